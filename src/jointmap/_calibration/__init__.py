@@ -1,0 +1,1 @@
+"""Detector gains from the dipole."""

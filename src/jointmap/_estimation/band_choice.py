@@ -1,0 +1,94 @@
+"""Choose noise bands from the data: smooth ones first, then more where the residual has structure."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base import Array
+from .._model.bands import grid_bins, grid_edges, smooth_bounds, split_bounds
+from .._model.design import Design
+from .._model.layout import Layout
+from .._model.noise import GroupNoise, Noise
+from .._solvers.matrix_free import MatrixFreeSolver
+from .._solvers.system import Source, System
+
+
+def _n_bins(layout: Layout, number: int) -> int:
+    return int(layout.groups[number].lengths.max())
+
+
+def smooth_bands(layout: Layout, design: Design) -> Noise:
+    """Unit noise, in bands that the number of good samples can support."""
+    good = np.zeros(len(layout.groups))
+    for panel in design.panels:
+        good[panel.group] += panel.signal.size - len(panel.gaps)
+    good = layout.team.sum(good) * max(1 - design.n_shared / design.n_good, 0.05)
+    groups = []
+    for number, group in enumerate(layout.groups):
+        n_bins, n_detectors = _n_bins(layout, number), len(group.detectors)
+        modes = np.zeros(n_bins)
+        for length, count in zip(*np.unique(group.lengths, return_counts=True), strict=True):
+            modes += count * np.bincount(
+                grid_bins(length, layout.periodic, n_bins)[1:], None, n_bins
+            )
+        dof = modes * good[number] / n_detectors / modes.sum()
+        edges = grid_edges(smooth_bounds(dof), n_bins)
+        groups.append(GroupNoise.stationary(edges, len(group.epochs), n_detectors))
+    return Noise(tuple(groups))
+
+
+def _binned_power(
+    layout: Layout, system: System, number: int, solution: Array, source: Source
+) -> Array:
+    n_bins, n_components = _n_bins(layout, number), system.noise.groups[number].level.shape[1]
+
+    def add(i: int, total: Array) -> None:
+        white = system.whitened_residual(i, solution, source)
+        power, rows = np.einsum("eck,eck->ck", white, white), total.reshape(n_components, n_bins)
+        if white.shape[2] == n_bins and not layout.periodic:
+            rows += power
+        else:
+            bins = grid_bins(white.shape[2], layout.periodic, n_bins)
+            rows += [np.bincount(bins, row, n_bins) for row in power]
+
+    own = [i for i, panel in enumerate(system.design.panels) if panel.group == number]
+    return layout.team.accumulate(add, own, n_components * n_bins).reshape(n_components, n_bins)
+
+
+def fine_spectra(
+    layout: Layout, solver: MatrixFreeSolver, noise: Noise, number: int
+) -> tuple[Array, Array]:
+    """A group's whitened power at full resolution, and its expectation: (components, bins)."""
+    system = solver.system(noise)
+    probes = zip(solver.probe_solutions, solver.probes, strict=True)
+    dof = np.mean([_binned_power(layout, system, number, *probe) for probe in probes], axis=0)
+    return _binned_power(layout, system, number, solver.solution, None), dof
+
+
+def refine_bands(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Noise:
+    """The noise with lines and steep slopes in bands of their own; the same object if it has none."""
+    groups = list(noise.groups)
+    for number, group in enumerate(groups):
+        power, dof = fine_spectra(layout, solver, noise, number)
+        n_bins = power.shape[1]
+        cells = np.clip(np.ceil(group.edges * 2 * n_bins).astype(int), 1, n_bins)
+        old = [cells[np.flatnonzero(np.diff(band, prepend=-1, append=-1))] for band in group.band]
+        new = [split_bounds(*component) for component in zip(old, power, dof, strict=True)]
+        if sum(map(len, new)) == sum(map(len, old)):
+            continue
+        bounds = np.unique(np.concatenate([cells, *new]))
+        parent = cells.searchsorted(bounds[:-1], "right") - 1
+        band = np.array([own.searchsorted(bounds[:-1], "right") - 1 for own in new])
+        excess = [
+            ((np.add.reduceat(q, own[:-1]) + 1) / (np.add.reduceat(n, own[:-1]) + 1))[members]
+            for q, n, own, members in zip(power, dof, new, band, strict=True)
+        ]
+        groups[number] = replace(
+            group,
+            edges=grid_edges(bounds, n_bins),
+            level=group.level[:, :, parent] * np.array(excess),
+            band=band,
+            zone=group.zone[:, :, parent],
+            loadings=group.loadings[parent],
+        )
+    return noise if tuple(groups) == noise.groups else Noise(tuple(groups))

@@ -1,0 +1,64 @@
+"""What a finished noise fit tells the user."""
+
+from typing import Any
+
+import numpy as np
+
+from .adaptive import NoiseFit
+from .knee_fit import fit_knee
+from .noise_table import NoiseTable, tabulate
+
+
+def estimated_table(fit: NoiseFit, local: bool = True) -> NoiseTable:
+    design, reml = fit.solver.design, fit.options.estimator == "reml"
+    n_all = design.team.total(sum(panel.signal.size for panel in design.panels))
+    absorbed = max(1 - fit.step.dof.sum() / n_all, 0)
+    return tabulate(
+        fit.problem.layout, fit.noise, fit.step.dof, reml * absorbed / len(fit.solver.probes), local
+    )
+
+
+def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:
+    """White level, knee and slope of each spectrum, also as TOAST and litebird_sim take them.
+
+    Their NET^2 is a two-sided density. `kelvin` is the signal's unit in K, if it is a temperature.
+    """
+    assert table.detector is not None and table.psd_sigma is not None
+    rows = []
+    for name in dict.fromkeys(table.detector.tolist()):
+        for bands in table.spectra_of(name).values():
+            fit = fit_knee(
+                table.f_lo_hz[bands], table.f_hi_hz[bands], table.psd[bands], table.psd_sigma[bands]
+            )
+            net = np.sqrt(fit.white_psd / 2)
+            net_sigma = net * fit.white_psd_sigma / fit.white_psd / 2
+            to_ukrts = np.nan if kelvin is None else kelvin * 1e6
+            rows.append(
+                {"detector": name, "net": net, "net_sigma": net_sigma,
+                 "fknee_hz": fit.knee_hz, "fknee_hz_sigma": fit.knee_hz_sigma,
+                 "alpha": fit.slope, "alpha_sigma": fit.slope_sigma,
+                 "net_ukrts": net * to_ukrts, "net_ukrts_sigma": net_sigma * to_ukrts,
+                 "fknee_mhz": 1e3 * fit.knee_hz, "fknee_mhz_sigma": 1e3 * fit.knee_hz_sigma,
+                 "chi2": fit.chi2, "dof": fit.dof, "fits": fit.fits}
+            )  # fmt: skip
+    return rows
+
+
+def noise_warnings(fit: NoiseFit, rows: list[dict[str, Any]]) -> list[str]:
+    warnings = []
+    if fit.noiseless:
+        warnings.append(
+            "The data have no measurable noise. The spectra and errors reflect rounding alone."
+        )
+    elif poor := [row["detector"] for row in rows if not row["fits"]]:
+        warnings.append(
+            f"A white level, knee and slope do not fit the noise of {', '.join(poor[:8])}"
+            f"{f' and {len(poor) - 8} more' * (len(poor) > 8)}. Use noise.csv, not noise_fit.csv. "
+            "The map does not rely on that form."
+        )
+    if fit.solver.converged and not fit.converged:
+        warnings.append(
+            f"The noise estimate did not converge in {fit.options.max_iterations} iteration(s): a band "
+            f"still moves by {fit.step.change_sigma:.2g} sigma. Raise --max-iterations."
+        )
+    return warnings

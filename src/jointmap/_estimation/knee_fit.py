@@ -1,0 +1,72 @@
+"""Describe a banded spectrum as psd = white (1 + (knee / f)^slope), and say whether that fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import Array
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_KNEE_DETECTION = 12.0  # fall in -2 ln L
+
+
+@dataclass(frozen=True)
+class KneeFit:
+    white_psd: float
+    white_psd_sigma: float
+    knee_hz: float  # zero, and no slope, for white noise
+    knee_hz_sigma: float
+    slope: float
+    slope_sigma: float
+    chi2: float
+    dof: int
+    fits: bool
+
+
+def band_average(f_lo: Array, f_hi: Array, knee: float, slope: float) -> Array:
+    span = np.log(f_hi / f_lo)[:, None]
+    f = f_lo[:, None] * np.exp(span * (_NODES + 1) / 2)
+    return 1 + np.average((knee / f) ** slope, axis=1, weights=f * _NODE_WEIGHTS)
+
+
+def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> KneeFit:
+    """Maximum likelihood, with each band a scaled chi^2 variate."""
+    from scipy.optimize import least_squares
+    from scipy.special import chdtrc
+
+    # A few modes carry the lowest band's power, so its stated error is too small.
+    used = slice(int(len(psd) > 5), None)
+    f_lo, f_hi, dof = f_lo_hz[used], f_hi_hz[used], 2 * (psd / psd_sigma)[used] ** 2
+    unit = float(np.median(psd))
+    value = psd[used] / unit
+
+    def deviance(model: Array | float) -> Array:
+        ratio = value / model
+        return np.sign(ratio - 1) * np.sqrt(dof * np.maximum(ratio - 1 - np.log(ratio), 0))
+
+    def misfit(p: Array) -> Array:
+        return deviance(np.exp(p[0]) * band_average(f_lo, f_hi, np.exp(p[1]), p[2]))
+
+    flat = float(np.average(value, weights=dof))
+    residual, n_parameters = deviance(flat), 1
+    estimate = [flat, 0.0, np.nan]
+    sigma = [flat * np.sqrt(2 / dof.sum()), np.nan, np.nan]
+    if len(value) > 3:
+        white = float(np.median(value[-1 - len(value) // 4 :]))
+        knee = f_hi[np.flatnonzero(value > 2 * white).max(initial=0)]
+        limits = (
+            [np.log(white) - 25, np.log(f_lo[0]) - 7, 0.1],
+            [np.log(white) + 25, np.log(f_hi[-1]) + 7, 8],
+        )
+        fit = least_squares(misfit, [np.log(white), np.log(knee), 1.5], bounds=limits)
+        if residual @ residual - fit.fun @ fit.fun > _KNEE_DETECTION:
+            residual, n_parameters = fit.fun, 3
+            estimate = [*np.exp(fit.x[:2]), fit.x[2]]
+            relative = np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac + 1e-9 * np.eye(3))))
+            sigma = list(relative * [*estimate[:2], 1])
+    chi2, left = float(residual @ residual), len(value) - n_parameters
+    # With enough data any form fails. It must also be off by more than 3%.
+    fits = left < 1 or chdtrc(left, chi2) > 1e-4 or 2 * (chi2 - left) / dof.sum() < 0.03**2
+    numbers = estimate[0] * unit, sigma[0] * unit, estimate[1], sigma[1], estimate[2], sigma[2]
+    a, b, c, d, e, f = map(float, numbers)
+    return KneeFit(a, b, c, d, e, f, chi2, left, bool(fits))

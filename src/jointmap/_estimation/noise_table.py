@@ -1,0 +1,189 @@
+"""Noise spectra in users' units, to and from the solver's model."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._model.layout import Group, Layout, Place
+from .._model.noise import GroupNoise, Noise, pool
+from .._model.segments import Segment
+
+
+class Span(NamedTuple):
+    """Samples that a spectrum describes, counted along the detector's time grid."""
+
+    detector: str
+    segment: str
+    first_sample: int
+    n_samples: int
+    t_start: float
+    t_stop: float
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseTable:
+    """Noise spectra, a row a band. `psd` is one-sided, in unit^2/Hz, as `scipy.signal.welch`'s.
+
+    Without `detector` the rows apply to every detector, and without `segment` to all times.
+    `spans` says which samples each segment holds.
+    """
+
+    f_lo_hz: Array
+    f_hi_hz: Array
+    psd: Array
+    psd_sigma: Array | None = field(default=None, kw_only=True)
+    detector: Array | None = field(default=None, kw_only=True)
+    segment: Array | None = field(default=None, kw_only=True)
+    spans: tuple[Span, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in ("f_lo_hz", "f_hi_hz", "psd", "psd_sigma", "detector", "segment"):
+            if (column := getattr(self, name)) is not None:
+                column = np.asarray(column, dtype=str if name in ("detector", "segment") else float)
+                if column.shape != (np.size(self.psd),) or column.size == 0:
+                    raise InputError(f"the noise table's {name} must have one entry for each band")
+                object.__setattr__(self, name, column)
+        sound = (self.psd > 0) & np.isfinite(self.psd) & (self.f_lo_hz >= 0)
+        if not (sound := sound & (self.f_hi_hz > self.f_lo_hz)).all():
+            row = int(sound.argmin())
+            raise InputError(
+                f"row {row + 1} of the noise table has psd {self.psd[row]:g} from {self.f_lo_hz[row]:g} "
+                f"to {self.f_hi_hz[row]:g} Hz. The psd must be positive, and 0 <= f_lo_hz < f_hi_hz."
+            )
+
+    def spectra_of(self, detector: str) -> dict[str, Array]:
+        """The rows of each of a detector's segments, in order of frequency."""
+        rows = np.argsort(self.f_lo_hz, kind="stable")
+        if self.detector is not None:
+            rows = rows[self.detector[rows] == detector]
+            if len(rows) == 0:
+                found = ", ".join(np.unique(self.detector)[:10])
+                raise InputError(f"the noise table has no detector {detector!r}; it has {found}")
+        labels = np.full(len(rows), "0") if self.segment is None else self.segment[rows]
+        return {label: rows[labels == label] for label in dict.fromkeys(labels[np.argsort(rows)])}
+
+    def cuts(self) -> list[Place]:
+        return [(span.detector, span.first_sample) for span in self.spans]
+
+
+def known_noise(table: NoiseTable, layout: Layout) -> Noise:
+    """The model for a layout of uncoupled detectors."""
+    return Noise(tuple(_known_group(table, group) for group in layout.groups))
+
+
+def _known_group(table: NoiseTable, group: Group) -> GroupNoise:
+    (name,), nyquist_hz = group.detectors, group.rate_hz / 2
+    spectra = table.spectra_of(name)
+    labels = _segment_labels(table, name, list(spectra), [epoch[0] for epoch in group.epochs])
+    used = {label: spectra[label] for label in labels}
+    for rows in used.values():
+        low, high = table.f_lo_hz[rows], table.f_hi_hz[rows]
+        broken = np.flatnonzero(~np.isclose(low[1:], high[:-1], rtol=1e-3, atol=0))
+        if len(broken):
+            raise InputError(
+                f"the noise bands for {name} must adjoin, but one ends at {high[broken[0]]:g} Hz "
+                f"and the next begins at {low[broken[0] + 1]:g} Hz"
+            )
+        if high[-1] < 0.98 * nyquist_hz or low[0] > nyquist_hz / 4:
+            raise InputError(
+                f"the noise table covers {low[0]:g} to {high[-1]:g} Hz, but {name} needs it from "
+                f"near 0 to its Nyquist frequency, {nyquist_hz:g} Hz. Is the sample rate right?"
+            )
+    inner_hz = np.unique(np.concatenate([table.f_lo_hz[rows[1:]] for rows in used.values()]))
+    edges_hz = np.concatenate([[0], inner_hz[inner_hz < nyquist_hz], [nyquist_hz]])
+    psd = {
+        label: table.psd[rows][table.f_lo_hz[rows[1:]].searchsorted(edges_hz[:-1], "right")]
+        for label, rows in used.items()
+    }
+    level = np.array([psd[label] for label in labels])[:, None] * nyquist_hz
+    return replace(GroupNoise.stationary(edges_hz / group.rate_hz, len(labels)), level=level)
+
+
+def _segment_labels(
+    table: NoiseTable, name: str, labels: list[str], segments: list[Segment]
+) -> list[str]:
+    """Which of the table's segments describes each of the data's."""
+    if len(labels) == 1:
+        return labels * len(segments)
+    if spans := sorted(
+        (s for s in table.spans if s.detector == name), key=lambda s: s.first_sample
+    ):
+        firsts = np.array([span.first_sample for span in spans])
+        chosen = [spans[firsts.searchsorted(s.first, "right") - 1] for s in segments]
+        if all(
+            span.segment in labels and span.t_start - 1 <= s.start_s <= span.t_stop + 1
+            for span, s in zip(chosen, segments, strict=True)
+        ):
+            return [span.segment for span in chosen]
+    elif all(segment.label in labels for segment in segments):
+        return [segment.label for segment in segments]
+    elif len(labels) == len(segments):
+        return labels
+    raise InputError(
+        f"the noise table has {len(labels)} segments for {name}, which do not match the data's. Keep "
+        "segments.csv beside noise.csv and use the same data, or give one spectrum a detector."
+    )
+
+
+def _band_rows(
+    group: Group, noise: GroupNoise, variance: Array, detector: int, epochs: Array
+) -> list[Array]:
+    """f_lo_hz, f_hi_hz, psd and psd_sigma of a detector, averaged over some epochs."""
+    coupling = np.concatenate([np.eye(noise.n_detectors)[detector, :, None] + 0 * noise.edges[1:],
+                               noise.loadings[:, detector].T ** 2])  # fmt: skip
+    involved = coupling.any(axis=1)
+    parts = coupling[involved] * np.average(
+        noise.level[epochs][:, involved], 0, group.lengths[epochs]
+    )
+    errors = np.sqrt(np.sum(parts**2 * variance[involved], axis=0))
+    firsts = np.flatnonzero(np.diff(noise.band[involved], prepend=-1).any(axis=0))
+    edges = np.append(noise.edges[firsts], 0.5)
+    edges[0] = min(0.25 / group.lengths.max(), edges[1] / 2)
+    shape = 1.0
+    if noise.shape is not None:
+        shape = noise.shape(np.linspace(edges[:-1], edges[1:], 65)[1::2]).mean(axis=0)
+    to_psd = shape * 2 / group.rate_hz
+    edges_hz = edges * group.rate_hz
+    return [
+        edges_hz[:-1],
+        edges_hz[1:],
+        parts.sum(axis=0)[firsts] * to_psd,
+        errors[firsts] * to_psd,
+    ]
+
+
+def tabulate(
+    layout: Layout, noise: Noise, dof: Array, probe_scatter: float = 0.0, local: bool = True
+) -> NoiseTable:
+    """Each detector's total spectrum in each stretch or, if not `local`, over all of a group.
+
+    `probe_scatter` is the share that random probes add to a band's variance.
+    """
+    columns: list[list[Any]] = []
+    spans: list[Span] = []
+    counted: Counter[str] = Counter()
+    band_variance, zone_variance = (
+        2 * (1 + probe_scatter) / np.maximum(pool(dof, tie), 0.5) for tie in noise.ties
+    )
+    for number, (group, model) in enumerate(zip(layout.groups, noise.groups, strict=True)):
+        varies = model.stretch.any(axis=0)[:, None] & local
+        variance = noise.view(band_variance, number) + varies * noise.view(zone_variance, number)
+        for d, name in enumerate(group.detectors):
+            own = model.stretch[:, [d, *range(model.n_detectors, model.level.shape[1])]]
+            changes = np.flatnonzero(np.diff(own, axis=0).any(axis=1) & local) + 1
+            for epochs in np.split(np.arange(len(own)), changes):
+                rows = _band_rows(group, model, variance[epochs[0]], d, epochs)
+                label, counted[name] = str(counted[name]), counted[name] + 1
+                columns.append([*rows, *(np.full(len(rows[0]), text) for text in (name, label))])
+                spans += _spans(name, label, [group.epochs[epoch][d] for epoch in epochs])
+    low, high, psd, sigma, detector, segment = map(np.concatenate, zip(*columns, strict=True))
+    return NoiseTable(
+        low, high, psd, psd_sigma=sigma, detector=detector, segment=segment, spans=tuple(spans)
+    )
+
+
+def _spans(name: str, label: str, segments: list[Segment]) -> list[Span]:
+    return [Span(name, label, s.first, s.length, s.start_s, s.stop_s) for s in segments]

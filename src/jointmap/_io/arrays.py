@@ -1,0 +1,157 @@
+"""The solver's own objects as plain arrays in NPZ files: checkpoints, and a map's noise model."""
+
+import json
+import time
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._estimation.adaptive import State
+from .._model.blocks import Block
+from .._model.design import Design, Panel
+from .._model.noise import GroupNoise, Noise
+from .._team import Team
+from .._timestream import Lazy, Timestream
+from .atomic import replacing
+from .files import reading
+
+_NOISE_ARRAYS = ("edges", "level", "band", "stretch", "zone", "loadings")
+_WORTH_SAVING_S = 2.0
+
+
+def _noise_arrays(noise: Noise) -> dict[str, Any]:
+    return {
+        f"noise{i}_{name}": getattr(g, name)
+        for i, g in enumerate(noise.groups)
+        for name in _NOISE_ARRAYS
+    }
+
+
+def _noise_from(arrays: Mapping[str, Array]) -> Noise:
+    n_groups = sum(key.endswith("_edges") for key in arrays)
+    return Noise(
+        tuple(
+            GroupNoise(*(arrays[f"noise{i}_{name}"] for name in _NOISE_ARRAYS))
+            for i in range(n_groups)
+        )
+    )
+
+
+def write_model(path: Path, design: Design, noise: Noise) -> None:
+    """The pointing, gaps and noise: all that the map's covariance depends on. No signal."""
+    arrays = _noise_arrays(noise)
+    arrays["sizes"] = [
+        len(design.panels),
+        design.n_pixels,
+        design.n_stokes,
+        design.n_templates,
+        design.periodic,
+    ]
+    for i, panel in enumerate(design.panels):
+        arrays[f"panel{i}_shape"] = [panel.group, *panel.signal.shape]
+        arrays[f"panel{i}_starts"] = [block.start for block in panel.blocks]
+        arrays[f"panel{i}_epochs"], arrays[f"panel{i}_gaps"] = panel.epochs, panel.gaps
+        for j, block in enumerate(panel.blocks):
+            arrays[f"panel{i}_index{j}"] = block.index
+            if block.weight is not None:
+                arrays[f"panel{i}_weight{j}"] = block.weight
+    np.savez(path, **arrays)
+
+
+def read_model(path: Path) -> tuple[Design, Noise]:
+    with reading(path), np.load(path, allow_pickle=False) as arrays:
+        n_panels, n_pixels, n_stokes, n_templates, periodic = arrays["sizes"].tolist()
+        panels = []
+        for i in range(n_panels):
+            group, *shape = arrays[f"panel{i}_shape"].tolist()
+            blocks = tuple(
+                Block(arrays[f"panel{i}_index{j}"], arrays.get(f"panel{i}_weight{j}"), start)
+                for j, start in enumerate(arrays[f"panel{i}_starts"].tolist())
+            )
+            gaps, signal = arrays[f"panel{i}_gaps"], np.zeros(shape)
+            # The kernels do not check their indices.
+            n_shared = n_pixels * n_stokes + n_templates
+            if (
+                gaps.min(initial=0) < 0
+                or gaps.max(initial=0) >= signal.size
+                or any(
+                    len(b.index) != signal.size
+                    or b.index.min() < 0
+                    or b.start + (b.index.max() + 1) * b.width > n_shared
+                    for b in blocks
+                )
+            ):
+                raise InputError(f"{path} is damaged: an index is out of range")
+            panels.append(Panel(group, arrays[f"panel{i}_epochs"], signal, gaps, blocks))
+        return Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team()), _noise_from(
+            arrays
+        )
+
+
+def fingerprint(streams: list[Timestream], settings: Mapping[str, Any]) -> str:
+    """Tells one job from another. Long columns are sampled: a resumed loop still ends on its own data."""
+    check = zlib.crc32(json.dumps(settings, sort_keys=True, default=str).encode())
+    for stream in streams:
+        values = [
+            getattr(stream, field.name) for field in fields(stream) if field.name != "templates"
+        ]
+        for value in [*values, *stream.templates.values()]:
+            if isinstance(value, (np.ndarray, Lazy)):
+                starts = range(0, len(value), max(2**16, len(value) // 16))
+                pieces = [
+                    str(len(value)).encode(),
+                    *(value[i : i + 2**16].tobytes() for i in starts),
+                ]
+            else:
+                pieces = [repr(value).encode()]
+            for piece in pieces:
+                check = zlib.crc32(piece, check)
+    return f"{check:08x}"
+
+
+class Checkpoint:
+    """The state of a long estimate, saved at each iteration. `identify` names the job."""
+
+    def __init__(self, path: Path, identify: Callable[[], str], writer: bool = True) -> None:
+        self.path, self._identify, self._writer = path, cache(identify), writer
+        self._began = time.monotonic()
+
+    def save(self, state: State) -> None:
+        if (
+            not self._writer
+            or state.noise is None
+            or time.monotonic() - self._began < _WORTH_SAVING_S
+        ):
+            return
+        plain = {name: getattr(state, name) for name in ("stage", "cuts", "spikes", "history")}
+        text = json.dumps({"job": self._identify(), **plain})
+        arrays = {"state": text, "amplitudes": state.amplitudes, **_noise_arrays(state.noise)}
+        with replacing(self.path) as scratch:
+            np.savez(scratch, **arrays)
+
+    def load(self) -> State | None:
+        """None if there is no checkpoint, or it is damaged, or it is another job's."""
+        try:
+            with reading(self.path), np.load(self.path, allow_pickle=False) as arrays:
+                plain = json.loads(str(arrays["state"]))
+                if plain["job"] != self._identify():
+                    return None
+                cuts, spikes = (
+                    [(name, at) for name, at in plain[key]] for key in ("cuts", "spikes")
+                )
+                return State(
+                    plain["stage"],
+                    cuts,
+                    spikes,
+                    plain["history"],
+                    _noise_from(arrays),
+                    arrays["amplitudes"],
+                )
+        except InputError:
+            return None

@@ -1,0 +1,102 @@
+"""Write files so that they appear whole or not at all."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._base import InputError
+
+SUMMARY = "summary.json"
+_READY = ".jointmap-ready"
+_PARTIAL = ".jointmap-partial-"
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path | str) -> Iterator[Path]:
+    """A scratch path with the same suffix, which becomes `path` if the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f"{_PARTIAL}{os.getpid()}-{path.name}")
+    try:
+        yield scratch
+        _sync(scratch)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _stored(folder: Path) -> dict[str, object]:
+    try:
+        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return summary if isinstance(summary, dict) and "format_version" in summary else {}
+
+
+def _outputs(folder: Path) -> list[str]:
+    names = _stored(folder).get("outputs")
+    return [n for n in names if n == Path(str(n)).name] if isinstance(names, list) else []
+
+
+def finish_pending(folder: Path) -> None:
+    """Move a complete set of results into place. Safe to repeat after a kill at any point."""
+    ready = folder / _READY
+    if not ready.is_dir():
+        return
+    if (ready / SUMMARY).exists():
+        for stale in set(_outputs(folder)) - set(_outputs(ready)):
+            (folder / stale).unlink(missing_ok=True)
+        # Without a summary the folder does not pass for a result, so it goes first and comes last.
+        (folder / SUMMARY).unlink(missing_ok=True)
+        for path in sorted(ready.iterdir(), key=lambda path: path.name == SUMMARY):
+            path.replace(folder / path.name)
+    ready.rmdir()
+
+
+def check_destination(
+    folder: Path, command: str, names: Iterable[str], inputs: Iterable[Path | str]
+) -> None:
+    """Refuse a folder where writing `names` would cost the user an input, or another result."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and the results need a folder")
+    finish_pending(folder)
+    taken = [folder / name for name in {*names, SUMMARY, *_outputs(folder)}]
+    for source in map(Path, inputs):
+        if source.exists() and any(path.exists() and path.samefile(source) for path in taken):
+            raise InputError(
+                f"the results would overwrite the input {source}. Choose another --out."
+            )
+    if (other := _stored(folder).get("command", command)) != command:
+        raise InputError(f"{folder} holds the results of `jointmap {other}`. Choose another --out.")
+    nearest = next(path for path in [folder, *folder.absolute().parents] if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"cannot write to {folder}")
+
+
+def publish(folder: Path, write: Callable[[Path], None]) -> None:
+    """Let `write` fill a scratch folder, summary included, then move it all into `folder`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    finish_pending(folder)
+    for abandoned in folder.glob(f"{_PARTIAL}*"):
+        shutil.rmtree(abandoned) if abandoned.is_dir() else abandoned.unlink()
+    scratch = Path(tempfile.mkdtemp(prefix=_PARTIAL, dir=folder))
+    try:
+        write(scratch)
+        for path in scratch.iterdir():
+            _sync(path)
+        scratch.replace(folder / _READY)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    finish_pending(folder)

@@ -1,0 +1,157 @@
+"""Observations saved by litebird_sim, read without litebird_sim."""
+
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._timestream import Column, Lazy, Timestream, derive
+from .binary import hdf5_field
+from .cells import parse_dates
+from .quaternions import angles, pointing_columns, slerp
+from .table import as_text, quoted
+
+_BORESIGHT = "pointing_provider_rot_quaternion"
+
+
+def signal_fields(file: Any) -> list[str]:
+    return [name for name in file if {"detectors", "sampling_rate_hz"} <= set(file[name].attrs)]
+
+
+def _start_s(attributes: Any) -> float:
+    """A plain number of seconds, or Unix time from an MJD or a date."""
+    start = attributes["start_time"]
+    if attributes.get("mjd_time", False):
+        return (float(start) - 40587) * 86400
+    if isinstance(start, (str, bytes)):
+        return float(parse_dates(np.array([as_text(start)]), "start_time")[0])
+    return float(start)
+
+
+def _runs(path: Path, file: Any, name: str, n: int, mask: int) -> Column:
+    """Flags, stored as a row of run lengths over a row of values."""
+    if name not in file:
+        return Lazy(n, lambda rows: np.zeros(rows.stop - rows.start, dtype=bool))
+    lengths, values = file[name][()].astype(np.int64)
+    clipped = (
+        np.flatnonzero(lengths == np.iinfo(file[name].dtype).max)
+        if file[name].dtype.kind in "iu"
+        else []
+    )
+    if lengths.sum() < n and len(clipped) == 1:
+        lengths[clipped] += n - lengths.sum()
+    if lengths.sum() != n:
+        raise InputError(
+            f"{path}: the runs in {name} add up to {lengths.sum():,} of {n:,} samples. litebird_sim "
+            f"clips run lengths to the flags' type, {file[name].dtype}. Save them as uint32."
+        )
+    ends, bad = np.cumsum(lengths), values & mask != 0
+    return Lazy(n, lambda rows: bad[ends.searchsorted(np.arange(rows.start, rows.stop), "right")])
+
+
+def _rotation(dataset: Any, start_s: float, rate_hz: float) -> Callable[[slice], Array]:
+    quaternions = dataset[()]
+    if len(quaternions) == 1:
+        return lambda rows: quaternions[0]
+    lead_s, own_rate_hz = (
+        start_s - _start_s(dataset.attrs),
+        float(dataset.attrs["sampling_rate_hz"]),
+    )
+    return lambda rows: slerp(
+        quaternions, (lead_s + np.arange(rows.start, rows.stop) / rate_hz) * own_rate_hz
+    )
+
+
+def _wave_plate(
+    path: Path, file: Any, start_s: float, rate_hz: float
+) -> Callable[[slice], Array] | None:
+    if "hwp_angle" in file:
+        return hdf5_field(path, file["hwp_angle"]).read
+    if "pointing_provider_hwp" not in file:
+        return None
+    plate = dict(file["pointing_provider_hwp"].attrs)
+    if as_text(plate["class_name"]) != "IdealHWP":
+        raise InputError(
+            f"{path} has a wave plate of class {plate['class_name']}; only IdealHWP is known"
+        )
+    lead_s = start_s - _start_s(file[_BORESIGHT].attrs)
+    return lambda rows: (
+        plate["start_angle_rad"]
+        + plate["ang_speed_radpsec"] * (lead_s + np.arange(rows.start, rows.stop) / rate_hz)
+    )
+
+
+def _stored_angles(path: Path, row: int, rows: slice) -> tuple[Array, Array, Array]:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        theta, phi, psi = file["pointings"][row, rows].astype(float).T
+    return np.degrees(phi), 90 - np.degrees(theta), psi
+
+
+def _computed_angles(boresight: Any, detector: Any, rows: slice) -> tuple[Array, Array, Array]:
+    lon, lat, from_south = angles(boresight(rows), detector(rows))
+    return lon, lat, from_south - np.pi / 2
+
+
+def _pointing(orientation: Any, plate: Any, pol_angle_rad: float, rows: slice) -> Any:
+    lon, lat, psi = orientation(rows)
+    return (
+        lon,
+        lat,
+        psi + (pol_angle_rad if plate is None else 2 * plate(rows).astype(float) - pol_angle_rad),
+    )
+
+
+def read_litebird(
+    path: Path, file: Any, fields: Sequence[str], templates: Sequence[str], flag_mask: int | None
+) -> list[Timestream]:
+    for name in [*fields, *templates]:
+        if name not in signal_fields(file):
+            raise InputError(f"{path} has no field {name!r}. It has {quoted(signal_fields(file))}.")
+    if len(fields) > 1:
+        raise InputError(f"{path}: pick one signal field; its detectors are all read")
+    if "pointings" not in file and _BORESIGHT not in file:
+        raise InputError(f"{path} has no pointing. Call prepare_pointings() before saving.")
+    attributes, n = file[fields[0]].attrs, file[fields[0]].shape[1]
+    start_s, rate_hz = _start_s(attributes), float(attributes["sampling_rate_hz"])
+    times = Lazy(n, lambda rows: start_s + np.arange(rows.start, rows.stop) / rate_hz)
+    plate, mask = _wave_plate(path, file, start_s, rate_hz), -1 if flag_mask is None else flag_mask
+    shared_flags = _runs(path, file, "global_flags", n, mask)
+    boresight = None if "pointings" in file else _rotation(file[_BORESIGHT], start_s, rate_hz)
+
+    def row_of(name: str, row: int) -> Lazy:
+        read = hdf5_field(path, file[name]).read
+        return Lazy(n, lambda rows: read((row, rows)))
+
+    streams = []
+    for row, detector in enumerate(json.loads(attributes["detectors"])):
+        orientation = partial(_stored_angles, path, row)
+        if boresight is not None:
+            offset = _rotation(file[f"rot_quaternion_{row:04d}"], start_s, rate_hz)
+            orientation = partial(_computed_angles, boresight, offset)
+        unit = as_text(attributes.get("units", ""))
+        streams.append(
+            Timestream(
+                row_of(fields[0], row),
+                time_s=times,
+                **pointing_columns(
+                    n, partial(_pointing, orientation, plate, detector.get("pol_angle_rad") or 0.0)
+                ),
+                pol_efficiency=detector.get("pol_efficiency", 1.0),
+                flag=derive(
+                    np.logical_or, shared_flags, _runs(path, file, f"flags_{row:04d}", n, mask)
+                ),
+                templates={name: row_of(name, row) for name in templates},
+                detector=as_text(detector.get("name") or row),
+                unit="" if unit == "None" else unit,
+                frame="ecliptic",
+                absolute_time=bool(attributes.get("mjd_time", False)),
+                source=str(path),
+            )
+        )
+    return streams

@@ -1,0 +1,81 @@
+"""summary.json, which makes a folder a result."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from .._base import InputError
+from .atomic import SUMMARY, check_destination, finish_pending, publish
+from .files import reading
+
+FORMAT_VERSION = 1
+
+
+def plain(value: Any) -> Any:
+    """What strict JSON can hold: numbers that are not finite become null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple, np.ndarray)):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def new_summary(
+    command: str, converged: bool, warnings: list[str], **entries: Any
+) -> dict[str, Any]:
+    import ducc0
+    import numba
+    import scipy
+
+    versions = {module.__name__: module.__version__ for module in (np, scipy, numba, ducc0)}
+    head = {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "converged": converged,
+        "warnings": warnings,
+    }
+    return dict(
+        plain({**head, **entries, "versions": {"jointmap": __version__, **versions}, "inputs": []})
+    )
+
+
+def write_result(folder: Path, summary: Mapping[str, Any], write: Callable[[Path], None]) -> None:
+    """Publish what `write` puts in a folder, with the summary, as one."""
+
+    def fill(scratch: Path) -> None:
+        write(scratch)
+        names = sorted(path.name for path in scratch.iterdir())
+        check_destination(
+            folder, summary["command"], names, [item["path"] for item in summary["inputs"]]
+        )
+        text = json.dumps(plain({**summary, "outputs": names}), indent=1, allow_nan=False)
+        (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
+
+    publish(folder, fill)
+
+
+def read_summary(folder: Path, command: str) -> dict[str, Any]:
+    finish_pending(folder)
+    if not (folder / SUMMARY).exists():
+        raise InputError(
+            f"{folder} has no {SUMMARY}, so it is not the result of `jointmap {command}`"
+        )
+    with reading(folder / SUMMARY):
+        summary = dict(json.loads((folder / SUMMARY).read_text(encoding="utf-8-sig")))
+        if summary["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format version {summary['format_version']}, which is newer than this "
+                f"jointmap {__version__} reads ({FORMAT_VERSION}). Upgrade jointmap."
+            )
+        if summary["command"] != command:
+            raise InputError(
+                f"{folder} is the result of `jointmap {summary['command']}`, not of `{command}`"
+            )
+    return summary

@@ -1,0 +1,126 @@
+"""The small tables that we write and read back: noise spectra, gains and angular spectra."""
+
+import csv
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._estimation.noise_table import NoiseTable, Span
+from .files import PathName, read_table
+from .table import Table, as_text
+from .units import required_factor
+
+SEGMENTS = "segments.csv"
+GAIN_COLUMNS = ("detector", "t_start", "t_stop", "gain", "gain_sigma")
+
+
+def _cell(value: Any, digits: int | None) -> Any:
+    if isinstance(value, str):  # an apostrophe stops a spreadsheet from running the text
+        return re.sub(r"^(?=[=+\-@'])", "'", as_text(value))
+    if isinstance(value, (bool, np.bool_)):
+        return int(value)
+    value = value.item() if isinstance(value, np.generic) else value
+    return float(f"{value:.{digits}g}") if digits and isinstance(value, float) else value
+
+
+def write_csv(path: Path, columns: Mapping[str, Iterable[Any]], digits: int | None = None) -> None:
+    """Numbers keep every digit unless `digits` is given."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        file.write(",".join(columns) + "\n")
+        # Quoting all text keeps a name that begins with # from passing for a comment.
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows(
+            [_cell(v, digits) for v in row] for row in zip(*columns.values(), strict=True)
+        )
+
+
+def as_columns(rows: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    rows = list(rows)
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def _numbers(table: Table, name: str, *aliases: str) -> Array:
+    return np.asarray(table.numbers(table.require(name, *aliases)), dtype=float)
+
+
+def _labels(table: Table, name: str) -> Array | None:
+    found = table.find(name)
+    return None if found is None else table.labels(found)
+
+
+def write_noise(folder: Path, table: NoiseTable) -> None:
+    n = len(table.psd)
+    segments = [0] * n if table.segment is None else table.segment.tolist()
+    write_csv(
+        folder / "noise.csv",
+        {
+            "detector": ["all"] * n if table.detector is None else table.detector,
+            "segment": [int(s) if re.fullmatch(r"0|[1-9]\d*", str(s)) else s for s in segments],
+            "f_lo_hz": table.f_lo_hz,
+            "f_hi_hz": table.f_hi_hz,
+            "psd": table.psd,
+            "psd_sigma": np.zeros(n) if table.psd_sigma is None else table.psd_sigma,
+        },
+    )
+    if table.spans:
+        write_csv(folder / SEGMENTS, as_columns(span._asdict() for span in table.spans))
+
+
+def read_noise(path: PathName) -> NoiseTable:
+    """A noise table, with the spans in a `segments.csv` beside it if there is one."""
+    table = read_table(path, ("f_lo_hz", "f_hi_hz", "psd"))
+    low, high = (
+        _numbers(table, name)
+        * required_factor(table.unit(name) or "Hz", "frequency", f"{path}, {name}")
+        for name in (table.require("f_lo_hz", "f_lo"), table.require("f_hi_hz", "f_hi"))
+    )
+    segment, spans = _labels(table, "segment"), []
+    if segment is not None and (beside := Path(path).with_name(SEGMENTS)).exists():
+        listed = read_table(beside)
+        names = [listed.labels(listed.require(name)).tolist() for name in Span._fields[:2]]
+        counts = [_numbers(listed, name).astype(int).tolist() for name in Span._fields[2:4]]
+        times = [_numbers(listed, name).tolist() for name in Span._fields[4:]]
+        spans = [Span(*row) for row in zip(*names, *counts, *times, strict=True)]
+    psd, sigma = (
+        _numbers(table, "psd"),
+        _numbers(table, "psd_sigma") if table.find("psd_sigma") else None,
+    )
+    try:
+        return NoiseTable(
+            low,
+            high,
+            psd,
+            psd_sigma=sigma,
+            detector=_labels(table, "detector"),
+            segment=segment,
+            spans=tuple(spans),
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_gains(path: PathName) -> dict[str, Array]:
+    table = read_table(path, GAIN_COLUMNS)
+    columns = {name: _numbers(table, name) for name in GAIN_COLUMNS[1:]}
+    return {"detector": table.labels(table.require("detector")), **columns}
+
+
+def read_d_ell(path: PathName) -> Array:
+    """D_l = l (l + 1) C_l / 2 pi from l = 0, from a table that has l and D_l (or TT, or C_l)."""
+    table = read_table(path, ("l", "ell", "tt", "d_ell"))
+    plain = table.find("l", "ell", "multipole") is None and {"1", "2"} <= set(table.fields)
+    ell = _numbers(table, *(["1"] if plain else ["l", "ell", "multipole"]))
+    if c_ell := table.find("c_ell", "c_l", "cl"):
+        d_ell = _numbers(table, c_ell) * ell * (ell + 1) / (2 * np.pi)
+    else:
+        d_ell = _numbers(table, *(["2"] if plain else ["d_ell", "tt", "d_l", "dl"]))
+    if not (np.isfinite(d_ell).all() and np.all((ell >= 0) & (ell < 1e6)) and np.all(d_ell >= 0)):
+        raise InputError(
+            f"{path}: multipoles must be from 0 to a million, and their power finite and not negative"
+        )
+    order = np.argsort(ell)
+    return np.interp(np.arange(int(ell.max()) + 1), ell[order], d_ell[order], left=0)

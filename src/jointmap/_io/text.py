@@ -1,0 +1,211 @@
+"""Delimited text: find the encoding, the delimiter and the header, then read the rows."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._limits import require_memory
+from .cells import ISO_DATE, is_value, parse_numbers
+from .table import Field, Table, as_text
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+\s*")
+_BLANK = re.compile(r"[\s,;|\"\x1a]*|[\s|+=-]*[=-]{3}[\s|+=-]*")
+_SPACED_CELL = re.compile(r'"(?:[^"]|"")*"|\d{4}-\d\d-\d\d \d\d:\S+|\S+(?: +[\[(][^\])]*[\])])?')
+_UNIT_CELL = re.compile(
+    r"|-+|[\[(].*[\])]|[muµn]?(s|k|k_cmb|hz|v|jy)|sec|deg(rees)?|°|rad(ians)?|m?jd|counts|adu", re.I
+)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+
+
+def decode(data: bytes, source: str) -> str:
+    """Text in any common encoding, with plain newlines. Without a mark: UTF-8, else Windows-1252."""
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    head = data[:400]
+    if not encodings and head.count(0) > len(head) // 4:
+        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096] + text[-4096:]):
+            break
+        return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    raise InputError(f"{source} is damaged, or is not text, FITS, HDF5 or NPZ")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        cells = _SPACED_CELL.findall(line)
+        return [
+            c[1:-1].replace('""', '"') if len(c) > 1 and c[0] == c[-1] == '"' else c for c in cells
+        ]
+    if '"' not in line:
+        return line.split(delimiter)
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1].strip():
+        cells = cells[:-1]
+    return cells
+
+
+def _dialect(sample: list[str]) -> tuple[str, int, int]:
+    """The delimiter that makes the most sense of some rows, their width, and their count of values."""
+
+    def judge(delimiter: str) -> tuple[tuple[float, int], tuple[str, int, int]]:
+        rows = [_split(line, delimiter) for line in sample]
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        values = [sum(map(is_value, row)) for row in rows if len(row) == width]
+        filled = sum(bool(cell.strip()) for row in rows for cell in row)
+        # Digits inside cells that are no numbers betray a wrong split.
+        muddled = sum(
+            not is_value(cell) and bool(re.search(r"\d\s*[;,|\t ]\s*[-\d]", cell))
+            for row in rows for cell in row
+        )  # fmt: skip
+        score = (sum(values) > 0) - muddled / max(filled, 1)
+        return (round(score, 1), width), (delimiter, width, int(np.median(values)))
+
+    return max(map(judge, _DELIMITERS), key=lambda judged: judged[0])[1]
+
+
+@dataclass
+class _Body:
+    """The rows of data. Columns become numbers only when asked for, so others may hold anything."""
+
+    source: str
+    lines: list[str]
+    numbers: list[int]
+    delimiter: str
+    width: int
+
+    @cached_property
+    def plain(self) -> Array | None:
+        try:
+            delimiter = None if self.delimiter == " " else self.delimiter
+            values = np.loadtxt(self.lines, delimiter=delimiter, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return values if values.shape[1] == self.width else None
+
+    @cached_property
+    def cells(self) -> list[tuple[str, ...]]:
+        rows = [_split(line, self.delimiter) for line in self.lines]
+        for i, row in enumerate(rows):
+            if len(row) == self.width:
+                continue
+            if len(_trimmed(row)) > self.width or len(row) < self.width:
+                last = i == len(rows) - 1 and len(row) < self.width
+                raise InputError(
+                    f"{self.source}, line {self.numbers[i]}: {len(row)} field(s) where the others have "
+                    f"{self.width}{'. The file looks truncated' if last else ''}: {self.lines[i][:80]!r}"
+                )
+            rows[i] = row[: self.width]
+        return list(zip(*rows, strict=True))
+
+    def text(self, j: int) -> Array:
+        # A leading apostrophe is how a spreadsheet, and we, keep a cell from being a formula.
+        return np.array([re.sub(r"^'(?=[=+\-@'])", "", cell.strip()) for cell in self.cells[j]])
+
+    def values(self, j: int, name: str) -> Array:
+        if self.plain is not None:
+            return np.ascontiguousarray(self.plain[:, j])
+        if any(ISO_DATE.fullmatch(cell.strip()) for cell in self.cells[j][:100]):
+            return self.text(j)
+        mark = None if self.delimiter == "," else ","
+        return parse_numbers(self.cells[j], f"{self.source}, column {name!r}", self.numbers, mark)
+
+
+def _header(
+    above: list[str], delimiter: str, width: int, filled: int
+) -> tuple[list[str], list[str], str]:
+    """Names, units and the header's line. Real lines are tried before comments, nearest first."""
+    units = [""] * width
+    for line in sorted(reversed(above), key=lambda line: bool(_COMMENT.match(line))):
+        bare = _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
+        for candidate in dict.fromkeys([delimiter, *_DELIMITERS] if bare != line else [delimiter]):
+            cells = [as_text(cell) for cell in _split(bare, candidate)]
+            named = _trimmed(cells)
+            if not named or all(map(is_value, filter(None, named))):
+                continue
+            if all(map(_UNIT_CELL.fullmatch, cells)) and len(named) <= width and not any(units):
+                units = ([cell.strip("[]()-") for cell in named] + units)[:width]
+                break
+            if len(named) == width - 1 == len(cells) == filled - 1 and (bare == line):
+                return ["", *named], units, line  # R leaves its row names without a name
+            if filled <= len(named) <= width or (len(cells) == width and len(named) > 1):
+                return (named + [""] * width)[:width], units, line
+    return [""] * width, units, ""
+
+
+def read_text(data: bytes, source: str) -> Table:
+    require_memory(12 * len(data), f"Reading {source}", "HDF5, FITS and NPZ are read in pieces.")
+    text = decode(data, source)
+    if text.startswith("# %ECSV"):
+        return _read_ecsv(text, source)
+    lines = text.split("\n")
+    # Rows of data mostly begin with a digit, and then need no closer look.
+    filled = [i for i, line in enumerate(lines) if line[:1].isdigit() or not _BLANK.fullmatch(line)]
+    real = [i for i in filled if lines[i][0].isdigit() or not _COMMENT.match(lines[i])]
+    sample = [lines[i] for i in real[len(real) // 2 :: 1 + len(real) // 100]]
+    delimiter, width, n_values = _dialect(sample) if sample else (",", 0, 0)
+    if n_values == 0:
+        raise InputError(f"{source} {'has no rows of numbers' if filled else 'is empty'}")
+
+    def is_data(line: str) -> bool:
+        cells = _split(line, delimiter)
+        values = sum(map(is_value, cells))
+        words = sum(bool(re.match(r"\s*(?!nan?\b|inf)[^\W\d]", cell, re.I)) for cell in cells)
+        return len(cells) >= width and values > 0 and words <= width - n_values
+
+    first = next((i for i in real if is_data(lines[i])), real[0])
+    used = max(len(_trimmed(_split(line, delimiter))) for line in sample)
+    names, units, header = _header([lines[i] for i in filled if i < first], delimiter, width, used)
+    rows = [i for i in real if i >= first and lines[i] != header]
+    body = _Body(source, [lines[i] for i in rows], [i + 1 for i in rows], delimiter, width)
+    if body.plain is None:
+        body.cells  # noqa: B018  (ragged rows are an error whichever columns are used)
+    fields = {}
+    for j, name in enumerate(names):
+        name = name or str(j + 1)
+        if name in fields:
+            raise InputError(f"{source} has two columns named {name!r}")
+        values = cache(partial(body.values, j, name))
+        read = partial(lambda values, rows: values()[rows], values)
+        fields[name] = Field((len(rows),), read, units[j], partial(body.text, j))
+    return Table(source, fields)
+
+
+def _read_ecsv(text: str, source: str) -> Table:
+    from astropy.table import Table as AstropyTable
+
+    try:
+        table = AstropyTable.read(text.split("\n"), format="ascii.ecsv")
+    except ValueError as error:
+        raise InputError(f"{source} is not valid ECSV: {error}") from None
+    return from_astropy(table, source)
+
+
+def from_astropy(table: Any, source: str) -> Table:
+    fields = {}
+    for name, column in table.columns.items():
+        if hasattr(column, "unix"):
+            fields[name] = Field.of(np.asarray(column.unix), "unix")
+        elif hasattr(column, "dtype"):
+            values = np.asarray(column)
+            if np.any(getattr(column, "mask", False)) and values.dtype.kind in "biuf":
+                values = np.where(column.mask, np.nan, values)
+            fields[name] = Field.of(values, str(column.unit or ""))
+    return Table(source, fields, {str(key).lower(): value for key, value in table.meta.items()})

@@ -1,0 +1,1 @@
+"""From timestreams to a map, its errors and its checks."""

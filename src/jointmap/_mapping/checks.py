@@ -1,0 +1,186 @@
+"""Checks that catch a wrong map. Each returns its figures and a warning, if one is due."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._estimation.band_choice import fine_spectra
+from .._model.design import Design
+from .._model.layout import Layout
+from .._model.noise import Noise
+from .._model.segments import Segment
+from .._sky.sphere import project, unit_vectors
+from .._solvers.matrix_free import MatrixFreeSolver
+from .._solvers.system import Source, System
+from .._sky.pixelization import Labels
+from .pixels import coordinates_deg
+from .pointing import Sky
+
+Check = tuple[dict[str, Any], str | None]
+
+_WAVELENGTHS_PIXELS = (4, 8, 16, 32)
+_TOLERATED_LOSS = 0.1
+_ALARM_SIGMA = 5.0
+
+
+def _typical_sigma(system: System) -> float:
+    return float(np.median(system.sky_preconditioner.root[:, 0, 0]))
+
+
+def signal_recovery(layout: Layout, system: System, sky: Sky, bilinear: bool) -> Check:
+    """Scan smooth waves at the exact pointing, map them with the final weights, and compare."""
+    if isinstance(sky.pixelization, Labels) or any(s.lon_deg is None for s in layout.streams):
+        return {"skipped": "the data have pixel numbers, not coordinates"}, None
+    design, centres, pixel_rad = system.design, sky.axes[:, 0], sky.pixelization.pixel_rad
+    extent = 2 * np.linalg.norm(centres - centres.mean(axis=0), axis=1).max() / pixel_rad
+    middle = sky.axes[np.argmax(centres @ centres.mean(axis=0))]
+    turns = np.array([0.3, 0.3 + np.pi / 3, 0.3 + 2 * np.pi / 3])[:, None]
+    headings = np.cos(turns) * middle[1] + np.sin(turns) * middle[2]
+    amplitude = 100 * _typical_sigma(system)
+    scales = []
+    for wavelength in (w for w in _WAVELENGTHS_PIXELS if w <= max(extent, 8)):
+        wavevectors = headings * 2 * np.pi / (wavelength * pixel_rad)
+
+        def wave(vectors: Array, k: Array = wavevectors) -> Array:
+            return amplitude * np.cos(project(vectors, k) + np.array([1, 2, 3])).sum(axis=-1)
+
+        def scan(segment: Segment) -> Array:
+            lon, lat, _ = coordinates_deg(layout.streams[segment.stream], segment.rows)
+            return wave(unit_vectors(lon, lat))
+
+        def samples(i: int) -> Array:
+            return layout.sheets[i].fill(scan, float).reshape(design.panels[i].signal.shape)
+
+        truth = np.zeros(design.size)
+        truth[: design.n_sky : design.n_stokes] = wave(centres)
+        solution = truth.copy()
+        system.solve(solution, samples, tolerance_sigma=10.0)
+        given, found = (
+            design.centre(x)[: design.n_sky : design.n_stokes] for x in (truth, solution)
+        )
+        power = max(float(np.sum(sky.hits * given**2)), 1e-300)
+        scales.append(
+            {"wavelength_pixels": wavelength,
+             "wavelength_arcmin": float(np.degrees(wavelength * pixel_rad) * 60),
+             "recovered": float(np.sum(sky.hits * given * found) / power)}
+        )  # fmt: skip
+    worst = min(scales[1:], key=lambda scale: scale["recovered"])
+    warning = None
+    if worst["recovered"] < 1 - _TOLERATED_LOSS and design.n_pixels > 1:
+        warning = (
+            f"{'Most of the' if worst['recovered'] < 0.5 else 'Some'} signal is lost to pixelisation: "
+            f"{worst['recovered']:.0%} of a smooth sky comes back on scales of "
+            f"{worst['wavelength_arcmin']:.3g} arcmin. Use "
+            f"{'smaller pixels' if bilinear else '--interpolation bilinear'}."
+        )
+    return {"scales": scales}, warning
+
+
+def _half_signs(layout: Layout, i: int) -> Array:
+    """+1 in the first half of each group's time and -1 in the second, for panel i."""
+    sheet = layout.sheets[i]
+    lengths = layout.groups[sheet.group].lengths
+    ends = np.cumsum(lengths)
+    middle = ends[-1] / 2 if len(ends) < 4 else ends[np.abs(ends - ends[-1] / 2).argmin()]
+    place = (ends - lengths)[sheet.epochs, None, None] + np.arange(sheet.length)
+    return np.where(place < middle, 1.0, -1.0)
+
+
+def _null_map(
+    layout: Layout, system: System, solution: Array, source: Source
+) -> tuple[Array, float]:
+    def flipped(i: int) -> Array:
+        good = system.design.panels[i].good()
+        samples = system.weighted_residual(i, solution, source) * _half_signs(layout, i) * good
+        mean = samples.sum(axis=2, keepdims=True) / np.maximum(good.sum(axis=2, keepdims=True), 1)
+        return samples - mean * good  # a row's offset is not measured
+
+    given, null = system.adjoint(flipped), np.zeros(system.design.size)
+    system.solve(null, residual=given.copy(), tolerance_sigma=1.0)
+    return system.design.centre(null), system.dot(null, given)
+
+
+def null_test(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> tuple[Array, Check]:
+    """The map of the residual with its second half negated: half the difference of two half maps.
+
+    Unlike those maps it exists even when a half is not cross-linked. Its expected chi^2 comes from
+    doing the same to simulated noise.
+    """
+    system = solver.system(noise)
+    null, chi2 = _null_map(layout, system, solver.solution, None)
+    probes = list(zip(solver.probe_solutions, solver.probes, strict=True))
+    expected = max(float(np.mean([_null_map(layout, system, *probe)[1] for probe in probes])), 1e-9)
+    excess_sigma = (chi2 - expected) / np.sqrt(2 * max(expected, 1) * (1 + 1 / len(probes)))
+    figures = {
+        "chi2": chi2,
+        "dof": expected,
+        "chi2_per_dof": chi2 / expected,
+        "excess_sigma": excess_sigma,
+    }
+    warning = None
+    if excess_sigma > _ALARM_SIGMA and chi2 > 1.1 * expected:
+        warning = (
+            f"The two halves of the data disagree: the null map has chi2/dof = {chi2 / expected:.2f} "
+            f"({excess_sigma:.0f} sigma). The gain, the pointing or the sky may have changed, and the "
+            "error bars are too small."
+        )
+    return null, (figures, warning)
+
+
+def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Check:
+    """The whitened residual's spectrum, in bins finer than the bands, against simulated noise's."""
+    pulls, total = [], np.zeros(2)
+    for number, group in enumerate(noise.groups):
+        for power, dof in zip(
+            *(x[: group.n_detectors] for x in fine_spectra(layout, solver, noise, number)),
+            strict=True,
+        ):
+            starts = np.unique(np.geomspace(1, len(dof), 200).astype(int))[:-1]
+            q, n = np.add.reduceat(power, starts), np.add.reduceat(dof, starts)
+            q, n = q[n > 10], n[n > 10]
+            # Departures of 5% cost nothing, however surely they are measured.
+            pulls.append((np.cbrt(q / n) - 1 + 2 / (9 * n)) * 3 / np.sqrt(2 / n + 0.05**2))
+            total += power.sum(), dof.sum()
+    pull = np.concatenate(pulls)
+    n_bins, chi2 = max(len(pull), 1), float(pull @ pull)
+    figures = {"variance": total[0] / total[1], "chi2": chi2, "dof": n_bins}
+    warning = None
+    if chi2 > 1.5 * n_bins + _ALARM_SIGMA * np.sqrt(2 * n_bins):
+        warning = (
+            f"The whitened residual is not white (chi2 = {chi2:.0f} in {n_bins} frequency bins, variance "
+            f"{figures['variance']:.3g}). The noise model does not describe the data, so the error "
+            "bars are unreliable."
+        )
+    return figures, warning
+
+
+def unconstrained_modes(system: System) -> Check:
+    """Observe a random map without noise. What fails to come back is not measured by this scan."""
+    design = system.design
+    n_patches = int(design.patches.max()) + 1
+    scale = 1000 * _typical_sigma(system)
+    lost = np.zeros(design.size)
+    lost[: design.n_sky] = scale * np.random.default_rng(0).standard_normal(design.n_sky)
+    system.solve(lost, lambda i: np.zeros(design.panels[i].signal.shape), tolerance_sigma=1.0)
+    missing = design.centre(lost)[: design.n_sky] / scale
+    n_modes = max(round(float(missing @ missing)), 1) if missing @ missing > 0.005 else 0
+    warning = None
+    if n_modes:
+        energy = np.sum(missing.reshape(-1, design.n_stokes) ** 2, axis=1)
+        n_pixels = round(float(energy.sum() ** 2 / np.sum(energy**2)))
+        warning = (
+            f"The scan leaves about {n_modes:,} mode(s) unconstrained, besides the mean, over about "
+            f"{n_pixels:,} pixel(s). The map is arbitrary in them, and sigma leaves them out. Larger "
+            "pixels or more crossings would help."
+        )
+    return {"patches": n_patches, "other_modes": n_modes}, warning
+
+
+def disconnected_patches(design: Design) -> str | None:
+    if (n_patches := int(design.patches.max()) + 1) == 1:
+        return None
+    return (
+        f"The map has {n_patches:,} disconnected patches that no scan links. Their offsets are "
+        "unconstrained, and each has been given a mean of zero."
+    )

@@ -1,0 +1,97 @@
+"""Choose the pixelisation, and find each sample's pixel."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import Array, InputError, require_positive
+from .._model.loading import unusable
+from .._model.segments import Segment
+from .._sky.healpix import Healpix
+from .._sky.patch import enclosing_patch
+from .._sky.pixelization import Labels, Pixelization
+from .._sky.sphere import unit_vectors
+from .._team import Team
+from .._timestream import Timestream, take
+
+
+NO_POINTING = -1
+
+
+def _usable(stream: Timestream, rows: slice | Array) -> Array:
+    return ~np.any(list(unusable(stream, rows, take(stream.signal, rows)).values()), axis=0)
+
+
+def coordinates_deg(stream: Timestream, rows: slice | Array) -> tuple[Array, Array, Array | None]:
+    """Longitude, latitude, and where they are missing (and set to zero), if anywhere."""
+    lon, lat = take(stream.lon_deg, rows), take(stream.lat_deg, rows)
+    if -90 <= lat.min() and lat.max() <= 90 and -720 <= lon.min() and lon.max() <= 720:
+        return lon, lat, None
+    missing = ~(np.isfinite(lon) & np.isfinite(lat))
+    wild = ~missing & (np.abs(lat) > 90.0001)  # single precision rounds a pole outwards
+    if (unflagged := wild & _usable(stream, rows)).any():
+        raise InputError(
+            f"{stream.name}: latitude {lat[unflagged][0]:g} degrees is out of range. Are the columns "
+            "swapped, or is theta in degrees? Units go in the header, as in 'theta [deg]'."
+        )
+    missing |= wild
+    return np.where(missing, 0, lon) % 360, np.clip(np.where(missing, 0, lat), -90, 90), missing
+
+
+def _pixel_column(stream: Timestream, rows: slice | Array, n_pixels: float) -> Array:
+    given = take(stream.pixel, rows, None)
+    sound = (given >= 0) & (given < n_pixels) & (given == np.floor(given))
+    if sound.all():
+        return given.astype(np.int64)
+    if (wrong := ~sound & np.isfinite(given) & _usable(stream, rows)).any():
+        limit = "" if n_pixels > 2**40 else f" to {int(n_pixels) - 1} for this nside"
+        raise InputError(
+            f"{stream.name}: pixel {given[wrong][0]:.15g} is out of range. Pixels are whole "
+            f"numbers from 0{limit}; flag the samples that have none."
+        )
+    return np.where(sound, given, NO_POINTING).astype(np.int64)
+
+
+def nearest_pixels(stream: Timestream, rows: slice | Array, pixelization: Pixelization) -> Array:
+    if isinstance(pixelization, Labels):
+        given = _pixel_column(stream, rows, 2.0**53)
+        return np.where(given < 0, NO_POINTING, pixelization.labels.searchsorted(given))
+    if stream.lon_deg is None:
+        return _pixel_column(stream, rows, pixelization.shape[0])
+    lon, lat, missing = coordinates_deg(stream, rows)
+    pixels = pixelization.nearest(lon, lat)
+    return pixels if missing is None else np.where(missing, NO_POINTING, pixels)
+
+
+def choose_pixelization(
+    streams: list[Timestream],
+    segments: list[Segment],
+    team: Team,
+    nside: int | None,
+    pixel_arcmin: float | None,
+) -> Pixelization:
+    require_positive("the pixel size", pixel_arcmin)
+    if nside is not None and pixel_arcmin is not None:
+        raise InputError("give an nside or a pixel size, not both")
+    for stream in streams:
+        if stream.lon_deg is None and stream.pixel is None:
+            raise InputError(f"{stream.name} has no pointing: lon and lat, theta and phi, or pixel")
+        if stream.lon_deg is None and pixel_arcmin is not None:
+            raise InputError(f"{stream.name}: a pixel size needs coordinates, not a pixel column")
+        if stream.pixel is None and nside is None and pixel_arcmin is None:
+            raise InputError("choose the pixels: --nside N for HEALPix, or --pixel-size ARCMIN")
+    if nside is not None:
+        return Healpix(nside)
+    own = [(streams[s.stream], s.rows) for s in segments[team.rank :: team.size]]
+    if pixel_arcmin is None:
+        found = team.join([np.unique(_pixel_column(*part, 2.0**53)) for part in own])
+        labels = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *found]))
+        return Labels(labels[labels >= 0])
+
+    def directions() -> Iterator[Array]:
+        for stream, rows in own:
+            lon, lat, missing = coordinates_deg(stream, rows)
+            good = _usable(stream, rows) & (True if missing is None else ~missing)
+            yield unit_vectors(lon[good], lat[good])
+
+    return enclosing_patch(directions, pixel_arcmin, team)

@@ -1,0 +1,167 @@
+"""The sky's block of the design: nearest or bilinear, intensity or IQU."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base import Array, InputError, compiled
+from .._model.blocks import Block
+from .._model.design import Panel
+from .._model.layout import Layout, Sheet
+from .._model.segments import Segment
+from .._sky.sphere import local_axes
+from .._timestream import Timestream, take
+from .._sky.pixelization import Labels, Pixelization
+from .pixels import coordinates_deg
+
+# Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
+_WORST_CONDITION = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """The pixels that are solved for."""
+
+    pixelization: Pixelization
+    pixels: Array  # flat indices into the pixelisation, sorted
+    hits: Array
+
+    @cached_property
+    def slot(self) -> Array:
+        """For each pixel of the pixelisation, one more than its place in `pixels`, or zero."""
+        slot = np.zeros(np.prod(self.pixelization.shape), dtype=np.int32)
+        slot[self.pixels] = np.arange(1, len(self.pixels) + 1)
+        return slot
+
+    @cached_property
+    def axes(self) -> Array:
+        assert not isinstance(self.pixelization, Labels)
+        return local_axes(*self.pixelization.centres_deg(self.pixels))
+
+
+def angles_rad(layout: Layout, segment: Segment) -> Array:
+    stream = layout.streams[segment.stream]
+    if stream.psi_rad is None:
+        raise InputError(f"{stream.name}: polarisation needs the angle psi (--columns psi=NAME)")
+    return take(stream.psi_rad, segment.rows)
+
+
+def stokes_response(layout: Layout, sheet: Sheet) -> Array:
+    """(1, eta cos 2 psi, eta sin 2 psi) for each sample; NaN where the angle is missing."""
+    response = np.zeros((len(sheet.segments), sheet.length, 3), dtype=np.float32)
+    for row, segment, where in sheet.rows():
+        efficiency = layout.streams[segment.stream].pol_efficiency
+        psi = np.ascontiguousarray(angles_rad(layout, segment))
+        values = np.empty((len(psi), 3), dtype=np.float32)
+        _respond(psi, float(efficiency), values)
+        response[row, where] = values
+    return response
+
+
+def separable(layout: Layout, panels: list[Panel], blocks: list[Block], n_pixels: int) -> Array:
+    """Whether each pixel's angles can tell I, Q and U apart."""
+
+    def add(i: int, total: Array) -> None:
+        weight = blocks[i].weight
+        assert weight is not None
+        _add_outer(blocks[i].index, weight, panels[i].good().ravel(), total.reshape(-1, 3, 3))
+
+    normal = layout.team.accumulate(add, range(len(panels)), 9 * n_pixels).reshape(-1, 3, 3)
+    values = np.linalg.eigvalsh(normal)
+    return values[:, 0] > _WORST_CONDITION * values[:, 2]
+
+
+def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Block:
+    """Corners that no sample hits are left out, and the others share their weight."""
+    shape = (len(sheet.segments), sheet.length)
+    index = np.zeros((*shape, 4), dtype=np.int32)
+    weight = np.zeros((*shape, 4, nearest.width), dtype=np.float32)
+    for row, segment, where in sheet.rows():
+        stream = layout.streams[segment.stream]
+        fallback = np.ascontiguousarray(nearest.index.reshape(shape)[row, where])
+        index[row, where], weight[row, where] = _corners(
+            layout, stream, segment, sky, fallback, nearest.width
+        )
+    return Block(index.reshape(-1, 4), weight.reshape(-1, 4, nearest.width))
+
+
+def _corners(
+    layout: Layout, stream: Timestream, segment: Segment, sky: Sky, fallback: Array, n_stokes: int
+) -> tuple[Array, Array]:
+    assert not isinstance(sky.pixelization, Labels)
+    lon, lat, _ = coordinates_deg(stream, segment.rows)
+    index, share = sky.pixelization.corners(np.ascontiguousarray(lon), np.ascontiguousarray(lat))
+    _keep_solved(index, share, sky.slot, fallback)
+    if n_stokes == 1:
+        return index, share[..., None]
+    weight = np.empty((*index.shape, 3), dtype=np.float32)
+    psi = np.nan_to_num(angles_rad(layout, segment), posinf=0, neginf=0)
+    _transport(
+        local_axes(lon, lat), psi, float(stream.pol_efficiency), sky.axes, index, share, weight
+    )
+    return index, weight
+
+
+@compiled
+def _respond(psi: Array, efficiency: float, response: Array) -> None:
+    for t in range(len(psi)):
+        response[t, 0] = 1
+        response[t, 1] = efficiency * np.cos(2 * psi[t])
+        response[t, 2] = efficiency * np.sin(2 * psi[t])
+
+
+@compiled
+def _add_outer(index: Array, response: Array, good: Array, normal: Array) -> None:
+    for t in range(len(index)):
+        if good[t]:
+            for i in range(3):
+                for j in range(i + 1):
+                    normal[index[t, 0], i, j] += np.float64(response[t, 0, i]) * response[t, 0, j]
+
+
+@compiled
+def _keep_solved(index: Array, share: Array, slot: Array, fallback: Array) -> None:
+    for t in range(len(index)):
+        total = 0.0
+        for c in range(4):
+            solved = slot[np.uint32(index[t, c])]
+            index[t, c] = solved - 1 if solved else fallback[t]
+            share[t, c] = share[t, c] if solved else 0
+            total += share[t, c]
+        if total < 1e-6:
+            index[t, 0], share[t, 0] = fallback[t], 1 - total + share[t, 0]
+        elif total < 0.9999999:
+            for c in range(4):
+                share[t, c] /= total
+
+
+@compiled
+def _transport(
+    sample_axes: Array,
+    psi: Array,
+    efficiency: float,
+    pixel_axes: Array,
+    index: Array,
+    share: Array,
+    weight: Array,
+) -> None:
+    """Carry the detector's direction along the great circle to each corner, and read it there."""
+    for t in range(len(index)):
+        here, c_psi, s_psi = sample_axes[t], np.cos(psi[t]), np.sin(psi[t])
+        for c in range(4):
+            there = pixel_axes[index[t, c]]
+            towards = cosine = south = east = here_south = here_east = 0.0
+            for k in range(3):
+                direction = c_psi * here[1, k] + s_psi * here[2, k]
+                towards += direction * there[0, k]
+                south += direction * there[1, k]
+                east += direction * there[2, k]
+                cosine += here[0, k] * there[0, k]
+                here_south += here[0, k] * there[1, k]
+                here_east += here[0, k] * there[2, k]
+            tilt = towards / max(1 + cosine, 1e-6)
+            south, east = south - tilt * here_south, east - tilt * here_east
+            weight[t, c, 0] = share[t, c]
+            weight[t, c, 1] = share[t, c] * efficiency * (south * south - east * east)
+            weight[t, c, 2] = share[t, c] * efficiency * 2 * south * east

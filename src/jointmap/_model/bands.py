@@ -1,0 +1,108 @@
+"""Band edges, in cycles a sample."""
+
+import numpy as np
+
+from .._base import Array
+from .basis import mode_frequencies
+
+_LOG_STEP = 1.25
+_MOST_LINEAR_BANDS = 64
+# A stretch of a band gets its own level when -2 ln L falls by this much. Noise alone does that in
+# well under one spectrum in a hundred.
+_SPLIT_THRESHOLD = 32.0
+_SPLIT_MIN_DOF = 5.0
+_SPLIT_MIN_CONTRAST = 0.15
+
+
+def merge_narrow(bounds: Array, dof: Array, floor: float) -> Array:
+    """Drop bounds, from low frequency up, until each band has `floor` degrees of freedom.
+
+    `bounds` are indices into `dof`. A band that the map can fit exactly would collapse to zero.
+    """
+    below = np.concatenate([[0], np.cumsum(dof)])
+    kept = [bounds[0]]
+    for bound in bounds[1:-1]:
+        if min(below[bound] - below[kept[-1]], below[bounds[-1]] - below[bound]) >= floor:
+            kept.append(bound)
+    return np.array([*kept, bounds[-1]])
+
+
+def paper_edges(
+    n_samples: int, knee: float, linear_dof: int, floor_dof: int, n_log: int | None = None
+) -> Array:
+    """Section 3's bands for periodic data: logarithmic below the knee, linear above.
+
+    `n_log` defaults to the paper's N_< = k_knee ln(n_alpha) / n_alpha.
+    """
+    knee_mode, top = max(round(knee * n_samples), 2), n_samples // 2 + 1
+    if n_log is None:
+        n_log = max(1, round(knee_mode * np.log(linear_dof) / linear_dof))
+    logarithmic = np.round(np.geomspace(1, knee_mode, n_log + 1)).astype(int)
+    linear = np.arange(knee_mode, top - linear_dof // 4, max(linear_dof // 2, 1))
+    dof = np.bincount(np.round(mode_frequencies(n_samples, True)[1:] * n_samples).astype(int))
+    bounds = merge_narrow(np.unique([*logarithmic, *linear, top]), dof, floor_dof)
+    return np.concatenate([[0], (bounds[1:-1] - 0.5) / n_samples, [0.5]])
+
+
+def grid_edges(bounds: Array, n_bins: int) -> Array:
+    """Edges from bounds on the grid of `n_bins` cosine modes; they fall between modes."""
+    return np.concatenate([[0], (bounds[1:-1] - 0.5) / (2 * n_bins), [0.5]])
+
+
+def grid_bins(length: int, periodic: bool, n_bins: int) -> Array:
+    """The bin of that grid for each coefficient of a row."""
+    bins = np.floor(mode_frequencies(length, periodic) * 2 * n_bins + 0.5).astype(int)
+    return np.minimum(bins, n_bins - 1)
+
+
+def smooth_bounds(dof: Array) -> Array:
+    """Bands that assume no knee: logarithmic until they are as wide as the linear ones.
+
+    Weights from a band of n degrees of freedom cost about 2/n in map variance, so the linear
+    width grows as the root of the data's size.
+    """
+    n_bins, total = len(dof), max(float(dof.sum()), 1.0)
+    widest = n_bins / np.clip(np.sqrt(total) / 5, 2, _MOST_LINEAR_BANDS)
+    bounds = [1]
+    while bounds[-1] < n_bins:
+        bounds.append(bounds[-1] + max(1, round(min(bounds[-1] * (_LOG_STEP - 1), widest))))
+    bounds[-1] = n_bins
+    return merge_narrow(np.array(bounds), dof, float(np.clip(np.sqrt(total) / 4, 24, 100)))
+
+
+def split_bounds(bounds: Array, power: Array, dof: Array) -> Array:
+    """Add bounds around lines, and along slopes too steep for one level."""
+    found = set(bounds.tolist())
+    pending = list(zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True))
+    while pending:
+        low, high = pending.pop()
+        if stretch := _outstanding(power[low:high], dof[low:high]):
+            parts = sorted({low, low + stretch[0], low + stretch[1], high})
+            found.update(parts)
+            pending += zip(parts[:-1], parts[1:], strict=True)
+    return np.array(sorted(found))
+
+
+def _outstanding(power: Array, dof: Array) -> tuple[int, int] | None:
+    """The run of bins whose level differs most surely from the rest, if any does."""
+    n = len(power)
+    if n < 2 or not power.sum() > 0:
+        return None
+    widths = np.unique(np.geomspace(1, n - 1, 2 * n.bit_length()).astype(int))
+    starts = [np.append(np.arange(0, n - w, max(1, w // 3)), n - w) for w in widths]
+    begin = np.concatenate(starts)
+    end = begin + np.repeat(widths, [len(s) for s in starts])
+    power_below, dof_below = (np.concatenate([[0], np.cumsum(x)]) for x in (power, dof))
+    # What would be left as a sliver beside the run joins it.
+    begin[dof_below[begin] < _SPLIT_MIN_DOF] = 0
+    end[dof_below[-1] - dof_below[end] < _SPLIT_MIN_DOF] = n
+    dof_in, power_in = dof_below[end] - dof_below[begin], power_below[end] - power_below[begin]
+    dof_out, power_out = dof_below[-1] - dof_in, power_below[-1] - power_in
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = power_below[-1] / dof_below[-1]
+        inside, outside = np.log(power_in / dof_in / mean), np.log(power_out / dof_out / mean)
+        gain = -dof_in * inside - dof_out * outside
+        usable = np.isfinite(gain) & (np.abs(inside - outside) > _SPLIT_MIN_CONTRAST)
+    gain = np.where(usable & (np.minimum(dof_in, dof_out) >= _SPLIT_MIN_DOF), gain, 0)
+    best = int(np.argmax(gain))
+    return (int(begin[best]), int(end[best])) if gain[best] > _SPLIT_THRESHOLD else None

@@ -1,0 +1,116 @@
+"""The blocks of the design matrix X: sky pointing and templates."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._base import Array, compiled
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """sample[t] = sum over c and j of weight[t, c, j] * b[start + width * index[t, c] + j].
+
+    The sky has one corner c (nearest) or four (bilinear), and one Stokes parameter j or three.
+    A template has one of each, and its index picks the detector or the interval.
+    """
+
+    index: Array  # (samples, corners), int32
+    weight: Array | None = None  # (samples, corners, width), float32; None for all ones
+    start: int = 0
+
+    @property
+    def width(self) -> int:
+        return 1 if self.weight is None else self.weight.shape[2]
+
+    def _sizes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        # A tuple's length is part of its type, so the kernels' inner loops unroll.
+        return (0,) * self.index.shape[1], (0,) * self.width
+
+    def apply(self, amplitudes: Array, samples: Array) -> None:
+        """samples += X amplitudes"""
+        own = amplitudes[self.start :]
+        if self.weight is None:
+            _gather_ones(self.index.ravel(), own, samples)
+        else:
+            _gather(self.index.ravel(), self.weight.ravel(), own, samples, *self._sizes())
+
+    def adjoint(self, samples: Array, amplitudes: Array) -> None:
+        """amplitudes += X^T samples"""
+        own = amplitudes[self.start :]
+        if self.weight is None:
+            _scatter_ones(self.index.ravel(), samples, own)
+        else:
+            _scatter(self.index.ravel(), self.weight.ravel(), samples, own, *self._sizes())
+
+    def part(self, samples: slice) -> "Block":
+        weight = None if self.weight is None else self.weight[samples]
+        return Block(self.index[samples], weight, self.start)
+
+    def matrix(self, n_parameters: int) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        columns = (self.start + self.width * self.index[..., None] + np.arange(self.width)).ravel()
+        values = np.ones(len(columns)) if self.weight is None else self.weight.ravel().astype(float)
+        pointers = np.arange(len(self.index) + 1) * self.index.shape[1] * self.width
+        return csr_array((values, columns, pointers), shape=(len(self.index), n_parameters))
+
+
+# Unsigned indices spare numba's check for negative ones.
+@compiled
+def _gather_ones(index: Array, amplitudes: Array, samples: Array) -> None:
+    for t in range(len(samples)):
+        samples[t] += amplitudes[np.uint32(index[t])]
+
+
+@compiled
+def _scatter_ones(index: Array, samples: Array, amplitudes: Array) -> None:
+    # Neighbouring samples share a pixel, and would wait for each other: interleave four quarters.
+    quarter = len(samples) // 4
+    for t in range(quarter):
+        for k in range(4):
+            at = np.uint64(t + k * quarter)
+            amplitudes[np.uint32(index[at])] += samples[at]
+    for t in range(4 * quarter, len(samples)):
+        amplitudes[index[t]] += samples[t]
+
+
+@compiled
+def _gather(
+    index: Array,
+    weight: Array,
+    amplitudes: Array,
+    samples: Array,
+    corners: tuple[int, ...],
+    stokes: tuple[int, ...],
+) -> None:
+    for t in range(len(samples)):
+        total = 0.0
+        for c in range(len(corners)):
+            at = t * len(corners) + c
+            for j in range(len(stokes)):
+                parameter = np.uint64(index[np.uint64(at)] * len(stokes) + j)
+                total += weight[np.uint64(at * len(stokes) + j)] * amplitudes[parameter]
+        samples[t] += total
+
+
+@compiled
+def _scatter(
+    index: Array,
+    weight: Array,
+    samples: Array,
+    amplitudes: Array,
+    corners: tuple[int, ...],
+    stokes: tuple[int, ...],
+) -> None:
+    for t in range(len(samples)):
+        value = np.float64(samples[t])
+        for c in range(len(corners)):
+            at = t * len(corners) + c
+            for j in range(len(stokes)):
+                parameter = np.uint64(index[np.uint64(at)] * len(stokes) + j)
+                amplitudes[parameter] += weight[np.uint64(at * len(stokes) + j)] * value

@@ -1,0 +1,218 @@
+"""The data d and the design X, panel by panel.
+
+The parameter vector holds the *shared* parameters (the sky, then the templates), and then one for
+each of this rank's *gaps*: flagged, missing or padded samples. A gap's parameter stands in for the
+whole model at that sample, which is the same as giving the sample infinite noise.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base import Array, compiled
+from .._team import Team
+from .blocks import Block
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The samples of one sheet."""
+
+    group: int
+    epochs: Array
+    signal: Array  # (epochs, detectors, length), zero in the gaps
+    gaps: Array  # sorted places in the flattened signal, int32
+    blocks: tuple[Block, ...] = ()
+
+    @property
+    def length(self) -> int:
+        return int(self.signal.shape[2])
+
+    def good(self) -> Array:
+        good = np.ones(self.signal.shape, dtype=bool)
+        good.reshape(-1)[self.gaps] = False
+        return good
+
+    def without(self, places: Array) -> "Panel":
+        """The panel with more samples flagged."""
+        if len(places) == 0:
+            return self
+        signal = self.signal.copy()
+        signal.reshape(-1)[places] = 0
+        return replace(self, signal=signal, gaps=np.union1d(self.gaps, places).astype(np.int32))
+
+    def part(self, epoch: int, detectors: slice) -> "Panel":
+        first, stop = (epoch * self.signal.shape[1] + d for d in (detectors.start, detectors.stop))
+        span = slice(first * self.length, stop * self.length)
+        gaps = self.gaps[slice(*self.gaps.searchsorted([span.start, span.stop]))] - span.start
+        return Panel(
+            self.group,
+            self.epochs[epoch : epoch + 1],
+            self.signal[epoch : epoch + 1, detectors],
+            gaps,
+            tuple(block.part(span) for block in self.blocks),
+        )
+
+    def apply(self, shared: Array, own: Array, dtype: Any = np.float64) -> Array:
+        """X b, for the shared parameters and this panel's gap parameters."""
+        samples = np.zeros(self.signal.size, dtype=dtype)
+        for block in self.blocks:
+            block.apply(shared, samples)
+        _put(samples, self.gaps, own)
+        return samples.reshape(self.signal.shape)
+
+    def adjoint(self, samples: Array, shared: Array, own: Array) -> None:
+        """Add X^T samples to `shared`, and write its gap part to `own`. Zeroes the gaps."""
+        flat = samples.reshape(-1)
+        _pull(flat, self.gaps, own)
+        for block in self.blocks:
+            block.adjoint(flat, shared)
+
+    def matrix(self, n_shared: int) -> "csc_array":
+        """X as a sparse matrix: the shared columns, then this panel's gaps."""
+        from scipy import sparse
+
+        n, n_gaps = self.signal.size, len(self.gaps)
+        shared = sum((b.matrix(n_shared) for b in self.blocks), sparse.csr_array((n, n_shared)))
+        shared = sparse.diags_array(self.good().ravel().astype(float)) @ shared
+        own = sparse.csc_array((np.ones(n_gaps), (self.gaps, np.arange(n_gaps))), shape=(n, n_gaps))
+        return sparse.hstack([shared.tocsc(), own], format="csc")
+
+    @cached_property
+    def runs(self) -> tuple[Array, Array]:
+        """Where in `gaps` each unbroken run begins (and the last ends), and each run's row."""
+        begins = np.ones(len(self.gaps), dtype=bool)
+        begins[1:] = (np.diff(self.gaps) > 1) | (self.gaps[1:] % self.length == 0)
+        first = np.flatnonzero(begins)
+        return np.append(first, len(self.gaps)).astype(np.int32), self.gaps[first] // self.length
+
+    def bridge(self, samples: Array) -> Array:
+        """Values for the gaps, on straight lines between the samples on either side."""
+        values = np.zeros(len(self.gaps))
+        _bridge(samples.reshape(-1), self.length, self.gaps, self.runs[0], values)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    panels: list[Panel]
+    n_pixels: int = 0
+    n_stokes: int = 1
+    n_templates: int = 0
+    periodic: bool = False
+    team: Team = field(default_factory=lambda: Team(threads=1))
+
+    @property
+    def n_sky(self) -> int:
+        return self.n_pixels * self.n_stokes
+
+    @property
+    def n_shared(self) -> int:
+        return self.n_sky + self.n_templates
+
+    @cached_property
+    def own(self) -> list[slice]:
+        """Each panel's gap parameters."""
+        ends = self.n_shared + np.cumsum([len(panel.gaps) for panel in self.panels], dtype=int)
+        return [slice(end - len(p.gaps), end) for p, end in zip(self.panels, ends, strict=True)]
+
+    @property
+    def size(self) -> int:
+        return int(self.own[-1].stop) if self.panels else self.n_shared
+
+    @cached_property
+    def n_good(self) -> int:
+        return int(self.team.total(sum(p.signal.size - len(p.gaps) for p in self.panels)))
+
+    @cached_property
+    def patches(self) -> Array:
+        """For each pixel, the number of its patch: the pixels that scans link to it."""
+        parent = np.arange(self.n_pixels, dtype=np.int32)
+        if self.n_pixels:
+            for panel in self.panels:
+                _link_rows(parent, panel.blocks[0].index, panel.gaps, panel.length)
+        for other in self.team.join([parent]):
+            _link_to(parent, other)
+        return (np.cumsum(parent == np.arange(self.n_pixels), dtype=np.int32) - 1)[parent]
+
+    def centre(self, amplitudes: Array) -> Array:
+        """The shared parameters, with each patch's unmeasured mean intensity set to zero."""
+        shared = amplitudes[: self.n_shared].copy()
+        if self.n_pixels:
+            intensity = shared[: self.n_sky : self.n_stokes]
+            means = np.bincount(self.patches, intensity) / np.bincount(self.patches)
+            intensity -= means[self.patches]
+        return shared
+
+    def centre_covariance(self, covariance: Array) -> Array:
+        """The covariance of what `centre` returns."""
+        shared = covariance[: self.n_shared, : self.n_shared]
+        for _ in range(2):
+            shared = np.array([self.centre(row) for row in shared]).T.copy()
+        return shared
+
+
+@compiled
+def _put(samples: Array, places: Array, values: Array) -> None:
+    for i in range(len(places)):
+        samples[places[i]] = values[i]
+
+
+@compiled
+def _pull(samples: Array, places: Array, values: Array) -> None:
+    for i in range(len(places)):
+        values[i] = samples[places[i]]
+        samples[places[i]] = 0
+
+
+@compiled
+def _bridge(samples: Array, length: int, gaps: Array, runs: Array, values: Array) -> None:
+    for run in range(len(runs) - 1):
+        n = runs[run + 1] - runs[run]
+        before, after = gaps[runs[run]] - 1, gaps[runs[run]] + n
+        if n < length:
+            left = samples[before if (before + 1) % length else after]
+            right = samples[after if after % length else before]
+            for i in range(n):
+                values[runs[run] + i] = left + (right - left) * (i + 1) / (n + 1)
+
+
+@compiled
+def _link(parent: Array, a: int, b: int) -> int:
+    """Union-find: join the trees of a and b under the lower root, and return it."""
+    while parent[a] != a:
+        parent[a] = parent[parent[a]]
+        a = parent[a]
+    while parent[b] != b:
+        parent[b] = parent[parent[b]]
+        b = parent[b]
+    parent[max(a, b)] = min(a, b)
+    return min(a, b)
+
+
+@compiled
+def _link_rows(parent: Array, index: Array, gaps: Array, length: int) -> None:
+    next_gap = 0
+    for start in range(0, len(index), length):
+        root = np.int32(-1)
+        for t in range(start, start + length):
+            if next_gap < len(gaps) and gaps[next_gap] == t:
+                next_gap += 1
+                continue
+            for c in range(index.shape[1]):
+                if parent[index[t, c]] != root:
+                    root = np.int32(_link(parent, index[t, c] if root < 0 else root, index[t, c]))  # type: ignore[arg-type]
+
+
+@compiled
+def _link_to(parent: Array, other: Array) -> None:
+    """Merge another forest into this one, and point every pixel straight at its root."""
+    for pixel in range(len(parent)):
+        _link(parent, np.int32(pixel), other[pixel])  # type: ignore[arg-type]
+    for pixel in range(len(parent)):
+        parent[pixel] = parent[parent[pixel]]

@@ -1,0 +1,198 @@
+"""Arrange segments for the solvers.
+
+An *epoch* is the segments that several detectors took at the same time. A *group* is the epochs
+of one set of detectors at one rate. A *sheet* is epochs of equal padded length, few enough to stay
+in cache: the unit of work for a thread or an MPI rank.
+"""
+
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._team import Team
+from .._timestream import Timestream
+from .basis import end_padding, padded_length
+from .segments import Segment, find_segments
+
+# A sample, as (detector, place on that detector's time grid).
+Place = tuple[str, int]
+
+_SHORTEST_SEGMENT = 4
+_LONGEST_UNCUT = 2**18
+_SHEET_SAMPLES = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    detectors: tuple[str, ...]
+    rate_hz: float
+    epochs: list[tuple[Segment, ...]]
+    lengths: Array  # of each epoch, padded
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    group: int
+    epochs: Array
+    segments: list[Segment]  # epoch by epoch, then detector by detector
+    length: int
+
+    def margin(self, segment: Segment) -> int:
+        return (self.length - segment.length) // 2
+
+    def rows(self) -> Iterator[tuple[int, Segment, slice | Array]]:
+        """Each row's number and segment, and where in the row that segment's samples go."""
+        for row, segment in enumerate(self.segments):
+            left = self.margin(segment)
+            slots = segment.slots
+            yield (
+                row,
+                segment,
+                slice(left, left + segment.length) if slots is None else slots + left,
+            )
+
+    def fill(self, read: Callable[[Segment], Any], dtype: Any, tail: tuple[int, ...] = ()) -> Array:
+        """An array of (rows, length, *tail) with `read(segment)` at the samples, else zero."""
+        values = np.zeros((len(self.segments), self.length, *tail), dtype=dtype)
+        for row, segment, where in self.rows():
+            values[row, where] = read(segment)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    streams: list[Timestream]
+    groups: list[Group]
+    sheets: list[Sheet]  # this rank's
+    periodic: bool
+    team: Team
+
+    def place(self, sheet: Sheet, position: int) -> Place:
+        """The sample at a position in a sheet's flattened rows."""
+        segment = sheet.segments[position // sheet.length]
+        place = segment.first + position % sheet.length - sheet.margin(segment)
+        return self.streams[segment.stream].detector, int(place)
+
+
+def split_streams(
+    streams: list[Timestream], longest_s: float | None = None, periodic: bool = False
+) -> tuple[list[Segment], Counter[str]]:
+    """All segments, with long ones cut to a size that transforms quickly; and the rows left out."""
+    by_stream: list[list[Segment]] = []
+    dropped: Counter[str] = Counter()
+    known: dict[tuple[object, ...], tuple[list[Segment], Counter[str]]] = {}
+    for number, stream in enumerate(streams):
+        clock = (id(stream.time_s), id(stream.segment), stream.sample_rate_hz, len(stream.signal))
+        if clock not in known:
+            lost: Counter[str] = Counter()
+            found = find_segments(stream, number, lost)
+            lost["segment too short"] += sum(
+                s.length for s in found if s.length < _SHORTEST_SEGMENT
+            )
+            found = [s for s in found if s.length >= _SHORTEST_SEGMENT]
+            if not periodic:
+                found = [part for s in found for part in s.cut(_even_cuts(s, longest_s))]
+            known[clock] = found, lost
+        by_stream.append([replace(segment, stream=number) for segment in known[clock][0]])
+        dropped += known[clock][1]
+
+    # Count each detector's samples in an order that does not depend on the order of the files.
+    segments: list[Segment] = []
+    counted: Counter[str] = Counter()
+    for found in sorted(
+        filter(None, by_stream), key=lambda s: (s[0].start_s, streams[s[0].stream].name)
+    ):
+        detector = streams[found[0].stream].detector
+        segments += [replace(s, first=s.first + counted[detector]) for s in found]
+        counted[detector] = segments[-1].first + segments[-1].length
+    return segments, dropped
+
+
+def _even_cuts(segment: Segment, longest_s: float | None) -> list[int]:
+    if longest_s is not None:
+        pieces = int(np.ceil(segment.length / max(longest_s * segment.rate_hz, 64)))
+        return [segment.length * i // pieces for i in range(1, pieces)]
+    if segment.length <= _LONGEST_UNCUT:
+        return []
+    half_an_hour = 2 ** np.ceil(np.log2(1800 * segment.rate_hz))
+    padded = int(np.clip(half_an_hour, 2**16, _LONGEST_UNCUT))
+    step = padded - 2 * end_padding(padded)
+    cuts = list(range(step, segment.length, step))
+    cuts[-1] = (cuts[-1] - step + segment.length) // 2  # the last two share the remainder
+    return cuts
+
+
+class Places:
+    """Samples, looked up by segment."""
+
+    def __init__(self, streams: list[Timestream], places: Collection[Place]) -> None:
+        self._streams = streams
+        self._sorted: dict[str, list[int]] = defaultdict(list)
+        for detector, place in sorted(set(places)):
+            self._sorted[detector].append(place)
+
+    def within(self, segment: Segment) -> list[int]:
+        """Counted from the segment's start."""
+        places = self._sorted[self._streams[segment.stream].detector]
+        low, high = (bisect_left(places, segment.first + n) for n in (0, segment.length))
+        return [place - segment.first for place in places[low:high]]
+
+    def cut(self, segments: list[Segment]) -> list[Segment]:
+        return [part for s in segments for part in s.cut([p for p in self.within(s) if p > 0])]
+
+
+def lay_out(
+    streams: list[Timestream],
+    segments: list[Segment],
+    team: Team,
+    *,
+    couple: bool = False,
+    periodic: bool = False,
+) -> Layout:
+    """With `couple`, simultaneous detectors stay together, so that they can share noise."""
+    groups = _group(streams, segments, couple, periodic)
+    sheets = [sheet for i, group in enumerate(groups) for sheet in _sheets(i, group)]
+    return Layout(streams, groups, sheets[team.rank :: team.size], periodic, team)
+
+
+def _group(
+    streams: list[Timestream], segments: list[Segment], couple: bool, periodic: bool
+) -> list[Group]:
+    rates: list[float] = []
+    seen: Counter[tuple[object, ...]] = Counter()
+    epochs: dict[tuple[object, ...], dict[str, Segment]] = defaultdict(dict)
+    for segment in segments:
+        stream = streams[segment.stream]
+        rate = next((r for r in rates if abs(segment.rate_hz / r - 1) < 0.01), None)
+        if rate is None:
+            rates.append(rate := segment.rate_hz)
+        when = (rate, segment.start_s, segment.length, stream.time_s is None and stream.source)
+        seen[*when, stream.detector] += 1
+        key = (*when, seen[*when, stream.detector], couple or stream.detector)
+        epochs[key][stream.detector] = segment
+
+    members: dict[tuple[tuple[str, ...], Any], list[tuple[Segment, ...]]] = defaultdict(list)
+    for key, epoch in epochs.items():
+        names = tuple(sorted(epoch))
+        members[names, key[0]].append(tuple(epoch[name] for name in names))
+    groups = []
+    for (names, _), found in sorted(members.items(), key=lambda item: item[0]):
+        found.sort(key=lambda epoch: epoch[0].first)
+        lengths = [e[0].length if periodic else padded_length(e[0].length) for e in found]
+        rate_hz = float(np.median([epoch[0].rate_hz for epoch in found]))
+        groups.append(Group(names, rate_hz, found, np.array(lengths)))
+    return groups
+
+
+def _sheets(number: int, group: Group) -> Iterator[Sheet]:
+    for length in np.unique(group.lengths):
+        epochs = np.flatnonzero(group.lengths == length)
+        wanted = -(-len(epochs) * len(group.detectors) * int(length) // _SHEET_SAMPLES)
+        for part in np.array_split(epochs, min(len(epochs), wanted + wanted % 2)):
+            segments = [segment for epoch in part for segment in group.epochs[epoch]]
+            yield Sheet(number, part, segments, int(length))

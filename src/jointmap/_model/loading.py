@@ -1,0 +1,168 @@
+"""Read the signal and flags of a layout into panels."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._limits import MAX_SAMPLES_PER_PROCESS, MIN_SAMPLES, require_memory
+from .._team import Team
+from .._timestream import Timestream, take
+from .blocks import Block
+from .design import Panel
+from .layout import Layout, Place, Places, Sheet, lay_out
+from .segments import Segment
+
+_Extra = TypeVar("_Extra")
+_LARGEST_VALUE = 1e30  # HEALPix and others mark missing values with larger ones
+# For a sheet: its samples to leave out, by reason, and anything else that was read on the way.
+Inspect = Callable[[Layout, Sheet], tuple[Mapping[str, Array], _Extra]]
+
+
+@dataclass
+class Loaded(Generic[_Extra]):
+    layout: Layout
+    panels: list[Panel]
+    extras: list[_Extra]
+    flagged: Counter[str] = field(default_factory=Counter)  # samples, by reason, on all ranks
+    warnings: list[str] = field(default_factory=list)
+
+
+def unusable(stream: Timestream, rows: slice | Array, signal: Array) -> dict[str, Array]:
+    """The rows that the timestream itself marks as bad, by reason."""
+    reasons = (
+        {} if stream.flag is None else {"flagged in the input": take(stream.flag, rows, None) != 0}
+    )
+    return {**reasons, "signal not finite": ~(np.abs(signal) < _LARGEST_VALUE)}
+
+
+def _load_panel(
+    layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]
+) -> tuple[Panel, Counter[str], list[Place]]:
+    """The panel, its flagged samples by reason, and its segments with nothing in them."""
+    signal = np.zeros((len(sheet.segments), sheet.length))
+    bad = np.ones(signal.shape, dtype=bool)
+    flagged: Counter[str] = Counter()
+    dead = []
+    for row, segment, where in sheet.rows():
+        stream = layout.streams[segment.stream]
+        values = take(stream.signal, segment.rows)
+        reasons = unusable(stream, segment.rows, values)
+        reasons.update({reason: mask[row, where] for reason, mask in excluded.items()})
+        lost = np.zeros(len(values), dtype=bool)
+        for reason, mask in reasons.items():
+            flagged[reason] += int(np.count_nonzero(mask & ~lost))
+            lost |= mask
+        flagged["missing in time"] += segment.length - len(values)
+        good = values[~lost] if lost.any() else values
+        if len(good) < 2 or good.min() == good.max():
+            flagged["constant signal"] += len(good)
+            dead.append((stream.detector, segment.first))
+            continue
+        # Offsets carry no weight. Taking them out keeps the precision for the rest.
+        signal[row, where] = values - np.median(good[:: 1 + len(good) // 255])
+        bad[row, where] = lost
+    gaps = np.flatnonzero(bad).astype(np.int32)
+    signal.reshape(-1)[gaps] = 0
+    shaped = signal.reshape(len(sheet.epochs), -1, sheet.length)
+    return Panel(sheet.group, sheet.epochs, shaped, gaps), flagged, dead
+
+
+def _load_all(layout: Layout, inspect: Inspect[_Extra]) -> tuple[Loaded[_Extra], list[Place]]:
+    def load_one(sheet: Sheet) -> tuple[Panel, Counter[str], list[Place], _Extra]:
+        excluded, extra = inspect(layout, sheet)
+        return *_load_panel(layout, sheet, excluded), extra
+
+    team = layout.team
+    done = team.map(load_one, layout.sheets)
+    flagged = sum(team.join([d[1] for d in done]), Counter[str]())
+    loaded = Loaded(layout, [d[0] for d in done], [d[3] for d in done], flagged)
+    return loaded, team.join([place for d in done for place in d[2]])
+
+
+def require_room(streams: list[Timestream], team: Team, bytes_per_sample: float) -> None:
+    n = sum(len(stream.signal) for stream in streams) // team.size
+    advice = "Use fewer files, or spread the job over machines with mpiexec."
+    if n > MAX_SAMPLES_PER_PROCESS:
+        raise InputError(
+            f"{n:,} samples, about {n * bytes_per_sample / 2**30:,.0f} GiB, are more than the "
+            f"{MAX_SAMPLES_PER_PROCESS:,} that one process takes. {advice}"
+        )
+    require_memory(n * bytes_per_sample, f"Fitting {n:,} samples", advice)
+
+
+def load(
+    streams: list[Timestream],
+    segments: list[Segment],
+    team: Team,
+    inspect: Inspect[_Extra],
+    *,
+    couple: bool = False,
+    periodic: bool = False,
+) -> Loaded[_Extra]:
+    """Lay out and read the segments, leaving out those that are dead or constant."""
+    loaded, dead = _load_all(
+        lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect
+    )
+    flagged = loaded.flagged
+    if dead:
+        del loaded
+        starts = Places(streams, dead)
+        alive = [segment for segment in segments if not starts.within(segment)]
+        layout = lay_out(streams, alive, team, couple=couple, periodic=periodic)
+        loaded, _ = _load_all(layout, inspect)
+        loaded.flagged = flagged
+    n_good = int(team.total(sum(p.signal.size - len(p.gaps) for p in loaded.panels)))
+    if n_good < MIN_SAMPLES:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in flagged.items())
+        raise InputError(
+            (
+                "no unflagged samples are left"
+                if n_good == 0
+                else f"too few samples: {n_good} are usable"
+            )
+            + f", of {sum(len(s.signal) for s in streams):,}{f' ({reasons})' if reasons else ''}. "
+            f"At least {MIN_SAMPLES} are needed."
+        )
+    living = {name for group in loaded.layout.groups for name in group.detectors}
+    for name in sorted({stream.detector for stream in streams} - living):
+        loaded.warnings.append(f"Detector {name} is dead or constant, and was dropped.")
+    return loaded
+
+
+def flag_places(layout: Layout, panels: list[Panel], places: Collection[Place]) -> list[Panel]:
+    found = Places(layout.streams, places)
+    return [
+        panel.without(
+            np.array(
+                [row * sheet.length + sheet.margin(segment) + place
+                 for row, segment in enumerate(sheet.segments) for place in found.within(segment)],
+                dtype=int,
+            )
+        )
+        for sheet, panel in zip(layout.sheets, panels, strict=True)
+    ]  # fmt: skip
+
+
+def read_template(layout: Layout, sheet: Sheet, name: str) -> Array:
+    def read(segment: Segment) -> Array:
+        stream = layout.streams[segment.stream]
+        if name not in stream.templates:
+            raise InputError(f"{stream.name} has no template {name!r}")
+        return take(stream.templates[name], segment.rows)
+
+    return sheet.fill(read, float)
+
+
+def template_block(panel: Panel, values: Array, index: Array, start: int) -> Block:
+    """A template with amplitude `start + index`. Both arrays broadcast to (rows, length)."""
+    good = panel.good().reshape(values.shape)
+    # Each row's offset is free, so only the template's variation is kept, and single precision does.
+    reference = values[np.arange(len(values)), good.argmax(axis=1), None]
+    varying = np.where(good, values - np.nan_to_num(reference), 0)
+    varying -= varying.sum(axis=1, keepdims=True) / np.maximum(good.sum(axis=1, keepdims=True), 1)
+    index = np.broadcast_to(index, values.shape).astype(np.int32)
+    return Block(index.reshape(-1, 1), varying.astype(np.float32).reshape(-1, 1, 1), start)

@@ -1,0 +1,176 @@
+"""N^-1, and noise drawn from N, on the modes of one panel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import Array, compiled
+from .design import Panel
+from .noise import GroupNoise
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """N^-1 = (diag(1 / level) - U U^T) / P_k in each cell, by Woodbury's identity."""
+
+    bounds: Array
+    level: Array  # (epochs, components, cells)
+    loadings: Array  # (cells, detectors, modes)
+    downdate: Array  # U: (epochs, cells, detectors, modes)
+    shape: Array | None
+
+    @classmethod
+    def of(cls, noise: GroupNoise, panel: Panel, periodic: bool) -> "Weights":
+        level = noise.level[panel.epochs]
+        downdate = np.zeros((len(level), *noise.loadings.shape))
+        if noise.n_modes:
+            own, modes = np.split(level.transpose(0, 2, 1), [noise.n_detectors], axis=2)
+            coupling = noise.loadings * np.sqrt(modes)[:, :, None, :]
+            weighted = coupling / own[..., None]
+            core = np.eye(noise.n_modes) + coupling.swapaxes(2, 3) @ weighted
+            solved = np.linalg.solve(np.linalg.cholesky(core), weighted.swapaxes(2, 3))
+            downdate = np.ascontiguousarray(solved.swapaxes(2, 3))
+        bounds = noise.bounds(panel.length, periodic)
+        return cls(
+            bounds, level, noise.loadings, downdate, noise.mode_shape(panel.length, periodic)
+        )
+
+    @property
+    def coupled(self) -> bool:
+        return bool(self.loadings.shape[2])
+
+    def diagonal(self) -> Array:
+        """Each detector's entry of N^-1, less the shape: (epochs, detectors, cells)."""
+        own = self.level[:, : self.loadings.shape[1]]
+        return np.maximum(1 / own - np.sum(self.downdate**2, axis=3).swapaxes(1, 2), 1e-12 / own)
+
+    def weigh(self, modes: Array) -> Array:
+        """N^-1 modes, in place. With one epoch, the first axis may instead be a batch."""
+        if self.coupled:
+            _weigh_coupled(modes, self.bounds, self.level, self.downdate)
+        else:
+            _weigh(modes, self.bounds, self.level)
+        if self.shape is not None:
+            modes /= self.shape
+        return modes
+
+    def whiten(self, weighed: Array) -> Array:
+        """From y = N^-1 e, the part of e that each component explains, in units of its rms.
+
+        A component's likelihood is stationary when the power of this, in a band, equals its
+        expectation. Without shared modes it is simply e / sqrt(N).
+        """
+        if self.coupled:
+            shared = np.empty((len(weighed), self.loadings.shape[2], weighed.shape[2]))
+            _project(weighed, self.bounds, self.loadings, shared)
+            weighed = np.concatenate([weighed, shared], axis=1)
+        else:
+            weighed = weighed.copy()
+        return self._times_rms(weighed)
+
+    def cell_power(self, whitened: Array) -> Array:
+        power = np.zeros(self.level.shape)
+        _cell_power(whitened, self.bounds, power)
+        return power
+
+    def draw(self, keys: Array) -> Array:
+        """Noise of covariance N, with exact power and a random sign in each mode.
+
+        `keys` has one seed for each epoch, so the draw does not depend on how work is shared out.
+        """
+        signs = np.empty((*self.level.shape[:2], self.bounds[-1]))
+        _random_signs(keys, signs.reshape(len(signs), -1))
+        own, shared = np.split(self._times_rms(signs), [self.loadings.shape[1]], axis=1)
+        own = np.ascontiguousarray(own)
+        if self.coupled:
+            _add_shared(own, self.bounds, self.loadings, np.ascontiguousarray(shared))
+        return own
+
+    def _times_rms(self, components: Array) -> Array:
+        _weigh(components, self.bounds, self.level**-0.5)
+        if self.shape is not None:
+            components *= np.sqrt(self.shape)
+        return components
+
+
+@compiled
+def _weigh(modes: Array, bounds: Array, level: Array) -> None:
+    for e in range(modes.shape[0]):
+        for d in range(modes.shape[1]):
+            modes[e, d, 0] = 0
+            for cell in range(len(bounds) - 1):
+                weight = modes.dtype.type(1 / level[e % len(level), d, cell])
+                run = modes[e, d, bounds[cell] : bounds[cell + 1]]
+                for k in range(len(run)):
+                    run[k] *= weight
+
+
+@compiled
+def _weigh_coupled(modes: Array, bounds: Array, level: Array, downdate: Array) -> None:
+    n_detectors, n_shared = downdate.shape[2:]
+    shared = np.empty((n_shared, modes.shape[2]))
+    for e in range(modes.shape[0]):
+        for cell in range(len(bounds) - 1):
+            u, width = downdate[e % len(level), cell], bounds[cell + 1] - bounds[cell]
+            shared[:, :width] = 0
+            for d in range(n_detectors):
+                run = modes[e, d, bounds[cell] : bounds[cell + 1]]
+                for m in range(n_shared):
+                    for k in range(width):
+                        shared[m, k] += u[d, m] * run[k]
+            for d in range(n_detectors):
+                run = modes[e, d, bounds[cell] : bounds[cell + 1]]
+                weight = 1 / level[e % len(level), d, cell]
+                for k in range(width):
+                    run[k] *= weight
+                for m in range(n_shared):
+                    for k in range(width):
+                        run[k] -= u[d, m] * shared[m, k]
+        modes[e, :, 0] = 0
+
+
+@compiled
+def _project(modes: Array, bounds: Array, loadings: Array, shared: Array) -> None:
+    shared[:] = 0
+    for e in range(modes.shape[0]):
+        for d in range(modes.shape[1]):
+            for m in range(shared.shape[1]):
+                for cell in range(len(bounds) - 1):
+                    for k in range(bounds[cell], bounds[cell + 1]):
+                        shared[e, m, k] += loadings[cell, d, m] * modes[e, d, k]
+
+
+@compiled
+def _add_shared(modes: Array, bounds: Array, loadings: Array, shared: Array) -> None:
+    for e in range(modes.shape[0]):
+        for d in range(modes.shape[1]):
+            for m in range(shared.shape[1]):
+                for cell in range(len(bounds) - 1):
+                    for k in range(bounds[cell], bounds[cell + 1]):
+                        modes[e, d, k] += loadings[cell, d, m] * shared[e, m, k]
+
+
+@compiled
+def _cell_power(modes: Array, bounds: Array, power: Array) -> None:
+    for e in range(modes.shape[0]):
+        for d in range(modes.shape[1]):
+            for cell in range(len(bounds) - 1):
+                run, total = modes[e, d, bounds[cell] : bounds[cell + 1]], 0.0
+                for k in range(len(run)):
+                    total += run[k] * run[k]
+                power[e, d, cell] = total
+
+
+@compiled
+def _random_signs(keys: Array, signs: Array) -> None:
+    """SplitMix64 (Steele, Lea & Flood 2014): 64 signs a step."""
+    for row in range(len(signs)):
+        state = keys[row]
+        for start in range(0, signs.shape[1], 64):
+            state += np.uint64(0x9E3779B97F4A7C15)
+            bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            bits ^= bits >> np.uint64(31)
+            run = signs[row, start : start + 64]
+            for k in range(len(run)):
+                run[k] = 1.0 if (bits >> np.uint64(k)) & np.uint64(1) else -1.0

@@ -1,0 +1,1 @@
+"""The experiments of Ferreira & Jaffe, as stages of the workflow."""

@@ -1,0 +1,1 @@
+"""Pixelisations, coordinate frames and the dipole."""

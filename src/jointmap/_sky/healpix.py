@@ -1,0 +1,97 @@
+"""The HEALPix RING pixelisation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from .._base import Array, InputError, compiled
+from .._limits import MAX_NSIDE
+
+
+@dataclass(frozen=True)
+class Healpix:
+    nside: int
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.nside <= MAX_NSIDE or self.nside != int(self.nside):
+            raise InputError(
+                f"nside must be a whole number from 1 to {MAX_NSIDE}, not {self.nside}"
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (12 * self.nside**2,)
+
+    @property
+    def pixel_rad(self) -> float:
+        return float(np.sqrt(4 * np.pi / self.shape[0]))
+
+    @cached_property
+    def _base(self) -> Any:
+        return ducc0.healpix.Healpix_Base(int(self.nside), "RING")
+
+    def nearest(self, lon_deg: Array, lat_deg: Array) -> Array:
+        angles = np.empty((len(lon_deg), 2))
+        np.multiply(90 - lat_deg, np.pi / 180, out=angles[:, 0])
+        np.multiply(lon_deg, np.pi / 180, out=angles[:, 1])
+        return self._base.ang2pix(angles)
+
+    def centres_deg(self, pixels: Array) -> tuple[Array, Array]:
+        theta, phi = np.degrees(self._base.pix2ang(pixels.astype(np.int64))).T
+        return phi, 90 - theta
+
+    @cached_property
+    def _rings(self) -> tuple[Array, ...]:
+        """Each ring's latitude, size, first pixel and its longitude; and a table to find rings."""
+        info = self._base.sht_info()
+        colatitude = np.concatenate([[0], np.degrees(info["theta"]), [180]])
+        size, start = (np.pad(info[k].astype(np.int64), 1, "edge") for k in ("nphi", "ringstart"))
+        above = colatitude[:-1].searchsorted(np.linspace(0, 180, 8 * self.nside + 1), "right") - 1
+        return colatitude, size, start, np.pad(np.degrees(info["phi0"]), 1, "edge"), above
+
+    def corners(self, lon_deg: Array, lat_deg: Array) -> tuple[Array, Array]:
+        """Four pixels and weights for each direction: linear along two rings, then between them."""
+        index = np.empty((len(lon_deg), 4), dtype=np.int32)
+        weight = np.empty(index.shape, dtype=np.float32)
+        _interpolate(lon_deg, lat_deg, *self._rings, index, weight)
+        return index, weight
+
+
+@compiled
+def _interpolate(
+    lon_deg: Array,
+    lat_deg: Array,
+    colatitude: Array,
+    size: Array,
+    start: Array,
+    first_lon: Array,
+    above: Array,
+    index: Array,
+    weight: Array,
+) -> None:
+    south_pole = len(colatitude) - 1
+    for t in range(len(lon_deg)):
+        theta = 90 - lat_deg[t]
+        ring = above[int(theta * ((len(above) - 1) / 180))]
+        while ring + 1 < south_pole and colatitude[ring + 1] <= theta:
+            ring += 1
+        down = (theta - colatitude[ring]) / (colatitude[ring + 1] - colatitude[ring])
+        for side in range(2):
+            r, share = ring + side, down if side else 1 - down
+            turns = (lon_deg[t] - first_lon[r]) * (1 / 360)
+            along = (turns - np.floor(turns)) * size[r]
+            left = min(int(along), size[r] - 1)
+            index[t, 2 * side] = start[r] + left
+            index[t, 2 * side + 1] = start[r] + (left + 1 if left + 1 < size[r] else 0)
+            weight[t, 2 * side] = share * (1 - (along - left))
+            weight[t, 2 * side + 1] = share * (along - left)
+        if ring == 0 or ring + 1 == south_pole:  # a pole is the mean of its four pixels
+            pole, share = (0, 1 - down) if ring == 0 else (2, down)
+            first = start[ring]
+            for c in range(2):
+                index[t, pole + c] = first + (index[t, pole + c] - first + 2) % 4
+                weight[t, pole + c] = share / 4
+                weight[t, 2 - pole + c] += share / 4

@@ -1,0 +1,106 @@
+"""A flat patch of square pixels in the gnomonic (TAN) projection."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._limits import MAX_PATCH_PIXELS
+from .._team import Team
+from .sphere import local_axes, lon_lat_deg, project, unit_vectors
+
+_WIDEST_RADIUS_DEG = 60
+
+
+@dataclass(frozen=True)
+class Patch:
+    """North is up and east is left. The reference point is the middle of the array."""
+
+    lon_deg: float
+    lat_deg: float
+    pixel_arcmin: float
+    n_rows: int
+    n_columns: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.n_rows, self.n_columns
+
+    @property
+    def pixel_rad(self) -> float:
+        return float(np.radians(self.pixel_arcmin / 60))
+
+    def _position(self, lon_deg: Array, lat_deg: Array) -> tuple[Array, Array]:
+        """Fractional row and column."""
+        axes = local_axes(self.lon_deg, self.lat_deg)
+        out, south, east = project(unit_vectors(lon_deg, lat_deg), axes).T
+        scale = 1 / (np.maximum(out, 1e-9) * self.pixel_rad)
+        # Only flagged samples can lie outside.
+        row, column = (
+            np.clip((n - 1) / 2 - offset * scale, 0, n - 1.000001)
+            for n, offset in ((self.n_rows, south), (self.n_columns, east))
+        )
+        return row, column
+
+    def nearest(self, lon_deg: Array, lat_deg: Array) -> Array:
+        row, column = self._position(lon_deg, lat_deg)
+        return (row + 0.5).astype(int) * self.n_columns + (column + 0.5).astype(int)
+
+    def corners(self, lon_deg: Array, lat_deg: Array) -> tuple[Array, Array]:
+        (y, row), (x, column) = map(np.modf, self._position(lon_deg, lat_deg))
+        first = (row * self.n_columns + column).astype(np.int32)
+        steps = np.array([0, 1, self.n_columns, self.n_columns + 1], dtype=np.int32)
+        weight = np.stack([(1 - y) * (1 - x), (1 - y) * x, y * (1 - x), y * x], axis=1)
+        return first[:, None] + steps, weight.astype(np.float32)
+
+    def centres_deg(self, pixels: Array) -> tuple[Array, Array]:
+        row, column = np.divmod(pixels, self.n_columns)
+        south = ((self.n_rows - 1) / 2 - row) * self.pixel_rad
+        east = ((self.n_columns - 1) / 2 - column) * self.pixel_rad
+        local = np.stack([np.ones(len(pixels)), south, east], axis=1)
+        return lon_lat_deg(local @ local_axes(self.lon_deg, self.lat_deg))
+
+    def wcs_cards(self, frame: str | None) -> dict[str, float | str]:
+        """FITS keywords. A frame that is not known is written as equatorial."""
+        lon, lat = {"galactic": ("GLON", "GLAT"), "ecliptic": ("ELON", "ELAT")}.get(
+            frame or "", ("RA--", "DEC-")
+        )
+        step_deg = self.pixel_arcmin / 60
+        return {
+            "CTYPE1": f"{lon}-TAN", "CTYPE2": f"{lat}-TAN", "CUNIT1": "deg", "CUNIT2": "deg",
+            "CRVAL1": self.lon_deg, "CRVAL2": self.lat_deg, "CDELT1": -step_deg, "CDELT2": step_deg,
+            "CRPIX1": (self.n_columns + 1) / 2, "CRPIX2": (self.n_rows + 1) / 2,
+            "LONPOLE": 180.0,  # the default changes for a field on the north pole
+            **({} if frame == "galactic" else {"RADESYS": "ICRS"}),
+        }  # fmt: skip
+
+
+def enclosing_patch(
+    directions: Callable[[], Iterable[Array]], pixel_arcmin: float, team: Team
+) -> Patch:
+    """The patch around the unit vectors that `directions()` yields, in pieces, at each call."""
+    total = team.sum(sum((vectors.sum(axis=0) for vectors in directions()), np.zeros(3)))
+    # Rounding keeps the grid the same whatever the order of the sum.
+    lon_deg, lat_deg = (round(float(angle), 7) for angle in lon_lat_deg(total))
+    axes = local_axes(lon_deg, lat_deg)
+    extents = [np.zeros(3)]
+    for vectors in directions():
+        out, south, east = project(vectors, axes).T
+        if len(out) and out.min() < np.cos(np.radians(_WIDEST_RADIUS_DEG)):
+            lon, lat = lon_lat_deg(vectors[out.argmin()])
+            raise InputError(
+                f"the pointing reaches ({lon:.3f}, {lat:.3f}), {np.degrees(np.arccos(out.min())):.0f} "
+                f"degrees from the field's centre ({lon_deg:.3f}, {lat_deg:.3f}), and a flat patch "
+                f"ends at {_WIDEST_RADIUS_DEG}. Use --nside, or flag that sample if it is wrong."
+            )
+        extents.append(np.abs([out * 0, south / out, east / out]).max(axis=1, initial=0))
+    _, *reach = np.max(team.join(extents), axis=0) / np.radians(pixel_arcmin / 60)
+    n_rows, n_columns = (2 * int(pixels + 1.001) + 1 for pixels in reach)
+    if n_rows * n_columns > MAX_PATCH_PIXELS:
+        raise InputError(
+            f"{pixel_arcmin:g} arcmin pixels make a patch of {n_columns:,} x {n_rows:,}, or "
+            f"{8 * n_rows * n_columns / 2**30:,.1f} GiB a map; the limit is {MAX_PATCH_PIXELS:,} "
+            "pixels. Use larger pixels, or look for a wild coordinate and flag it."
+        )
+    return Patch(lon_deg, lat_deg, pixel_arcmin, n_rows, n_columns)

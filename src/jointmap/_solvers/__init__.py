@@ -1,0 +1,1 @@
+"""Generalised least squares for given noise: a dense solver and a matrix-free one."""

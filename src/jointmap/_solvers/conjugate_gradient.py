@@ -1,0 +1,103 @@
+"""Preconditioned conjugate gradients that stop on the statistical size of the error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import Array, compiled
+
+
+@dataclass(frozen=True)
+class Descent:
+    iterations: int
+    converged: bool
+    exhausted: bool  # stopped at the arithmetic's precision, short of the tolerance
+    smallest_eigenvalue: float
+
+
+def descend(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    dot: Callable[[Array, Array], float],
+    solution: Array,
+    residual: Array,
+    *,
+    chi2_error: float,
+    fraction: float,
+    precision: float,
+    smallest_eigenvalue: float,
+    max_iterations: int,
+) -> Descent:
+    """Improve `solution`, whose residual b - A x is given, in place.
+
+    Stops when the error e has e^T A e below `chi2_error`, or below `fraction` of the fall in chi^2
+    so far. Then no combination of parameters is off by more than sqrt(chi2_error) of its sigma.
+    The bound is that of Meurant & Tichy (2019), with the smallest Ritz value seen, here or in
+    earlier solves, standing for the smallest eigenvalue.
+    """
+    direction = precondition(residual)
+    size = first_size = dot(residual, direction)
+    steps: list[float] = []
+    ratios: list[float] = []
+    fall, shrink = 0.0, 1.0
+    while size > precision * first_size and len(steps) < max_iterations:
+        allowed = max(chi2_error, fraction * fall)
+        # A first solve must see some of the spectrum before its Ritz values mean anything.
+        informed = len(steps) >= 4 or smallest_eigenvalue < 1
+        if informed and size * shrink < allowed * smallest_eigenvalue:
+            smallest_eigenvalue = min(smallest_eigenvalue, _smallest_ritz_value(steps, ratios))
+            if size * shrink < allowed * smallest_eigenvalue:
+                return Descent(len(steps), True, False, smallest_eigenvalue)
+        product = apply(direction)
+        curvature = dot(direction, product)
+        if not curvature > 0:
+            break
+        steps.append(size / curvature)
+        _advance(solution, residual, direction, product, steps[-1])
+        del product
+        preconditioned = precondition(residual)
+        fall += steps[-1] * size
+        previous, size = size, dot(residual, preconditioned)
+        ratios.append(size / previous)
+        shrink /= shrink + ratios[-1]
+        _turn(direction, preconditioned, ratios[-1])
+        del preconditioned
+    exhausted = len(steps) < max_iterations and bool(np.isfinite(size))
+    return Descent(len(steps), size == 0, exhausted, smallest_eigenvalue)
+
+
+def _smallest_ritz_value(steps: list[float], ratios: list[float]) -> float:
+    if not steps:
+        return 1.0
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    step, ratio = np.array(steps), np.array(ratios[:-1])
+    diagonal = 1 / step + np.append(0, ratio / step[:-1])
+    beside = np.sqrt(ratio) / step[:-1]
+    smallest = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0]
+    return float(np.clip(smallest, 1e-10, 0.999))
+
+
+@compiled
+def inner(a: Array, b: Array) -> float:
+    # Not BLAS, whose idle threads spin on the cores that the FFTs need.
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled
+def _advance(
+    solution: Array, residual: Array, direction: Array, product: Array, step: float
+) -> None:
+    for i in range(len(solution)):
+        solution[i] += step * direction[i]
+        residual[i] -= step * product[i]
+
+
+@compiled
+def _turn(direction: Array, preconditioned: Array, ratio: float) -> None:
+    for i in range(len(direction)):
+        direction[i] = preconditioned[i] + ratio * direction[i]

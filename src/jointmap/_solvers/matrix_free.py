@@ -1,0 +1,130 @@
+"""The matrix-free solver: conjugate gradients with warm starts, and h_alpha from probes."""
+
+import numpy as np
+
+from .._base import Array
+from .._model.design import Design
+from .._model.noise import Noise, pool
+from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, Probe, System
+
+_ROUGH_FRACTION = 1e-3
+_PROBE_TOLERANCE_SIGMA = 1.0
+
+
+def default_probes(design: Design) -> int:
+    """Probes add scatter to the noise estimate only where the fit absorbs much of a band."""
+    return int(np.clip(2**19 // max(design.n_good, 1), 1, 4))
+
+
+class MatrixFreeSolver:
+    def __init__(
+        self,
+        design: Design,
+        tolerance_sigma: float = TOLERANCE_SIGMA,
+        n_probes: int | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> None:
+        self.design, self.tolerance_sigma = design, tolerance_sigma
+        self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
+        self.converged = True
+        self._max_iterations = max_iterations
+        self._system: System | None = None
+        self._probed: tuple[Noise, Array] | None = None
+        self.solution = np.zeros(design.size)
+        self.probe_solutions = [np.zeros(design.size) for _ in self.probes]
+        self.start_from(np.zeros(design.n_shared))
+
+    @property
+    def amplitudes(self) -> Array:
+        return self.design.centre(self.solution)
+
+    @property
+    def iterations(self) -> int:
+        return self._system.iterations if self._system else 0
+
+    def system(self, noise: Noise) -> System:
+        old = self._system
+        if old is None or old.noise is not noise or old.design is not self.design:
+            self._system = old = System(self.design, noise, old)
+            old.max_iterations = self._max_iterations
+        return old
+
+    def start_from(self, shared: Array) -> None:
+        """Set the shared parameters, and run the residual straight through each gap."""
+        self.solution[: self.design.n_shared] = shared
+
+        def bridge(i: int) -> None:
+            panel, own = self.design.panels[i], self.solution[self.design.own[i]]
+            model = panel.apply(self.solution, own)
+            own[:] = panel.bridge(np.subtract(model, panel.signal, out=model))
+
+        self.design.team.map(bridge, range(len(self.design.panels)))
+
+    def start_from_binned(self, noise: Noise) -> None:
+        """A start whose error does not grow with the brightness of the sky."""
+        system, panels = self.system(noise), self.design.panels
+        sums = system.adjoint(
+            lambda i: panels[i].signal * system.row_weights[i].reshape(len(panels[i].epochs), -1, 1)
+        )
+        self.start_from(system.precondition(sums, templates=False)[: self.design.n_shared])
+
+    def redesign(self, design: Design) -> None:
+        """Go on with other gaps in the same panels."""
+        n, self.design, self._probed = design.n_shared, design, None
+        own = np.zeros(design.size - n)
+        self.probe_solutions = [np.concatenate([old[:n], own]) for old in self.probe_solutions]
+        self.solution = np.concatenate([self.solution[:n], own])
+        self.start_from(self.solution[:n])
+
+    def solve(self, noise: Noise, rough: bool = False) -> None:
+        self.converged = self.system(noise).solve(
+            self.solution,
+            tolerance_sigma=max(self.tolerance_sigma, 1.0) if rough else self.tolerance_sigma,
+            fraction=_ROUGH_FRACTION if rough else 0.0,
+        )
+
+    def power(self, noise: Noise) -> Array:
+        return self.system(noise).power(self.solution)
+
+    def modes(self, noise: Noise) -> Array:
+        """Padding is no part of the data, so its share of the modes is not counted."""
+        total = np.zeros(len(noise.level))
+        for panel, weights in zip(self.design.panels, self.system(noise).weights, strict=True):
+            good = panel.good().any(axis=1)
+            padding = good.argmax(axis=1) + good[:, ::-1].argmax(axis=1)
+            kept = 1 - padding / panel.length * (not self.design.periodic)
+            noise.view(total, panel.group)[panel.epochs] = kept[:, None, None] * np.diff(
+                weights.bounds
+            )
+        return self.design.team.sum(total)
+
+    def residual_dof(self, noise: Noise) -> Array:
+        """The power that the same fit leaves in noise drawn from the model."""
+        if self._probed is not None and self._still_holds(*self._probed, noise):
+            return self._probed[1]
+        system, dof = self.system(noise), np.zeros(len(noise.level))
+        tolerance = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
+        for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
+            if self._probed is not None:
+                solution *= np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
+            system.solve(solution, probe, tolerance_sigma=tolerance)
+            dof += system.power(solution, probe) / len(self.probes)
+        self._probed = noise, dof
+        return dof
+
+    def _still_holds(self, old: Noise, dof: Array, new: Noise) -> bool:
+        """Whether the noise has moved too little to change n - h by a share of its error."""
+        for a, b in zip(old.groups, new.groups, strict=True):
+            if a.edges is not b.edges or a.loadings is not b.loadings:
+                return False
+        band = new.ties[0]
+        counted = np.maximum(pool(dof, band), 1e-9)
+        moved = np.sqrt(pool(dof * np.log(new.level / old.level) ** 2, band) / counted)
+        absorbed = np.ones(len(dof))
+        if not any(group.n_modes for group in new.groups):
+            n_all = np.zeros(len(dof))
+            for panel, weights in zip(self.design.panels, self.system(new).weights, strict=True):
+                new.view(n_all, panel.group)[panel.epochs] = np.diff(weights.bounds)
+            absorbed = np.abs(1 - counted / np.maximum(pool(self.design.team.sum(n_all), band), 1))
+        shift_sigma = moved * absorbed * np.sqrt(counted / 2)
+        return bool(shift_sigma.max() < 2 * self.tolerance_sigma)

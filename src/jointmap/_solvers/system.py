@@ -1,0 +1,230 @@
+"""The normal equations X^T N^-1 X b = X^T N^-1 d for one noise model, with no matrix formed.
+
+One product costs a gather, two FFTs and a scatter for each sample, panel by panel in cache.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._model.basis import to_modes, to_samples
+from .._model.design import Design
+from .._model.noise import Noise
+from .._model.weights import Weights
+from .conjugate_gradient import descend, inner
+from .gap_preconditioner import GapPreconditioner, WeightSpectrum
+from .sky_preconditioner import SkyPreconditioner
+
+TOLERANCE_SIGMA = 0.1
+MAX_ITERATIONS = 2000
+_SINGLE_PRECISION_FROM = 2**20
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Stands for a fixed, seeded draw of noise in place of the data."""
+
+    seed: int
+
+    def keys(self, group: int, epochs: Array) -> Array:
+        states = [np.random.SeedSequence([self.seed, group, int(epoch)]) for epoch in epochs]
+        return np.array([state.generate_state(1, np.uint64)[0] for state in states])
+
+
+# What is fitted: the design's data (None), a probe, or samples for each panel by its number.
+Source = None | Probe | Callable[[int], Array]
+
+
+class System:
+    def __init__(
+        self,
+        design: Design,
+        noise: Noise,
+        previous: "System | None" = None,
+        weights: list[Weights] | None = None,
+    ) -> None:
+        """`previous` lends what it learnt, if it was on the same sky."""
+        self.design, self.noise = design, noise
+        self.weights = weights or [
+            Weights.of(noise.groups[panel.group], panel, design.periodic) for panel in design.panels
+        ]
+        self.numbers = range(len(design.panels))
+        self.fft_threads = design.team.threads if len(design.panels) == 1 else 1
+        self.iterations: int = previous.iterations if previous else 0
+        self.max_iterations: int = previous.max_iterations if previous else MAX_ITERATIONS
+        # Doubling lets the estimate recover when the noise model improves.
+        self._smallest: float = min(2 * previous._smallest, 0.999) if previous else 1.0
+        if previous and previous._smallest == 1:
+            self._smallest = 1.0
+        self._sky: SkyPreconditioner | None = previous._sky if previous else None
+
+    def to_modes(self, samples: Array) -> Array:
+        return to_modes(samples, self.design.periodic, self.fft_threads)
+
+    def to_samples(self, modes: Array) -> Array:
+        return to_samples(modes, self.design.periodic, self.fft_threads)
+
+    def model(self, i: int, solution: Array, dtype: Any = np.float64) -> Array:
+        """X b on panel i."""
+        return self.design.panels[i].apply(solution, solution[self.design.own[i]], dtype)
+
+    def residual_modes(self, i: int, solution: Array, source: Source = None) -> Array:
+        panel, model = self.design.panels[i], self.model(i, solution)
+        if isinstance(source, Probe):
+            drawn = self.weights[i].draw(source.keys(panel.group, panel.epochs))
+            return np.subtract(drawn, self.to_modes(model), out=drawn)
+        data = panel.signal if source is None else source(i)
+        return self.to_modes(np.subtract(data, model, out=model))
+
+    def weighted_residual(self, i: int, solution: Array, source: Source = None) -> Array:
+        """N^-1 (d - X b), as samples."""
+        return self.to_samples(self.weights[i].weigh(self.residual_modes(i, solution, source)))
+
+    def whitened_residual(self, i: int, solution: Array, source: Source = None) -> Array:
+        """The modes of each noise component, in units of their rms."""
+        weights = self.weights[i]
+        return weights.whiten(weights.weigh(self.residual_modes(i, solution, source)))
+
+    def adjoint(self, samples_of: Callable[[int], Array]) -> Array:
+        """X^T of the samples that a function gives for each panel."""
+        design, out = self.design, np.empty(self.design.size)
+
+        def add(i: int, shared: Array) -> None:
+            design.panels[i].adjoint(samples_of(i), shared, out[design.own[i]])
+
+        out[: design.n_shared] = design.team.accumulate(add, self.numbers, design.n_shared)
+        return out
+
+    def gradient(self, solution: Array, source: Source = None) -> Array:
+        """X^T N^-1 (d - X b)."""
+        return self.adjoint(lambda i: self.weighted_residual(i, solution, source))
+
+    def apply(self, vector: Array, dtype: Any = np.float64) -> Array:
+        """X^T N^-1 X vector."""
+
+        def filtered(i: int) -> Array:
+            modes = self.to_modes(self.model(i, vector, dtype))
+            return self.to_samples(self.weights[i].weigh(modes))
+
+        return self.adjoint(filtered)
+
+    def power(self, solution: Array, source: Source = None) -> Array:
+        """The whitened residual's power, for each noise level."""
+
+        def add(i: int, total: Array) -> None:
+            panel = self.design.panels[i]
+            power = self.weights[i].cell_power(self.whitened_residual(i, solution, source))
+            self.noise.view(total, panel.group)[panel.epochs] = power
+
+        return self.design.team.accumulate(add, self.numbers, len(self.noise.level))
+
+    def dot(self, a: Array, b: Array) -> float:
+        n = self.design.n_shared
+        return inner(a[:n], b[:n]) + self.design.team.total(inner(a[n:], b[n:]))
+
+    @cached_property
+    def gap_preconditioners(self) -> list[GapPreconditioner]:
+        panels = self.design.panels
+        spectra = {g: WeightSpectrum(self.noise.groups[g]) for g in {p.group for p in panels}}
+        return [
+            GapPreconditioner(panel, spectra[panel.group], weights.diagonal())
+            for panel, weights in zip(panels, self.weights, strict=True)
+        ]
+
+    @cached_property
+    def row_weights(self) -> list[Array]:
+        """The diagonal of N^-1 in time, for each row of each panel."""
+        return [gaps.kernel[:, 0] for gaps in self.gap_preconditioners]
+
+    @cached_property
+    def sky_preconditioner(self) -> SkyPreconditioner:
+        if self._sky is not None:
+            pairs = zip(self.row_weights, self._sky.row_weights, strict=True)
+            moved = any(np.abs(np.log(new / old)).max() > 0.2 for new, old in pairs)
+            if not self.design.team.total(moved):
+                return self._sky
+        self._sky = SkyPreconditioner(self.design, self.row_weights)
+        return self._sky
+
+    @cached_property
+    def _template_variance(self) -> Array:
+        design = self.design
+        ones = np.ones(design.n_shared)
+
+        def add(i: int, total: Array) -> None:
+            panel = design.panels[i]
+            for block in panel.blocks[bool(design.n_pixels) :]:
+                samples = np.zeros(panel.signal.size)
+                block.apply(ones, samples)
+                samples[panel.gaps] = 0
+                modes = self.to_modes(samples.reshape(panel.signal.shape))
+                weighed = self.to_samples(self.weights[i].weigh(modes.copy())).ravel()
+                energy = self.to_samples(modes).ravel() * weighed
+                sums = np.abs(np.bincount(block.index[:, 0], energy))
+                total[block.start : block.start + len(sums)] += sums
+
+        energy = design.team.accumulate(add, self.numbers, design.n_shared)[design.n_sky :]
+        return np.divide(1, energy, out=np.zeros_like(energy), where=energy > 0)
+
+    def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
+        """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
+        design, out = self.design, np.empty_like(residual)
+        out[: design.n_shared] = 0
+        if sky and design.n_pixels:
+            out[: design.n_sky] = self.sky_preconditioner.apply(residual[: design.n_sky])
+        if templates and design.n_templates:
+            span = slice(design.n_sky, design.n_shared)
+            out[span] = residual[span] * self._template_variance
+        gaps, own = self.gap_preconditioners, design.own
+        design.team.map(lambda i: gaps[i].apply(residual[own[i]], out[own[i]]), self.numbers)
+        return out
+
+    @cached_property
+    def _dtype(self) -> Any:
+        """Single precision inside the iteration, where it pays and the spectrum allows it."""
+        level = self.noise.level
+        plain = all(group.shape is None and not group.n_modes for group in self.noise.groups)
+        mild = plain and 1e-25 < level.min() and level.max() < min(1e25, 1e7 * level.min())
+        return np.float32 if mild and self.design.n_good >= _SINGLE_PRECISION_FROM else np.float64
+
+    def solve(
+        self,
+        solution: Array,
+        source: Source = None,
+        *,
+        residual: Array | None = None,
+        tolerance_sigma: float = TOLERANCE_SIGMA,
+        fraction: float = 0.0,
+        sky: bool = True,
+        templates: bool = True,
+    ) -> bool:
+        """Improve `solution` in place, and say whether it converged.
+
+        `residual`, which is used up, replaces the source's own b - A x.
+        """
+        # A given residual cannot be recomputed, so its solve may not run out of precision.
+        dtype = self._dtype if residual is None else np.float64
+        for precision, kind in [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [
+            (1e-22, float)
+        ]:
+            descent = descend(
+                partial(self.apply, dtype=kind),
+                partial(self.precondition, sky=sky, templates=templates),
+                self.dot,
+                solution,
+                self.gradient(solution, source) if residual is None else residual,
+                chi2_error=tolerance_sigma**2,
+                fraction=fraction,
+                precision=precision,
+                smallest_eigenvalue=self._smallest,
+                max_iterations=self.max_iterations,
+            )
+            self.iterations += descent.iterations
+            self._smallest = descent.smallest_eigenvalue
+            if descent.converged or not descent.exhausted:
+                return descent.converged
+        return True
