@@ -11,7 +11,7 @@ from ._base import Array, InputError, require_choice, require_positive
 FRAMES = ("galactic", "equatorial", "ecliptic")
 # An array, or anything else with a length that gives an array when sliced.
 Column = Any
-
+_LARGEST_VALUE = 1e30  # HEALPix and others mark missing values with larger ones
 _COLUMNS = (
     "signal", "time_s", "lon_deg", "lat_deg", "pixel", "psi_rad", "flag", "segment", "dipole_k",
     "velocity_km_s",
@@ -149,3 +149,31 @@ def common_value(streams: list[Timestream], attribute: str) -> Any:
         found = "; ".join(f"{value} in {stream.name}" for value, stream in stated.items())
         raise InputError(f"the inputs differ in {attribute}: {found}")
     return next(iter(stated), None)
+
+
+def unusable(stream: Timestream, rows: slice | Array, signal: Array) -> dict[str, Array]:
+    """The rows that the timestream itself marks as bad, by reason."""
+    reasons = (
+        {} if stream.flag is None else {"flagged in the input": take(stream.flag, rows, None) != 0}
+    )
+    return {**reasons, "signal not finite": ~(np.abs(signal) < _LARGEST_VALUE)}
+
+
+def usable(stream: Timestream, rows: slice | Array) -> Array:
+    return ~np.any(list(unusable(stream, rows, take(stream.signal, rows)).values()), axis=0)
+
+
+def coordinates_deg(stream: Timestream, rows: slice | Array) -> tuple[Array, Array, Array | None]:
+    """Longitude, latitude, and where they are missing (and set to zero), if anywhere."""
+    lon, lat = take(stream.lon_deg, rows), take(stream.lat_deg, rows)
+    if -90 <= lat.min() and lat.max() <= 90 and -720 <= lon.min() and lon.max() <= 720:
+        return lon, lat, None
+    missing = ~(np.isfinite(lon) & np.isfinite(lat))
+    wild = ~missing & (np.abs(lat) > 90.0001)  # single precision rounds a pole outwards
+    if (unflagged := wild & usable(stream, rows)).any():
+        raise InputError(
+            f"{stream.name}: latitude {lat[unflagged][0]:g} degrees is out of range. Are the columns "
+            "swapped, or is theta in degrees? Units go in the header, as in 'theta [deg]'."
+        )
+    missing |= wild
+    return np.where(missing, 0, lon) % 360, np.clip(np.where(missing, 0, lat), -90, 90), missing

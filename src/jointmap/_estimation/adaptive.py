@@ -16,7 +16,7 @@ from .._model.layout import Layout, Place
 from .._model.loading import flag_places
 from .._model.noise import Noise
 from .._solvers.matrix_free import MatrixFreeSolver
-from .band_choice import refine_bands, smooth_bands
+from .band_choice import refine_bands, smooth_bands, with_knee_shape
 from .common_modes import MOST_COMMON_MODES, find_common_modes
 from .loop import MAX_NOISE_ITERATIONS, Estimator, Step, first_step, settle
 from .noise_table import NoiseTable, tabulate
@@ -48,6 +48,7 @@ class Options:
     despike: bool = True
     stationary: bool = False
     max_iterations: int = MAX_NOISE_ITERATIONS
+    knee_shape: bool = False
 
 
 @dataclass
@@ -158,6 +159,7 @@ class NoiseFit:
             *[("spikes", self._flag_spikes)] * _SPIKE_ROUNDS,
             ("changes in time", self._cut),
             *[("common modes", self._share)] * 3,
+            ("knee and slope", self._shape),
             ("local spectra", self._localise),
             *[("lines", self._refine)] * 2,
             *[("spikes", self._flag_spikes)] * 2,
@@ -190,7 +192,7 @@ class NoiseFit:
         estimator = Estimator(kind, lowest_level=self.lowest_level(self.noise))
         tolerance = NOISE_TOLERANCE_SIGMA if final else _ROUGH_TOLERANCE_SIGMA
         limit = self.options.max_iterations if final else _ROUGH_ITERATIONS
-        self.step = settle(self.solver, self.noise, estimator, tolerance, limit, watch, rough=True)
+        self.step = settle(self.solver, self.noise, estimator, tolerance, limit, watch, quick=True)
         self.noise = self.step.noise
         if final:
             self.solver.solve(self.noise)
@@ -232,6 +234,11 @@ class NoiseFit:
         if not most or self.options.estimator != "reml" or self.noiseless:
             return False
         return self._adopt(find_common_modes(self.solver, self.noise, self.step.dof, most))
+
+    def _shape(self) -> bool:
+        if not self.options.knee_shape or self.noiseless:
+            return False
+        return self._adopt(with_knee_shape(self.problem.layout, self.noise, self.step.dof))
 
     def _localise(self) -> bool:
         if self.options.stationary or self.noiseless:

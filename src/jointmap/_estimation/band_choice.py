@@ -1,6 +1,6 @@
 """Choose noise bands from the data: smooth ones first, then more where the residual has structure."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._model.layout import Layout
 from .._model.noise import GroupNoise, Noise
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._solvers.system import Source, System
+from .knee_fit import band_average, fit_knee
 
 
 def _n_bins(layout: Layout, number: int) -> int:
@@ -35,6 +36,37 @@ def smooth_bands(layout: Layout, design: Design) -> Noise:
         edges = grid_edges(smooth_bounds(dof), n_bins)
         groups.append(GroupNoise.stationary(edges, len(group.epochs), n_detectors))
     return Noise(tuple(groups))
+
+
+def with_knee_shape(layout: Layout, noise: Noise, dof: Array) -> Noise:
+    """Steady noise of single detectors, with a fitted knee and slope as the shape P_k in each band.
+
+    A signal at one frequency needs the noise there, not the mean over a sloping band.
+    """
+    groups = []
+    for number, group in enumerate(noise.groups):
+        edges = np.maximum(group.edges, 0.25 / _n_bins(layout, number))
+        level, counted = group.level[0, 0], noise.view(dof, number).sum(axis=(0, 1))
+        fit = fit_knee(edges[:-1], edges[1:], level, level * np.sqrt(2 / np.maximum(counted, 1)))
+        if fit.knee_hz:
+            shape = _KneeShape(fit.knee_hz, fit.slope)
+            mean = band_average(edges[:-1], edges[1:], shape.knee, shape.slope) / shape.at_nyquist
+            group = replace(group, level=group.level / mean, shape=shape)
+        groups.append(group)
+    return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
+
+
+@dataclass(frozen=True)
+class _KneeShape:
+    knee: float
+    slope: float
+
+    @property
+    def at_nyquist(self) -> float:
+        return float(1 + (2 * self.knee) ** self.slope)
+
+    def __call__(self, frequency: Array) -> Array:
+        return (1 + (self.knee / frequency) ** self.slope) / self.at_nyquist
 
 
 def _binned_power(

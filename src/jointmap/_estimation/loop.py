@@ -66,32 +66,63 @@ def eta(new: Array, old: Array) -> float:
     return float(np.sum((new - old) ** 2 / np.maximum(new**2 + old**2, 1e-300)) / max(len(new), 1))
 
 
-def _rescale(noise: Noise, power: Array, dof: Array, estimator: Estimator) -> Noise:
-    """The levels at which each band's, and each zone's, power equals its degrees of freedom."""
-    bands, zones = noise.ties
+class Momentum:
+    """Longer steps for levels that creep the same way again and again.
+
+    They do where two components can each explain the same power. The fixed point is unchanged.
+    """
+
+    def __init__(self) -> None:
+        self._last: Array | float = 0.0
+        self._gain: Array | float = 1.0
+
+    def __call__(self, moves: Array) -> Array:
+        creeping = (moves * self._last > 0) & (
+            np.abs(moves) * self._gain > 0.4 * np.abs(self._last)
+        )
+        self._gain = np.where(creeping, np.minimum(1.5 * self._gain, 8), 1)
+        self._last = moves
+        return moves + np.clip((self._gain - 1) * moves, -1, 1)
+
+
+def _moves(noise: Noise, power: Array, dof: Array, reml: bool) -> Array:
+    """The changes of ln N, by band and by zone, that make each one's power equal its dof."""
     local = any(group.stretch.any() for group in noise.groups)
-    factor = np.ones(len(power))
-    for tie in [bands, zones] * 4 + [bands] if local else [bands]:
-        counted = pool(dof, tie)
-        damping = np.maximum(_FEW_DOF - counted, 0) if estimator.name == "reml" else counted == 0
-        factor *= np.maximum((pool(power / factor, tie) + damping) / (counted + damping), 1e-30)
-    return noise.with_level(np.maximum(noise.level * factor, estimator.lowest_level))
+    moves = np.zeros((2, len(power)))
+    for which in [0, 1] * 4 * local + [0]:
+        tie = noise.ties[which]
+        counted, found = pool(dof, tie), pool(power * np.exp(-moves.sum(axis=0)), tie)
+        damping = np.maximum(_FEW_DOF - counted, 0) if reml else counted == 0
+        moves[which] += np.log(np.maximum((found + damping) / (counted + damping), 1e-30))
+    return moves
 
 
-def _step(solver: Solver, noise: Noise, estimator: Estimator, before: Step | None) -> Step:
+def _step(
+    solver: Solver,
+    noise: Noise,
+    estimator: Estimator,
+    before: Array | None,
+    momentum: Momentum | None = None,
+) -> Step:
+    """Update the noise. `before` is the amplitudes of the step before, if there was one."""
     power, dof = solver.power(noise), estimator.dof(solver, noise, fitted=before is not None)
-    new = _rescale(noise, power, dof, estimator)
-    power = power * noise.level / new.level
+    moves = _moves(noise, power, dof, estimator.name == "reml")
+    level, taken = (
+        np.maximum(noise.level * np.exp(m.sum(axis=0)), estimator.lowest_level)
+        for m in (moves, momentum(moves) if momentum else moves)
+    )
+    new, amplitudes = noise.with_level(taken), solver.amplitudes
     if before is None:
-        return Step(solver.amplitudes, new, power, dof)
-    moved = dof * np.log(new.level / noise.level)
+        return Step(amplitudes, new, power * noise.level / taken, dof)
+    # A component that holds a small share of its modes' variance is that much less well measured.
+    share = np.minimum(dof / np.maximum(solver.modes(noise), 1e-9), 1)
+    moved = dof * share * np.log(level / noise.level)
     change = max(
-        np.max(np.abs(pool(moved, tie)) / np.sqrt(2 * np.maximum(pool(dof, tie), _FEW_DOF)))
+        np.max(np.abs(pool(moved, tie)) / np.sqrt(2 * np.maximum(pool(dof * share, tie), _FEW_DOF)))
         for tie in noise.ties
     )
-    amplitudes = solver.amplitudes
-    etas = eta(amplitudes, before.amplitudes), eta(new.level, noise.level)
-    return Step(amplitudes, new, power, dof, *etas, float(change))
+    etas = eta(amplitudes, before), eta(taken, noise.level)
+    return Step(amplitudes, new, power * noise.level / level, dof, *etas, float(change))
 
 
 def first_step(solver: Solver, bands: Noise, estimator: Estimator, start: str = "zero") -> Step:
@@ -103,13 +134,17 @@ def first_step(solver: Solver, bands: Noise, estimator: Estimator, start: str = 
 
 
 def iterate(
-    solver: Solver, noise: Noise, estimator: Estimator, rough: bool = False
+    solver: Solver, noise: Noise, estimator: Estimator, quick: bool = False
 ) -> Iterator[Step]:
-    """Iterations from the given noise and the solver's solution, without end."""
-    step = Step(solver.amplitudes, noise, noise.level, noise.level)
+    """Iterations from the given noise and the solver's solution, without end.
+
+    They are the paper's unless `quick`, which makes the solves rough and adds momentum.
+    """
+    amplitudes, momentum = solver.amplitudes, Momentum() if quick else None
     while True:
-        solver.solve(step.noise, rough)
-        yield (step := _step(solver, step.noise, estimator, step))
+        solver.solve(noise, rough=quick)
+        yield (step := _step(solver, noise, estimator, amplitudes, momentum))
+        amplitudes, noise = step.amplitudes, step.noise
 
 
 def settle(
@@ -119,10 +154,10 @@ def settle(
     tolerance_sigma: float,
     max_iterations: int = MAX_NOISE_ITERATIONS,
     watch: Callable[[Step], None] = lambda step: None,
-    rough: bool = False,
+    quick: bool = False,
 ) -> Step:
     """Iterate until no band moves by `tolerance_sigma` of its error, or give up."""
-    for count, step in enumerate(iterate(solver, noise, estimator, rough), start=1):
+    for count, step in enumerate(iterate(solver, noise, estimator, quick), start=1):
         watch(step)
         if step.change_sigma < tolerance_sigma or count >= max_iterations:
             break

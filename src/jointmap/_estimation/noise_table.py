@@ -11,6 +11,8 @@ from .._model.layout import Group, Layout, Place
 from .._model.noise import GroupNoise, Noise, pool
 from .._model.segments import Segment
 
+_COLUMNS = ("f_lo_hz", "f_hi_hz", "psd", "psd_sigma", "detector", "segment")
+
 
 class Span(NamedTuple):
     """Samples that a spectrum describes, counted along the detector's time grid."""
@@ -40,7 +42,7 @@ class NoiseTable:
     spans: tuple[Span, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("f_lo_hz", "f_hi_hz", "psd", "psd_sigma", "detector", "segment"):
+        for name in _COLUMNS:
             if (column := getattr(self, name)) is not None:
                 column = np.asarray(column, dtype=str if name in ("detector", "segment") else float)
                 if column.shape != (np.size(self.psd),) or column.size == 0:
@@ -67,6 +69,12 @@ class NoiseTable:
 
     def cuts(self) -> list[Place]:
         return [(span.detector, span.first_sample) for span in self.spans]
+
+
+def join_tables(tables: list[NoiseTable]) -> NoiseTable:
+    """One table from several complete ones."""
+    columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in _COLUMNS}
+    return NoiseTable(**columns, spans=tuple(span for table in tables for span in table.spans))
 
 
 def known_noise(table: NoiseTable, layout: Layout) -> Noise:

@@ -27,6 +27,31 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+class Summarised:
+    """A result, with the two entries of its summary that every caller should read."""
+
+    summary: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.summary["converged"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])
+
+
+def describe_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a call that shape its result. Arrays and tables are only noted as given."""
+    plumbing = ("data", "result", "threads", "comm", "checkpoint", "progress")
+    simple = (str, int, float, np.generic, tuple, list, Path, type(None))
+    return {
+        name: value if isinstance(value, simple) else "given in Python"
+        for name, value in arguments.items()
+        if name not in plumbing
+    }
+
+
 def new_summary(
     command: str, converged: bool, warnings: list[str], **entries: Any
 ) -> dict[str, Any]:

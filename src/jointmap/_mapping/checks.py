@@ -14,7 +14,7 @@ from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._solvers.system import Source, System
 from .._sky.pixelization import Labels
-from .pixels import coordinates_deg
+from .._timestream import coordinates_deg
 from .pointing import Sky
 
 Check = tuple[dict[str, Any], str | None]

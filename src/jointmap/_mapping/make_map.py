@@ -15,10 +15,15 @@ from .._estimation.loop import ESTIMATORS
 from .._estimation.noise_table import NoiseTable, known_noise
 from .._io.arrays import Checkpoint, fingerprint
 from .._io.files import PathName
-from .._io.summary import new_summary
+from .._io.summary import describe_settings, new_summary
 from .._io.tables import read_gains, read_noise
 from .._io.units import factor
-from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, require_memory
+from .._limits import (
+    MAX_DENSE_PARAMETERS,
+    MAX_SPECTRUM_PIXELS,
+    MAX_SPECTRUM_SAMPLES,
+    require_memory,
+)
 from .._model.design import Design
 from .._model.layout import split_streams
 from .._model.loading import require_room
@@ -33,8 +38,6 @@ from . import checks as checking
 from .assembly import Assembly
 from .pixels import choose_pixelization
 from .result import MapResult, describe_pixelization
-
-_MOST_STORED_SAMPLES = 2**25
 
 
 def make_map(
@@ -90,15 +93,7 @@ def make_map(
     Raises:
         InputError: The data or a setting cannot be used.
     """
-    settings = {
-        k: v
-        for k, v in locals().items()
-        if k not in ("data", "comm", "checkpoint", "progress", "threads")
-    }
-    settings |= {
-        k: str(v) if isinstance(v, (str, Path)) else v is not None
-        for k, v in (("noise", noise), ("gains", gains))
-    }
+    settings = describe_settings(locals())
     require_choice("stokes", stokes, ("I", "IQU"))
     require_choice("the estimator", estimator, ESTIMATORS)
     require_positive("the segment length", segment_s)
@@ -335,7 +330,7 @@ class _Job:
 def _stored_model(design: Design, noise: Noise) -> Callable[[], tuple[Design, Noise]] | None:
     """What `estimate_spectrum` needs, for maps that are small enough for it."""
     small = design.n_pixels <= MAX_SPECTRUM_PIXELS and design.n_shared <= MAX_DENSE_PARAMETERS
-    if not small or design.n_good > _MOST_STORED_SAMPLES:
+    if not small or design.n_good > MAX_SPECTRUM_SAMPLES:
         return None
     whole = replace(design, panels=design.team.join(design.panels), team=Team(design.team.threads))
     return lambda: (whole, noise)

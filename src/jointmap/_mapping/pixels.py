@@ -5,37 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base import Array, InputError, require_positive
-from .._model.loading import unusable
 from .._model.segments import Segment
 from .._sky.healpix import Healpix
 from .._sky.patch import enclosing_patch
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import unit_vectors
 from .._team import Team
-from .._timestream import Timestream, take
+from .._timestream import Timestream, coordinates_deg, take, usable
 
 
 NO_POINTING = -1
-
-
-def _usable(stream: Timestream, rows: slice | Array) -> Array:
-    return ~np.any(list(unusable(stream, rows, take(stream.signal, rows)).values()), axis=0)
-
-
-def coordinates_deg(stream: Timestream, rows: slice | Array) -> tuple[Array, Array, Array | None]:
-    """Longitude, latitude, and where they are missing (and set to zero), if anywhere."""
-    lon, lat = take(stream.lon_deg, rows), take(stream.lat_deg, rows)
-    if -90 <= lat.min() and lat.max() <= 90 and -720 <= lon.min() and lon.max() <= 720:
-        return lon, lat, None
-    missing = ~(np.isfinite(lon) & np.isfinite(lat))
-    wild = ~missing & (np.abs(lat) > 90.0001)  # single precision rounds a pole outwards
-    if (unflagged := wild & _usable(stream, rows)).any():
-        raise InputError(
-            f"{stream.name}: latitude {lat[unflagged][0]:g} degrees is out of range. Are the columns "
-            "swapped, or is theta in degrees? Units go in the header, as in 'theta [deg]'."
-        )
-    missing |= wild
-    return np.where(missing, 0, lon) % 360, np.clip(np.where(missing, 0, lat), -90, 90), missing
 
 
 def _pixel_column(stream: Timestream, rows: slice | Array, n_pixels: float) -> Array:
@@ -43,7 +22,7 @@ def _pixel_column(stream: Timestream, rows: slice | Array, n_pixels: float) -> A
     sound = (given >= 0) & (given < n_pixels) & (given == np.floor(given))
     if sound.all():
         return given.astype(np.int64)
-    if (wrong := ~sound & np.isfinite(given) & _usable(stream, rows)).any():
+    if (wrong := ~sound & np.isfinite(given) & usable(stream, rows)).any():
         limit = "" if n_pixels > 2**40 else f" to {int(n_pixels) - 1} for this nside"
         raise InputError(
             f"{stream.name}: pixel {given[wrong][0]:.15g} is out of range. Pixels are whole "
@@ -91,7 +70,7 @@ def choose_pixelization(
     def directions() -> Iterator[Array]:
         for stream, rows in own:
             lon, lat, missing = coordinates_deg(stream, rows)
-            good = _usable(stream, rows) & (True if missing is None else ~missing)
+            good = usable(stream, rows) & (True if missing is None else ~missing)
             yield unit_vectors(lon[good], lat[good])
 
     return enclosing_patch(directions, pixel_arcmin, team)

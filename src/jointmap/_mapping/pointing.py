@@ -11,9 +11,8 @@ from .._model.design import Panel
 from .._model.layout import Layout, Sheet
 from .._model.segments import Segment
 from .._sky.sphere import local_axes
-from .._timestream import Timestream, take
+from .._timestream import Timestream, coordinates_deg, take
 from .._sky.pixelization import Labels, Pixelization
-from .pixels import coordinates_deg
 
 # Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
 _WORST_CONDITION = 1e-3

@@ -12,7 +12,7 @@ from .._estimation.noise_table import NoiseTable
 from .._io.arrays import read_model, write_model
 from .._io.files import PathName, read_table
 from .._io.maps import read_own_map, write_map
-from .._io.summary import read_summary, write_result
+from .._io.summary import Summarised, read_summary, write_result
 from .._io.tables import SEGMENTS, as_columns, read_noise, write_csv, write_noise
 from .._model.design import Design
 from .._model.noise import Noise
@@ -29,7 +29,7 @@ OUTPUTS = (
 
 
 @dataclass(frozen=True, eq=False)
-class MapResult:
+class MapResult(Summarised):
     """What `make_map` returns.
 
     Attributes:
@@ -51,14 +51,6 @@ class MapResult:
     _pixelization: Pixelization = field(repr=False)
     _model: Callable[[], tuple[Design, Noise]] | None = field(default=None, repr=False)
     _first_noise: NoiseTable | None = field(default=None, repr=False)
-
-    @property
-    def converged(self) -> bool:
-        return bool(self.summary["converged"])
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self.summary["warnings"])
 
     @property
     def pixels(self) -> Array | None:

@@ -38,6 +38,12 @@ class Panel:
         good.reshape(-1)[self.gaps] = False
         return good
 
+    @cached_property
+    def spanned(self) -> Array:
+        """For each epoch, the samples from its first good one to its last."""
+        good = self.good().any(axis=1)
+        return self.length - good.argmax(axis=1) - good[:, ::-1].argmax(axis=1)
+
     def without(self, places: Array) -> "Panel":
         """The panel with more samples flagged."""
         if len(places) == 0:

@@ -7,17 +7,16 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array, InputError, NoSamplesError
 from .._limits import MAX_SAMPLES_PER_PROCESS, MIN_SAMPLES, require_memory
 from .._team import Team
-from .._timestream import Timestream, take
+from .._timestream import Timestream, take, unusable
 from .blocks import Block
 from .design import Panel
 from .layout import Layout, Place, Places, Sheet, lay_out
 from .segments import Segment
 
 _Extra = TypeVar("_Extra")
-_LARGEST_VALUE = 1e30  # HEALPix and others mark missing values with larger ones
 # For a sheet: its samples to leave out, by reason, and anything else that was read on the way.
 Inspect = Callable[[Layout, Sheet], tuple[Mapping[str, Array], _Extra]]
 
@@ -29,14 +28,6 @@ class Loaded(Generic[_Extra]):
     extras: list[_Extra]
     flagged: Counter[str] = field(default_factory=Counter)  # samples, by reason, on all ranks
     warnings: list[str] = field(default_factory=list)
-
-
-def unusable(stream: Timestream, rows: slice | Array, signal: Array) -> dict[str, Array]:
-    """The rows that the timestream itself marks as bad, by reason."""
-    reasons = (
-        {} if stream.flag is None else {"flagged in the input": take(stream.flag, rows, None) != 0}
-    )
-    return {**reasons, "signal not finite": ~(np.abs(signal) < _LARGEST_VALUE)}
 
 
 def _load_panel(
@@ -118,7 +109,7 @@ def load(
     n_good = int(team.total(sum(p.signal.size - len(p.gaps) for p in loaded.panels)))
     if n_good < MIN_SAMPLES:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in flagged.items())
-        raise InputError(
+        raise NoSamplesError(
             (
                 "no unflagged samples are left"
                 if n_good == 0
@@ -160,9 +151,12 @@ def read_template(layout: Layout, sheet: Sheet, name: str) -> Array:
 def template_block(panel: Panel, values: Array, index: Array, start: int) -> Block:
     """A template with amplitude `start + index`. Both arrays broadcast to (rows, length)."""
     good = panel.good().reshape(values.shape)
-    # Each row's offset is free, so only the template's variation is kept, and single precision does.
-    reference = values[np.arange(len(values)), good.argmax(axis=1), None]
-    varying = np.where(good, values - np.nan_to_num(reference), 0)
-    varying -= varying.sum(axis=1, keepdims=True) / np.maximum(good.sum(axis=1, keepdims=True), 1)
     index = np.broadcast_to(index, values.shape).astype(np.int32)
+    rows, first = np.arange(len(values)), good.argmax(axis=1)
+    # A row's offset is free. So where one amplitude spans the row, only the template's variation
+    # matters, and single precision holds that whatever the template's own offset.
+    whole = np.all(~good | (index == index[rows, first, None]), axis=1, keepdims=True)
+    varying = np.where(good, values - whole * np.nan_to_num(values[rows, first, None]), 0)
+    mean = varying.sum(axis=1, keepdims=True) / np.maximum(good.sum(axis=1, keepdims=True), 1)
+    varying -= whole * good * mean
     return Block(index.reshape(-1, 1), varying.astype(np.float32).reshape(-1, 1, 1), start)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base import Array, InputError
-from .._timestream import Timestream, take
+from .._timestream import Timestream, coordinates_deg, take
 from .sphere import project, rotation, unit_vectors
 
 CMB_TEMPERATURE_K = 2.7255
@@ -18,7 +18,6 @@ PLANCK_2018 = (3362.08, 264.021, 48.253)
 class Dipole:
     solar: tuple[float, float, float] = PLANCK_2018
     orbital: bool = True
-    frame: str | None = None  # of timestreams that state none
 
     def has_orbit(self, stream: Timestream) -> bool:
         return self.orbital and (stream.velocity_km_s is not None or stream.absolute_time)
@@ -36,7 +35,7 @@ class Dipole:
         """In kelvin, at some rows of a timestream."""
         if stream.dipole_k is not None:
             return take(stream.dipole_k, rows)
-        frame = pointing_frame(stream, self.frame, "the dipole (or give a dipole column)")
+        frame = pointing_frame(stream, "the dipole (or give a dipole column)")
         amplitude_uk, lon_deg, lat_deg = self.solar
         towards = rotation("galactic", frame) @ unit_vectors(lon_deg, lat_deg)
         beta = towards * amplitude_uk * 1e-6 / CMB_TEMPERATURE_K
@@ -47,19 +46,20 @@ class Dipole:
                 equatorial = earth_velocity_km_s(take(stream.time_s, rows))
                 velocity_km_s = project(equatorial, rotation("equatorial", frame))
             beta = add_velocities(beta, velocity_km_s / LIGHT_SPEED_KM_S)
-        return doppler_k(unit_vectors(take(stream.lon_deg, rows), take(stream.lat_deg, rows)), beta)
+        lon, lat, missing = coordinates_deg(stream, rows)
+        dipole_k = doppler_k(unit_vectors(lon, lat), beta)
+        return dipole_k if missing is None else np.where(missing, np.nan, dipole_k)
 
 
-def pointing_frame(stream: Timestream, default: str | None, purpose: str) -> str:
+def pointing_frame(stream: Timestream, purpose: str) -> str:
     if stream.lon_deg is None:
         raise InputError(f"{stream.name}: lon and lat, or theta and phi, are needed for {purpose}")
-    frame = stream.frame or default
-    if frame is None:
+    if stream.frame is None:
         raise InputError(
             f"{stream.name}: the pointing's frame is not stated, and is needed for {purpose}. "
             "Give --frame galactic, equatorial or ecliptic."
         )
-    return frame
+    return stream.frame
 
 
 def doppler_k(directions: Array, beta: Array) -> Array:

@@ -90,12 +90,8 @@ class MatrixFreeSolver:
         """Padding is no part of the data, so its share of the modes is not counted."""
         total = np.zeros(len(noise.level))
         for panel, weights in zip(self.design.panels, self.system(noise).weights, strict=True):
-            good = panel.good().any(axis=1)
-            padding = good.argmax(axis=1) + good[:, ::-1].argmax(axis=1)
-            kept = 1 - padding / panel.length * (not self.design.periodic)
-            noise.view(total, panel.group)[panel.epochs] = kept[:, None, None] * np.diff(
-                weights.bounds
-            )
+            kept = 1.0 if self.design.periodic else panel.spanned[:, None, None] / panel.length
+            noise.view(total, panel.group)[panel.epochs] = kept * np.diff(weights.bounds)
         return self.design.team.sum(total)
 
     def residual_dof(self, noise: Noise) -> Array:
@@ -115,16 +111,11 @@ class MatrixFreeSolver:
     def _still_holds(self, old: Noise, dof: Array, new: Noise) -> bool:
         """Whether the noise has moved too little to change n - h by a share of its error."""
         for a, b in zip(old.groups, new.groups, strict=True):
-            if a.edges is not b.edges or a.loadings is not b.loadings:
+            if a.edges is not b.edges or a.loadings is not b.loadings or a.shape != b.shape:
                 return False
         band = new.ties[0]
         counted = np.maximum(pool(dof, band), 1e-9)
         moved = np.sqrt(pool(dof * np.log(new.level / old.level) ** 2, band) / counted)
-        absorbed = np.ones(len(dof))
-        if not any(group.n_modes for group in new.groups):
-            n_all = np.zeros(len(dof))
-            for panel, weights in zip(self.design.panels, self.system(new).weights, strict=True):
-                new.view(n_all, panel.group)[panel.epochs] = np.diff(weights.bounds)
-            absorbed = np.abs(1 - counted / np.maximum(pool(self.design.team.sum(n_all), band), 1))
+        absorbed = np.abs(1 - counted / np.maximum(pool(self.modes(new), band), 1))
         shift_sigma = moved * absorbed * np.sqrt(counted / 2)
         return bool(shift_sigma.max() < 2 * self.tolerance_sigma)

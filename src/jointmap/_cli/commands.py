@@ -1,0 +1,162 @@
+"""Each command: one call of the Python API, between reading and writing."""
+
+import subprocess
+import sys
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jointmap
+
+from .._base import InputError
+from .._io.atomic import SUMMARY, check_destination
+from .._io.files import expand, sha256
+from .._team import Team
+from . import terminal
+
+_READER_OPTIONS = ("columns", "sample_rate_hz", "frame", "templates", "flag_mask")
+_CHECKPOINT = ".jointmap-checkpoint.npz"
+_ALWAYS_CHECKED_SAMPLES = 2**20
+
+
+class _Run:
+    """Guards the inputs, sums them in the background, and publishes the result."""
+
+    def __init__(
+        self,
+        options: dict[str, Any],
+        command: str,
+        outputs: Iterable[str],
+        inputs: list[Path],
+        comm: Any,
+    ) -> None:
+        self.out: Path = options.pop("out")
+        self.team = Team(1, comm)
+        self.quiet = options.pop("quiet", False) or self.team.rank > 0
+        if self.team.rank == 0:
+            check_destination(self.out, command, outputs, inputs)
+        self._inputs, own = inputs, inputs[self.team.rank :: self.team.size]
+        self._sums = ThreadPoolExecutor(1).submit(lambda: [(path, sha256(path)) for path in own])
+
+    def finish(self, result: Any, lines: list[str], **write_options: Any) -> int:
+        sums = dict(self.team.join(self._sums.result()))
+        if self.team.rank == 0:
+            result.summary["inputs"] = [
+                {"path": str(path), "sha256": sums[path]} for path in self._inputs
+            ]
+            result.write(self.out, **write_options)
+            if result.converged:
+                (self.out / _CHECKPOINT).unlink(missing_ok=True)
+            terminal.announce(
+                [] if self.quiet else [*lines, f"Results are in {self.out}"], result.warnings
+            )
+        return 0 if result.converged else 3
+
+
+def _input_paths(options: dict[str, Any], *others: str) -> tuple[list[Path], list[Path]]:
+    """The timestream files; and those with every other file that the command reads."""
+    files = expand(options.pop("files"))
+    return files, [*files, *expand([options[name] for name in others if name in options])]
+
+
+def _read(files: list[Path], options: dict[str, Any]) -> list[Any]:
+    reader = {name: options.pop(name) for name in _READER_OPTIONS if name in options}
+    return jointmap.read_timestreams(
+        files, **reader | {"columns": ",".join(reader.get("columns", []))}
+    )
+
+
+def _map(options: dict[str, Any], comm: Any) -> int:
+    from .._mapping.result import OUTPUTS
+
+    files, inputs = _input_paths(options, "noise", "gains")
+    run = _Run(options, "map", OUTPUTS, inputs, comm)
+    streams, report = _read(files, options), options.pop("report", True)
+    small = sum(len(stream.signal) for stream in streams) <= _ALWAYS_CHECKED_SAMPLES
+    options.setdefault("checks", small or report or options.get("errors", True))
+    with terminal.progress_bar(run.quiet) as progress:
+        result = jointmap.make_map(
+            streams, **options, comm=comm, checkpoint=run.out / _CHECKPOINT, progress=progress
+        )
+    return run.finish(result, terminal.describe_map(result.summary), report=report)
+
+
+def _calibrate(options: dict[str, Any]) -> int:
+    from .._calibration.result import OUTPUTS
+
+    files, inputs = _input_paths(options, "mask", "galaxy", "cmb_spectrum")
+    run = _Run(options, "calibrate", OUTPUTS, inputs, None)
+    streams = _read(files, options)
+    with terminal.progress_bar(run.quiet) as progress:
+        result = jointmap.calibrate(streams, **options, progress=progress)
+    return run.finish(
+        result, [f"Dipole: {'; '.join(result.summary['dipole'])}", *terminal.tabulate(result.gains)]
+    )
+
+
+def _spectrum(options: dict[str, Any]) -> int:
+    from .._spectrum.estimate import OUTPUTS
+
+    folder = options.pop("map_dir")
+    mapped = jointmap.load_map(folder)
+    inputs = [
+        folder / name for name in (SUMMARY, *mapped.summary["outputs"]) if (folder / name).exists()
+    ]
+    run = _Run(options, "spectrum", OUTPUTS, inputs, None)
+    with terminal.progress_bar(run.quiet) as progress:
+        result = jointmap.estimate_spectrum(mapped, **options, progress=progress)
+    return run.finish(result, terminal.tabulate(result.bandpowers))
+
+
+def _simulate(options: dict[str, Any]) -> int:
+    from .._io.write_timestream import write_timestream
+
+    path, force = options.pop("out"), options.pop("force", False)
+    if path.is_dir() or (path.exists() and not force):
+        raise InputError(f"{path} exists. Choose another --out, or replace a file with --force.")
+    stream, sky = jointmap.simulate(**options)
+    write_timestream(path, stream, {"sky": sky})
+    print(f"Wrote {len(sky):,} samples to {path}")
+    return 0
+
+
+def _paper(options: dict[str, Any]) -> int:
+    from .._paper.config import load_config, workflow_folder
+    from .._team import default_threads
+
+    extra = [options["config"].resolve()] if "config" in options else []
+    config = load_config(*extra)  # a mistake gets our own message, not Snakemake's
+    command = [sys.executable, "-m", "snakemake", *options.get("targets", [])]
+    command += [
+        "--snakefile",
+        str(workflow_folder() / "Snakefile"),
+        "--directory",
+        str(options["out"]),
+    ]
+    command += ["--cores", str(options.get("threads") or default_threads())]
+    if options["out"].exists() and not options["out"].is_dir():
+        raise InputError(f"{options['out']} is a file, and the workflow needs a folder")
+    options["out"].mkdir(parents=True, exist_ok=True)
+    from .._io.atomic import replacing
+
+    # Snakemake gets the settings as checked here, whatever encoding the user's file had.
+    with replacing(used := options["out"].resolve() / "settings-used.json") as scratch:
+        scratch.write_text(
+            config.relative_to(Path.cwd()).model_dump_json(indent=1), encoding="utf-8"
+        )
+    status = subprocess.run([*command, "--configfile", str(used)], check=False).returncode
+    if status == 0:
+        print(f"The figures are in {options['out'] / 'figures'}")
+    return status
+
+
+def run(options: dict[str, Any], comm: Any) -> int:
+    command = options.pop("command")
+    if command == "map":
+        return _map(options, comm)
+    if comm is not None and comm.rank > 0:  # only map-making is spread over ranks
+        return 0
+    return {"calibrate": _calibrate, "spectrum": _spectrum, "simulate": _simulate, "paper": _paper}[
+        command
+    ](options)

@@ -1,0 +1,63 @@
+"""The entry point: run a command, and turn its outcome into an exit status."""
+
+import os
+import sys
+import traceback
+from typing import Any
+
+from .parser import build_parser
+
+_MPI_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+
+
+def _communicator() -> Any:
+    """MPI's world, if a launcher started several copies of this command."""
+    launched = any(os.environ.get(name, "1") != "1" for name in _MPI_SIZE_VARIABLES)
+    if not launched and "PMIX_RANK" not in os.environ:
+        return None
+    from .._base import InputError
+
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        if not launched:
+            return None
+        raise InputError(
+            "running under MPI needs mpi4py and an MPI library: pip install mpi4py"
+        ) from None
+    if launched and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            "mpi4py does not see the other ranks: it uses another MPI than this mpiexec"
+        )
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options = vars(build_parser().parse_args(arguments))
+    from .._base import InputError
+    from . import commands
+
+    comm = None
+    try:
+        comm = _communicator()
+        return commands.run(options, comm)
+    except InputError as error:
+        status, message = 2, str(error)
+    except MemoryError:
+        status, message = 2, "out of memory. Use larger pixels or fewer samples."
+    except OSError as error:
+        status, message = 1, f"{error}. Earlier results are untouched."
+    except KeyboardInterrupt:
+        status, message = 130, "interrupted. Run the same command again to go on."
+    except Exception:
+        if comm is None:
+            raise
+        status, message = 1, traceback.format_exc()
+    sys.stderr.write(f"jointmap: error: {message}\n")
+    sys.stderr.flush()
+    if comm is not None:  # the other ranks may be waiting for this one
+        import time
+
+        time.sleep(0.3)  # the launcher drops output that is still on its way when the job aborts
+        comm.Abort(status)
+    return status

@@ -1,0 +1,84 @@
+"""What the commands print."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+_MOST_ROWS = 12
+
+
+@contextmanager
+def progress_bar(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
+    """A bar on a terminal. In a log file it would be clutter."""
+    if quiet or not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(
+        total=1.0, leave=False, bar_format="{percentage:3.0f}% |{bar:30}| {elapsed} {desc}"
+    ) as bar:
+
+        def update(what: str, fraction: float) -> None:
+            bar.n = fraction
+            bar.set_description_str(what)
+
+        yield update
+
+
+def announce(lines: list[str], warnings: list[str]) -> None:
+    for line in lines:
+        print(
+            line.encode(sys.stdout.encoding or "utf-8", "replace").decode(
+                sys.stdout.encoding or "utf-8"
+            )
+        )
+    sys.stdout.flush()
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def tabulate(columns: Mapping[str, Any]) -> list[str]:
+    rows = list(zip(*columns.values(), strict=True))
+    shown = [
+        list(columns),
+        *([v if isinstance(v, str) else f"{v:.7g}" for v in row] for row in rows[:_MOST_ROWS]),
+    ]
+    more = [f"... and {len(rows) - _MOST_ROWS} more"] * (len(rows) > _MOST_ROWS)
+    return ["".join(f"{cell:>14}" for cell in row) for row in shown] + more
+
+
+def describe_map(summary: Mapping[str, Any]) -> list[str]:
+    state = "Converged" if summary["converged"] else "NOT converged"
+    lines = [
+        f"{summary['samples']:,} samples from {len(summary['detectors'])} detector(s) in "
+        f"{summary['pixels']:,} pixels. {state} after {summary['iterations']} noise and "
+        f"{summary['solver_iterations']} solver iterations."
+    ]
+    if "resumed_from_iteration" in summary:
+        lines.append(f"Resumed from iteration {summary['resumed_from_iteration']}.")
+    if summary["flagged"]:
+        lines.append(
+            "Left out: " + ", ".join(f"{n:,} {why}" for why, n in summary["flagged"].items())
+        )
+    for row in summary["noise_fit"][:4]:
+        knee = (
+            f"knee {row['fknee_hz']:.3g} Hz, slope {row['alpha']:.2f}"
+            if row["fknee_hz"]
+            else "no knee"
+        )
+        lines.append(
+            f"Noise of {row['detector']}: NET {row['net']:.4g} {summary['unit'] or 'units'} sqrt(s), {knee}"
+        )
+    checks = summary["checks"]
+    if scales := checks.get("signal_recovery", {}).get("scales"):
+        recovered = (f"{s['recovered']:.0%} at {s['wavelength_arcmin']:.4g}'" for s in scales)
+        lines.append("Smooth sky recovered: " + ", ".join(recovered))
+    if "null_map" in checks:
+        white = checks["whiteness"]
+        lines.append(
+            f"Null map chi2/dof {checks['null_map']['chi2_per_dof']:.2f}; whiteness chi2/dof "
+            f"{white['chi2'] / white['dof']:.2f}; {checks['unconstrained_modes']['other_modes']} extra free modes"
+        )
+    return lines if checks else [*lines, "The checks were not run."]

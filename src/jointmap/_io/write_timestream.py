@@ -1,0 +1,46 @@
+"""Write a timestream as a table that `read_timestreams` understands with no options."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, InputError
+from .._timestream import Timestream
+from .atomic import replacing
+from .tables import write_csv
+
+_COORDINATE_NAMES = {
+    "equatorial": ("ra", "dec"),
+    "galactic": ("glon", "glat"),
+    "ecliptic": ("elon", "elat"),
+}
+
+
+def write_timestream(path: Path, stream: Timestream, extra: Mapping[str, Array]) -> None:
+    """The suffix picks the format. The coordinates' names carry the frame."""
+    lon, lat = _COORDINATE_NAMES.get(stream.frame or "", ("lon", "lat"))
+    named = {"time": stream.time_s, lon: stream.lon_deg, lat: stream.lat_deg, "pixel": stream.pixel,
+             "psi": stream.psi_rad, "signal": stream.signal, "flag": stream.flag, **extra}  # fmt: skip
+    columns: dict[str, Any] = {
+        name: np.asarray(values) for name, values in named.items() if values is not None
+    }
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".npz", ".h5", ".hdf5", ".fits"):
+        raise InputError(f"{path} must end in .csv, .npz, .h5 or .fits")
+    with replacing(path) as scratch:
+        if suffix == ".csv":
+            write_csv(scratch, columns)
+        elif suffix == ".npz":
+            with scratch.open("wb") as file:
+                np.savez(file, **columns)
+        elif suffix == ".fits":
+            from astropy.table import Table
+
+            Table(columns).write(scratch, format="fits")
+        else:
+            import h5py
+
+            with h5py.File(scratch, "w") as hdf5:
+                hdf5.update(columns)

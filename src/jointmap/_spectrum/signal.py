@@ -1,0 +1,82 @@
+"""The signal covariance C_T(p, p') = sum over l of (2 l + 1) / 4 pi C_l B_l^2 P_l(cos angle)."""
+
+import numpy as np
+
+from .._base import Array, compiled
+
+_POINTS_PER_PERIOD = 128  # with six-point interpolation, good to 1e-10
+
+
+def gaussian_beam(fwhm_arcmin: float, l_max: int) -> Array:
+    ell, sigma = np.arange(l_max + 1.0), np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
+    return np.exp(-ell * (ell + 1) * sigma**2 / 2)
+
+
+def pixel_window(pixel_rad: float, l_max: int) -> Array:
+    """That of a disc with the pixel's area."""
+    from scipy.special import j1
+
+    x = (np.arange(l_max + 1) + 0.5) * pixel_rad / np.sqrt(np.pi)
+    return 2 * j1(x) / x
+
+
+def band_spectra(edges: Array, beam: Array) -> Array:
+    """For each band, the C_l B_l^2 of D_l = 1 within it: (bands, multipoles)."""
+    ell = np.arange(edges[-1])
+    inside = (edges[:-1, None] <= ell) & (ell < edges[1:, None])
+    return inside * 2 * np.pi / np.maximum(ell * (ell + 1.0), 1) * beam[: len(ell)] ** 2
+
+
+def signal_covariance(directions: Array, c_ell: Array) -> Array:
+    """(spectra, pixels, pixels), for unit vectors and one row of C_l B_l^2 for each spectrum.
+
+    The sum is exact on the sphere, so it serves cut skies and small flat patches alike.
+    """
+    c_ell = np.atleast_2d(c_ell)
+    step = 2 * np.pi / c_ell.shape[1] / _POINTS_PER_PERIOD
+    widest = min(
+        np.pi, 4 * np.arcsin(min(np.linalg.norm(directions - directions[0], axis=1).max() / 2, 1))
+    )
+    angles = step * np.arange(-2, int(widest / step) + 6)
+    table = np.zeros((len(angles), len(c_ell)))
+    terms = c_ell * (2 * np.arange(c_ell.shape[1]) + 1) / (4 * np.pi)
+    _legendre_sums(2 * np.sin(angles / 2) ** 2, np.ascontiguousarray(terms.T), table)
+    covariance = np.empty((len(c_ell), len(directions), len(directions)))
+    _look_up(np.ascontiguousarray(directions), table, step, covariance)
+    return covariance
+
+
+@compiled
+def _legendre_sums(versine: Array, terms: Array, table: Array) -> None:
+    """The recurrence runs on P_l - P_(l-1) and 1 - cos, which keeps its precision at tiny angles."""
+    for i in range(len(versine)):
+        value, change = 1.0, 0.0
+        for ell in range(len(terms)):
+            for b in range(terms.shape[1]):
+                table[i, b] += terms[ell, b] * value
+            change = (ell * change - (2 * ell + 1) * versine[i] * value) / (ell + 1)
+            value += change
+
+
+@compiled
+def _look_up(directions: Array, table: Array, step: float, covariance: Array) -> None:
+    scales = (-1 / 120, 1 / 24, -1 / 12, 1 / 12, -1 / 24, 1 / 120)
+    weights = np.empty(6)
+    for p in range(len(directions)):
+        for q in range(len(directions)):
+            apart = together = 0.0
+            for k in range(3):
+                apart += (directions[p, k] - directions[q, k]) ** 2
+                together += (directions[p, k] + directions[q, k]) ** 2
+            place = 2 * np.arctan2(np.sqrt(apart), np.sqrt(together)) / step
+            first = int(place)
+            for j in range(6):
+                weights[j] = scales[j]
+                for k in range(6):
+                    if k != j:
+                        weights[j] *= place - first + 2 - k
+            for b in range(table.shape[1]):
+                total = 0.0
+                for j in range(6):
+                    total += weights[j] * table[first + j, b]
+                covariance[b, p, q] = total
