@@ -6,9 +6,10 @@ from typing import Any
 
 from .._base import Array
 from .._estimation.noise_table import NoiseTable
+from .._io.csv_writer import as_columns, write_csv
 from .._io.files import PathName
 from .._io.summary import Summarised, write_result
-from .._io.tables import SEGMENTS, as_columns, write_csv, write_noise
+from .._io.tables import SEGMENTS, write_noise
 
 OUTPUTS = ("gains.csv", "noise.csv", SEGMENTS, "templates.csv")
 

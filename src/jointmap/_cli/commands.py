@@ -122,32 +122,22 @@ def _simulate(options: dict[str, Any]) -> int:
 
 
 def _paper(options: dict[str, Any]) -> int:
-    from .._paper.config import load_config, workflow_folder
-    from .._team import default_threads
-
-    extra = [options["config"].resolve()] if "config" in options else []
-    config = load_config(*extra)  # a mistake gets our own message, not Snakemake's
-    command = [sys.executable, "-m", "snakemake", *options.get("targets", [])]
-    command += [
-        "--snakefile",
-        str(workflow_folder() / "Snakefile"),
-        "--directory",
-        str(options["out"]),
-    ]
-    command += ["--cores", str(options.get("threads") or default_threads())]
-    if options["out"].exists() and not options["out"].is_dir():
-        raise InputError(f"{options['out']} is a file, and the workflow needs a folder")
-    options["out"].mkdir(parents=True, exist_ok=True)
     from .._io.atomic import replacing
+    from .._team import default_threads
+    from .._workflow.config import load_config, workflow_folder
 
+    folder, config = options["out"], load_config(options.get("config"))
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and the workflow needs a folder")
     # Snakemake gets the settings as checked here, whatever encoding the user's file had.
-    with replacing(used := options["out"].resolve() / "settings-used.json") as scratch:
-        scratch.write_text(
-            config.relative_to(Path.cwd()).model_dump_json(indent=1), encoding="utf-8"
-        )
-    status = subprocess.run([*command, "--configfile", str(used)], check=False).returncode
+    with replacing(used := folder.resolve() / "settings-used.json") as scratch:
+        scratch.write_text(config.with_absolute_paths().model_dump_json(indent=1), encoding="utf-8")
+    command = [sys.executable, "-m", "snakemake", *options.get("targets", [])]
+    command += ["--snakefile", str(workflow_folder() / "Snakefile"), "--configfile", str(used)]
+    command += ["--cores", str(options.get("threads") or default_threads())]
+    status = subprocess.run(command, cwd=folder, check=False).returncode
     if status == 0:
-        print(f"The figures are in {options['out'] / 'figures'}")
+        print(f"The results are in {folder}")
     return status
 
 

@@ -5,7 +5,7 @@ import sys
 import traceback
 from typing import Any
 
-from .parser import build_parser
+from .._flags import UsageError, build_parser
 
 _MPI_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 
@@ -33,7 +33,11 @@ def _communicator() -> Any:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    options = vars(build_parser().parse_args(arguments))
+    try:
+        options = vars(build_parser().parse_args(arguments))
+    except UsageError as error:
+        sys.stderr.write(f"jointmap: error: {error}\n")
+        return 2
     from .._base import InputError
     from . import commands
 

@@ -145,20 +145,24 @@ class NoiseFit:
         estimator = Estimator("reml", lowest_level=self.lowest_level(bands))
         # Unit levels would make the damping of thin bands depend on the data's unit.
         bands = bands.with_level(self.lowest_level(bands) / _QUIETEST_RMS**2)
-        noise = first_step(self.solver, bands, estimator).noise
-        self.first_table = tabulate(self.problem.layout, noise, np.ones(len(noise.level)))
+        step = first_step(self.solver, bands, estimator)
+        noise = step.noise
+        self.first_table = tabulate(self.problem.layout, noise, step.dof)
         if self.solver.design.n_pixels:
             self.solver.start_from_binned(noise)
             raw = first_step(self.solver, noise, estimator).noise
+            if step.dof @ np.log(raw.level / noise.level) > 0:
+                self.solver.start_from(np.zeros(self.solver.design.n_shared))
             noise = noise.with_level(np.minimum(noise.level, raw.level))
-        return noise
+        # A strong common mode, counted as each detector's own noise, would make the first solve crawl.
+        return find_common_modes(self.solver, noise, step.dof, self.options.common_modes)
 
     def run(self) -> "NoiseFit":
         stages: list[tuple[str, Callable[[], bool]]] = [
             ("first estimate", lambda: True),
             *[("spikes", self._flag_spikes)] * _SPIKE_ROUNDS,
             ("changes in time", self._cut),
-            *[("common modes", self._share)] * 3,
+            *[("common modes", self._share)] * 2,
             ("knee and slope", self._shape),
             ("local spectra", self._localise),
             *[("lines", self._refine)] * 2,
@@ -231,7 +235,7 @@ class NoiseFit:
 
     def _share(self) -> bool:
         most = self.options.common_modes
-        if not most or self.options.estimator != "reml" or self.noiseless:
+        if self.noiseless:
             return False
         return self._adopt(find_common_modes(self.solver, self.noise, self.step.dof, most))
 

@@ -13,9 +13,9 @@ def estimated_table(fit: NoiseFit, local: bool = True) -> NoiseTable:
     design, reml = fit.solver.design, fit.options.estimator == "reml"
     n_all = design.team.total(sum(panel.signal.size for panel in design.panels))
     absorbed = max(1 - fit.step.dof.sum() / n_all, 0)
-    return tabulate(
-        fit.problem.layout, fit.noise, fit.step.dof, reml * absorbed / len(fit.solver.probes), local
-    )
+    # What the fit absorbs is shared between bands, and measured with random probes. Both add error.
+    inflation = (1 + reml * absorbed / len(fit.solver.probes)) / max(1 - absorbed, 0.01)
+    return tabulate(fit.problem.layout, fit.noise, fit.step.dof / inflation, local)
 
 
 def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:

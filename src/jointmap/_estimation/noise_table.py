@@ -163,19 +163,12 @@ def _band_rows(
     ]
 
 
-def tabulate(
-    layout: Layout, noise: Noise, dof: Array, probe_scatter: float = 0.0, local: bool = True
-) -> NoiseTable:
-    """Each detector's total spectrum in each stretch or, if not `local`, over all of a group.
-
-    `probe_scatter` is the share that random probes add to a band's variance.
-    """
+def tabulate(layout: Layout, noise: Noise, dof: Array, local: bool = True) -> NoiseTable:
+    """Each detector's total spectrum in each stretch or, if not `local`, over all of a group."""
     columns: list[list[Any]] = []
     spans: list[Span] = []
     counted: Counter[str] = Counter()
-    band_variance, zone_variance = (
-        2 * (1 + probe_scatter) / np.maximum(pool(dof, tie), 0.5) for tie in noise.ties
-    )
+    band_variance, zone_variance = (2 / np.maximum(pool(dof, tie), 0.5) for tie in noise.ties)
     for number, (group, model) in enumerate(zip(layout.groups, noise.groups, strict=True)):
         varies = model.stretch.any(axis=0)[:, None] & local
         variance = noise.view(band_variance, number) + varies * noise.view(zone_variance, number)

@@ -9,7 +9,7 @@ import numpy as np
 from .._base import Array, InputError
 from .._timestream import Timestream
 from .atomic import replacing
-from .tables import write_csv
+from .csv_writer import write_csv
 
 _COORDINATE_NAMES = {
     "equatorial": ("ra", "dec"),

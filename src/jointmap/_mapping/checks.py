@@ -10,10 +10,10 @@ from .._model.design import Design
 from .._model.layout import Layout
 from .._model.noise import Noise
 from .._model.segments import Segment
+from .._sky.pixelization import Labels
 from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._solvers.system import Source, System
-from .._sky.pixelization import Labels
 from .._timestream import coordinates_deg
 from .pointing import Sky
 

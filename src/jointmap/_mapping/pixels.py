@@ -13,7 +13,6 @@ from .._sky.sphere import unit_vectors
 from .._team import Team
 from .._timestream import Timestream, coordinates_deg, take, usable
 
-
 NO_POINTING = -1
 
 

@@ -10,9 +10,9 @@ from .._model.blocks import Block
 from .._model.design import Panel
 from .._model.layout import Layout, Sheet
 from .._model.segments import Segment
+from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import local_axes
 from .._timestream import Timestream, coordinates_deg, take
-from .._sky.pixelization import Labels, Pixelization
 
 # Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
 _WORST_CONDITION = 1e-3

@@ -10,10 +10,11 @@ import numpy as np
 from .._base import Array
 from .._estimation.noise_table import NoiseTable
 from .._io.arrays import read_model, write_model
+from .._io.csv_writer import as_columns, write_csv
 from .._io.files import PathName, read_table
 from .._io.maps import read_own_map, write_map
 from .._io.summary import Summarised, read_summary, write_result
-from .._io.tables import SEGMENTS, as_columns, read_noise, write_csv, write_noise
+from .._io.tables import SEGMENTS, read_noise, write_noise
 from .._model.design import Design
 from .._model.noise import Noise
 from .._sky.healpix import Healpix

@@ -157,10 +157,13 @@ class Design:
 
     def centre_covariance(self, covariance: Array) -> Array:
         """The covariance of what `centre` returns."""
-        shared = covariance[: self.n_shared, : self.n_shared]
-        for _ in range(2):
-            shared = np.array([self.centre(row) for row in shared]).T.copy()
-        return shared
+        centred = covariance[: self.n_shared, : self.n_shared].copy()
+        for row in centred:
+            row[:] = self.centre(row)
+        centred = centred.T.copy()
+        for row in centred:
+            row[:] = self.centre(row)
+        return centred
 
 
 @compiled

@@ -8,6 +8,7 @@ from .._model.noise import Noise, pool
 from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, Probe, System
 
 _ROUGH_FRACTION = 1e-3
+_ROUGH_ITERATIONS = 150  # the next solve goes on from where this one stops
 _PROBE_TOLERANCE_SIGMA = 1.0
 
 
@@ -22,12 +23,10 @@ class MatrixFreeSolver:
         design: Design,
         tolerance_sigma: float = TOLERANCE_SIGMA,
         n_probes: int | None = None,
-        max_iterations: int = MAX_ITERATIONS,
     ) -> None:
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
         self.converged = True
-        self._max_iterations = max_iterations
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
         self.solution = np.zeros(design.size)
@@ -46,7 +45,6 @@ class MatrixFreeSolver:
         old = self._system
         if old is None or old.noise is not noise or old.design is not self.design:
             self._system = old = System(self.design, noise, old)
-            old.max_iterations = self._max_iterations
         return old
 
     def start_from(self, shared: Array) -> None:
@@ -81,6 +79,7 @@ class MatrixFreeSolver:
             self.solution,
             tolerance_sigma=max(self.tolerance_sigma, 1.0) if rough else self.tolerance_sigma,
             fraction=_ROUGH_FRACTION if rough else 0.0,
+            max_iterations=_ROUGH_ITERATIONS if rough else MAX_ITERATIONS,
         )
 
     def power(self, noise: Noise) -> Array:
@@ -100,12 +99,13 @@ class MatrixFreeSolver:
             return self._probed[1]
         system, dof = self.system(noise), np.zeros(len(noise.level))
         tolerance = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
+        settled = True
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
             if self._probed is not None:
                 solution *= np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
-            system.solve(solution, probe, tolerance_sigma=tolerance)
+            settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS)
             dof += system.power(solution, probe) / len(self.probes)
-        self._probed = noise, dof
+        self._probed = (noise, dof) if settled else None
         return dof
 
     def _still_holds(self, old: Noise, dof: Array, new: Noise) -> bool:

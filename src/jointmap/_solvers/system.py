@@ -55,11 +55,10 @@ class System:
         self.numbers = range(len(design.panels))
         self.fft_threads = design.team.threads if len(design.panels) == 1 else 1
         self.iterations: int = previous.iterations if previous else 0
-        self.max_iterations: int = previous.max_iterations if previous else MAX_ITERATIONS
-        # Doubling lets the estimate recover when the noise model improves.
-        self._smallest: float = min(2 * previous._smallest, 0.999) if previous else 1.0
-        if previous and previous._smallest == 1:
-            self._smallest = 1.0
+        # The smallest eigenvalue seen, or 1. Doubling lets it recover as the noise model improves.
+        self._smallest = 1.0
+        if previous and previous._smallest < 1:
+            self._smallest = min(2 * previous._smallest, 0.999)
         self._sky: SkyPreconditioner | None = previous._sky if previous else None
 
     def to_modes(self, samples: Array) -> Array:
@@ -199,6 +198,7 @@ class System:
         residual: Array | None = None,
         tolerance_sigma: float = TOLERANCE_SIGMA,
         fraction: float = 0.0,
+        max_iterations: int = MAX_ITERATIONS,
         sky: bool = True,
         templates: bool = True,
     ) -> bool:
@@ -221,7 +221,7 @@ class System:
                 fraction=fraction,
                 precision=precision,
                 smallest_eigenvalue=self._smallest,
-                max_iterations=self.max_iterations,
+                max_iterations=max_iterations,
             )
             self.iterations += descent.iterations
             self._smallest = descent.smallest_eigenvalue

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, InputError
+from .._io.csv_writer import write_csv
 from .._io.files import PathName
 from .._io.maps import write_map
 from .._io.summary import Summarised, describe_settings, new_summary, write_result
-from .._io.tables import write_csv
 from .._limits import (
     MAX_DENSE_PARAMETERS,
     MAX_SPECTRUM_PIXELS,

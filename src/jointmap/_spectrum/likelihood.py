@@ -36,7 +36,10 @@ class MapLikelihood:
         total = np.tensordot(powers, self.band_covariances, 1)
         total += self.noise_covariance
         # Variance along the projected modes changes nothing, but lets the matrix be factored.
-        total += (self.unmeasured * abs(np.trace(total))) @ self.unmeasured.T
+        lift = np.trace(self.noise_covariance) + np.abs(powers) @ np.einsum(
+            "bii->b", self.band_covariances
+        )
+        total += (10 * lift * self.unmeasured) @ self.unmeasured.T
         factor, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
         if failed:
             return None

@@ -8,7 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import __version__
+from . import __version__
+
+
+class UsageError(ValueError):
+    """The command line is wrong."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -17,7 +21,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(argument_default=argparse.SUPPRESS, allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"jointmap: error: {message} (see `{self.prog} --help`)\n")
+        raise UsageError(f"{message} (see `{self.prog} --help`)")
 
 
 def _numbers(kind: type, count: int | None = None) -> Callable[[str], tuple[Any, ...]]:
@@ -197,6 +201,23 @@ def _add_paper(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="default: every core")
 
 
+_COMMANDS = {
+    "map": ("make a map and its noise spectrum from timestreams", _add_map),
+    "calibrate": ("fit detector gains to the CMB dipole", _add_calibrate),
+    "spectrum": ("estimate a map's angular power spectrum and Wiener map", _add_spectrum),
+    "simulate": ("write a simulated timestream", _add_simulate),
+    "paper": ("regenerate the figures of Ferreira & Jaffe", _add_paper),
+}
+
+
+def flags_of(command: str) -> list[str]:
+    """A command's long flags, without their dashes."""
+    _COMMANDS[command][1](parser := _Parser())
+    return [
+        flag[2:] for action in parser._actions for flag in action.option_strings if flag[1] == "-"
+    ]
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jointmap",
@@ -205,12 +226,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jointmap {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, purpose, add_flags in (
-        ("map", "make a map and its noise spectrum from timestreams", _add_map),
-        ("calibrate", "fit detector gains to the CMB dipole", _add_calibrate),
-        ("spectrum", "estimate a map's angular power spectrum and Wiener map", _add_spectrum),
-        ("simulate", "write a simulated timestream", _add_simulate),
-        ("paper", "regenerate the figures of Ferreira & Jaffe", _add_paper),
-    ):
-        add_flags(commands.add_parser(name, help=purpose, description=purpose.capitalize() + "."))
+    for name, (purpose, add_flags) in _COMMANDS.items():
+        add_flags(
+            commands.add_parser(
+                name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+            )
+        )
     return parser

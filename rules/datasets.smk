@@ -1,0 +1,107 @@
+# Users' data, switched on by `datasets:` in the config.
+
+
+rule datasets:
+    """Every command of every dataset."""
+    input:
+        [
+            f"results/datasets/{name}/{command}/summary.json"
+            for name, found in SETTINGS.datasets.items()
+            for command in found.commands
+        ],
+
+
+rule calibrate_dataset:
+    """jointmap calibrate."""
+    input:
+        unpack(dataset_inputs("calibrate")),
+    output:
+        "results/datasets/{name}/calibrate/summary.json",
+        "results/datasets/{name}/calibrate/gains.csv",
+    log:
+        "logs/datasets/{name}/calibrate.log",
+    conda:
+        ENVIRONMENT
+    threads: lambda wildcards: dataset(wildcards).threads
+    resources:
+        mem_mb=dataset_memory_mb,
+        runtime=120,
+    params:
+        python=sys.executable,
+        words=command_line("calibrate"),
+        code=source_hash("_io.timestreams", "_calibration.calibrate"),
+    shell:
+        "{params.python:q} {params.words:q} > {log:q} 2>&1"
+
+
+rule map_dataset:
+    """jointmap map, in one process."""
+    input:
+        unpack(dataset_inputs("map")),
+    output:
+        "results/datasets/{name}/map/summary.json",
+    log:
+        "logs/datasets/{name}/map.log",
+    wildcard_constraints:
+        name=datasets_where(lambda found: found.ranks == 1),
+    conda:
+        ENVIRONMENT
+    threads: lambda wildcards: dataset(wildcards).threads
+    resources:
+        mem_mb=dataset_memory_mb,
+        runtime=120,
+    params:
+        python=sys.executable,
+        words=command_line("map"),
+        code=source_hash("_io.timestreams", "_mapping.make_map"),
+    shell:
+        "{params.python:q} {params.words:q} > {log:q} 2>&1"
+
+
+rule map_dataset_mpi:
+    """jointmap map, over MPI ranks."""
+    input:
+        unpack(dataset_inputs("map")),
+    output:
+        "results/datasets/{name}/map/summary.json",
+    log:
+        "logs/datasets/{name}/map.log",
+    wildcard_constraints:
+        name=datasets_where(lambda found: found.ranks > 1),
+    conda:
+        ENVIRONMENT
+    threads: lambda wildcards: dataset(wildcards).threads
+    resources:
+        mem_mb=dataset_memory_mb,
+        runtime=120,
+        tasks=lambda wildcards: dataset(wildcards).ranks,
+        mpi="mpiexec",
+    params:
+        python=sys.executable,
+        words=command_line("map"),
+        code=source_hash("_io.timestreams", "_mapping.make_map"),
+    shell:
+        "{resources.mpi} -n {resources.tasks} {params.python:q} {params.words:q} > {log:q} 2>&1"
+
+
+rule spectrum_dataset:
+    """jointmap spectrum."""
+    input:
+        "results/datasets/{name}/map/summary.json",
+    output:
+        "results/datasets/{name}/spectrum/summary.json",
+        "results/datasets/{name}/spectrum/bandpowers.csv",
+    log:
+        "logs/datasets/{name}/spectrum.log",
+    conda:
+        ENVIRONMENT
+    threads: lambda wildcards: dataset(wildcards).threads
+    resources:
+        mem_mb=dataset_memory_mb,
+        runtime=120,
+    params:
+        python=sys.executable,
+        words=command_line("spectrum"),
+        code=source_hash("_spectrum.estimate"),
+    shell:
+        "{params.python:q} {params.words:q} > {log:q} 2>&1"

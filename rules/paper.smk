@@ -1,0 +1,139 @@
+# The chain of the paper.
+
+
+rule simulation:
+    """Stage 1."""
+    input:
+        expand("results/simulation/{scan}.npz", scan=SETTINGS.scans),
+
+
+rule joint:
+    """Stage 2."""
+    input:
+        JOINT,
+
+
+rule marginal:
+    """Stage 3."""
+    input:
+        MARGINAL,
+
+
+rule simulate_scan:
+    """Skies and noise for one scan."""
+    output:
+        "results/simulation/{scan}.npz",
+    log:
+        "logs/simulation/{scan}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        call=call("simulation.simulate", "experiment"),
+    script:
+        "../scripts/compute.py"
+
+
+rule estimate_jointly:
+    """The joint estimate, at each S/N and from both starts."""
+    input:
+        simulated="results/simulation/{scan}.npz",
+    output:
+        "results/joint/{scan}.npz",
+    log:
+        "logs/joint/{scan}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        call=call("estimation.estimate_jointly", "experiment", "bands", "estimation"),
+    script:
+        "../scripts/compute.py"
+
+
+rule estimate_marginally:
+    """The marginal and REML estimates and C_eff, from the joint fixed point."""
+    input:
+        simulated="results/simulation/{scan}.npz",
+        joint="results/joint/{scan}.npz",
+    output:
+        "results/marginal/{scan}.npz",
+    log:
+        "logs/marginal/{scan}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        call=call("estimation.estimate_marginally", "experiment", "bands", "estimation"),
+    script:
+        "../scripts/compute.py"
+
+
+rule calibrate_ensemble:
+    """Gains by each method, for one noise slope and knee."""
+    output:
+        "results/dipole/slope{slope}-knee{knee}.npz",
+    log:
+        "logs/dipole/slope{slope}-knee{knee}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=20,
+    params:
+        call=call("dipole.calibrate_ensemble", "dipole"),
+    script:
+        "../scripts/compute.py"
+
+
+rule dipole:
+    """Stage 4: those ensembles, and one under the noise that stage 3 estimated."""
+    input:
+        ensembles=expand(
+            "results/dipole/slope{slope}-knee{knee}.npz",
+            slope=SETTINGS.dipole_noise.slopes,
+            knee=SETTINGS.dipole_noise.knees,
+        ),
+        marginal=MARGINAL[0],
+    output:
+        "results/dipole.npz",
+    log:
+        "logs/dipole.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        call=call("dipole.collect", "dipole"),
+    script:
+        "../scripts/compute.py"
+
+
+rule circle:
+    """The great-circle scan of the appendix."""
+    output:
+        "results/circle.npz",
+    log:
+        "logs/circle.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        call=call("circle.scan_circle", "circle"),
+    script:
+        "../scripts/compute.py"

@@ -1,0 +1,5 @@
+"""One table, as CSV."""
+
+from jointmap._workflow.stages import tabulate
+
+tabulate(snakemake)

@@ -1,0 +1,1 @@
+"""Each function takes stage results, and returns a figure and its numbers."""

@@ -1,0 +1,116 @@
+"""Users' datasets in the config, as command lines. Their keys are the commands' own flags."""
+
+import difflib
+import glob
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import PositiveInt, field_validator, model_validator
+
+from .._base import InputError
+from .._flags import build_parser, flags_of
+from .._io.files import expand
+from .._paper.settings import Section
+
+_FILE_FLAGS = ("noise", "gains", "mask", "galaxy", "cmb_spectrum")
+_SET_BY_THE_WORKFLOW = ("out", "help", "quiet", "threads")
+
+
+class Dataset(Section):
+    files: list[str]
+    columns: str | dict[str, str | list[str]] | None = None
+    sample_rate: float | None = None
+    frame: str | None = None
+    calibrate: dict[str, Any] | None = None
+    map: dict[str, Any] | None = None
+    spectrum: dict[str, Any] | None = None
+    threads: PositiveInt = 2
+    ranks: PositiveInt = 1
+
+    @field_validator("files", mode="before")
+    @classmethod
+    def _listed(cls, files: Any) -> Any:
+        return [files] if isinstance(files, str) else files
+
+    @model_validator(mode="after")
+    def _commands_parse(self) -> Self:
+        if self.map is None and (self.calibrate is None or self.spectrum is not None):
+            raise ValueError(
+                "add a `map:` section (`map: {}` if it has no options), or a `calibrate:` one"
+            )
+        for command in self.commands:
+            known = [
+                f.replace("-", "_") for f in flags_of(command) if f not in _SET_BY_THE_WORKFLOW
+            ]
+            for key in getattr(self, command):
+                if key.replace("-", "_") not in known:
+                    close = difflib.get_close_matches(key, known, 1)
+                    hint = (
+                        f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+                    )
+                    raise ValueError(f"unknown key {key!r} in {command}. {hint}")
+            build_parser().parse_args([command, "input", "--out=out", *self.flags(command)])
+        return self
+
+    @property
+    def commands(self) -> list[str]:
+        return [
+            name for name in ("calibrate", "map", "spectrum") if getattr(self, name) is not None
+        ]
+
+    def flags(self, command: str) -> list[str]:
+        """Each is one word, --flag=value, so that no value can pass for another flag."""
+        columns = self.columns
+        if isinstance(columns, dict):
+            listed = {
+                role: [names] if isinstance(names, str) else names
+                for role, names in columns.items()
+            }
+            columns = ",".join(f"{role}={name}" for role, names in listed.items() for name in names)
+        shared = {"columns": columns, "sample_rate": self.sample_rate, "frame": self.frame}
+        words = []
+        for key, value in (
+            (shared if command != "spectrum" else {}) | getattr(self, command)
+        ).items():
+            flag = "--" + key.replace("_", "-")
+            if isinstance(value, bool) or str(value).lower() in ("true", "false"):
+                wanted, negative = str(value).lower() == "true", f"no-{flag[2:]}"
+                words += [flag] if wanted else [f"--{negative}"] * (negative in flags_of(command))
+            elif isinstance(value, list):
+                words += (
+                    [f"{flag}={v}" for v in value]
+                    if key == "template"
+                    else [f"{flag}={','.join(map(str, value))}"]
+                )
+            elif value is not None:
+                words.append(f"{flag}={value}")
+        return words
+
+    def timestream_files(self) -> list[str]:
+        found = []
+        for pattern in self.files:
+            matches = [pattern] if Path(pattern).exists() else glob.glob(pattern, recursive=True)  # noqa: PTH207
+            if not matches:
+                raise InputError(f"no file matches {pattern!r}")
+            found += matches
+        return [str(path) for path in expand(found)]
+
+    def other_files(self, command: str) -> list[str]:
+        return [
+            str(value) for key, value in getattr(self, command).items() if _names_a_file(key, value)
+        ]
+
+    def with_absolute_paths(self) -> Self:
+        changes: dict[str, Any] = {
+            "files": [str(Path(pattern).absolute()) for pattern in self.files]
+        }
+        for command in self.commands:
+            changes[command] = {
+                key: str(Path(value).absolute()) if _names_a_file(key, value) else value
+                for key, value in getattr(self, command).items()
+            }
+        return self.model_copy(update=changes)
+
+
+def _names_a_file(key: str, value: Any) -> bool:
+    return key.replace("-", "_") in _FILE_FLAGS and value is not None
