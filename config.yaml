@@ -104,6 +104,10 @@ bandpowers:
   hits: [16]
   signal_to_noise: 3
   knee: 0.02
+  # The noise bands, above and below the knee.
+  linear_bands: 6
+  logarithmic_bands: 12
+  floor_dof: 40
   realisations: 200
 
 # The same keys, for the bias of C_l under each noise estimate, at each number of hits.
@@ -116,6 +120,9 @@ spectra:
   hits: [4, 64]
   signal_to_noise: 1.5
   knee: 0.02
+  linear_bands: 4
+  logarithmic_bands: 12
+  floor_dof: 100
   realisations: 400
 
 # Your own data. Each section runs the command of that name, and its keys are that command's flags.

@@ -91,7 +91,7 @@ def calibrate(
     d_ell = PLATEAU_D_ELL_UK2 if cmb_spectrum is None else cmb_spectrum
     job = _Job(
         method,
-        Options("reml", 0, despike, stationary, max_iterations, knee_shape=True),
+        Options("reml", 0, despike, stationary, max_iterations, single_tone=True),
         cmb,
         d_ell if isinstance(d_ell, np.ndarray) else read_d_ell(d_ell),
         segment_s,

@@ -48,7 +48,9 @@ class Options:
     despike: bool = True
     stationary: bool = False
     max_iterations: int = MAX_NOISE_ITERATIONS
-    knee_shape: bool = False
+    # For a signal at one frequency: bands take the shape of a fitted knee, and are never split,
+    # since a narrow band around that frequency would have nothing left to measure.
+    single_tone: bool = False
 
 
 @dataclass
@@ -240,7 +242,7 @@ class NoiseFit:
         return self._adopt(find_common_modes(self.solver, self.noise, self.step.dof, most))
 
     def _shape(self) -> bool:
-        if not self.options.knee_shape or self.noiseless:
+        if not self.options.single_tone or self.noiseless:
             return False
         return self._adopt(with_knee_shape(self.problem.layout, self.noise, self.step.dof))
 
@@ -250,6 +252,6 @@ class NoiseFit:
         return self._adopt(choose_stretches(self.noise, self.step.power, self.step.dof))
 
     def _refine(self) -> bool:
-        if self.noiseless:
+        if self.options.single_tone or self.noiseless:
             return False
         return self._adopt(refine_bands(self.problem.layout, self.solver, self.noise))

@@ -108,8 +108,9 @@ def find_cuts(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> list[Pl
         for number, epoch, power, dof in part:
             group = layout.groups[number]
             # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
+            caution = 2 + np.log(len(power)) / 2
             starts = {
-                int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, 2)[1:]
+                int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, caution)[1:]
             }
             for name, segment in zip(group.detectors, group.epochs[epoch], strict=True):
                 cuts += [
@@ -123,7 +124,8 @@ def _piece_power(
 ) -> list[Array]:
     """For each epoch of a panel, the whitened power by (detector, piece, zone)."""
     sheet = layout.sheets[i]
-    white = system.to_samples(system.whitened_residual(i, solution, source))
+    n_detectors = len(layout.groups[sheet.group].detectors)
+    white = system.to_samples(system.whitened_residual(i, solution, source))[:, :n_detectors]
     powers = []
     for rows, segment in zip(white, sheet.segments[:: white.shape[1]], strict=True):
         n_pieces = max(segment.length // size, 1)

@@ -107,10 +107,13 @@ def _scatter(
     corners: tuple[int, ...],
     stokes: tuple[int, ...],
 ) -> None:
-    for t in range(len(samples)):
-        value = np.float64(samples[t])
-        for c in range(len(corners)):
-            at = t * len(corners) + c
-            for j in range(len(stokes)):
-                parameter = np.uint64(index[np.uint64(at)] * len(stokes) + j)
-                amplitudes[parameter] += weight[np.uint64(at * len(stokes) + j)] * value
+    n = len(samples)
+    quarter = (n + 3) // 4
+    for step in range(quarter):
+        for t in range(step, n, quarter):  # interleaved, as above
+            value = np.float64(samples[np.uint64(t)])
+            for c in range(len(corners)):
+                at = t * len(corners) + c
+                first = np.uint64(index[np.uint64(at)] * len(stokes))
+                for j in range(len(stokes)):
+                    amplitudes[first + np.uint64(j)] += weight[np.uint64(at * len(stokes) + j)] * value

@@ -115,7 +115,7 @@ def split_streams(
 
 def _even_cuts(segment: Segment, longest_s: float | None) -> list[int]:
     if longest_s is not None:
-        pieces = int(np.ceil(segment.length / max(longest_s * segment.rate_hz, 64)))
+        pieces = int(np.ceil(segment.length / max(longest_s * segment.rate_hz, 64)))  # 0 if endless
         return [segment.length * i // pieces for i in range(1, pieces)]
     if segment.length <= _LONGEST_UNCUT:
         return []

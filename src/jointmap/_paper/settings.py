@@ -119,6 +119,9 @@ class Sky(Section):
     hits: _Counts
     signal_to_noise: PositiveFloat
     knee: Annotated[float, Field(gt=0, lt=0.25)]
+    linear_bands: PositiveInt
+    logarithmic_bands: PositiveInt
+    floor_dof: NonNegativeInt
     realisations: _Count
 
     @model_validator(mode="after")

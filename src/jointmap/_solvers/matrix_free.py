@@ -14,6 +14,8 @@ _PROBE_TOLERANCE_SIGMA = 1.0
 
 def default_probes(design: Design) -> int:
     """Probes add scatter to the noise estimate only where the fit absorbs much of a band."""
+    if design.n_pixels == 0:
+        return 1
     return int(np.clip(2**19 // max(design.n_good, 1), 1, 4))
 
 

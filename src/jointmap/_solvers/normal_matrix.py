@@ -110,7 +110,7 @@ def reduced_columns(system: System, columns: Array | list[Array], *, sky: bool) 
         residual = -system.apply(vector)
         scale = np.sqrt(abs(residual[column].sum()))
         system.solve(
-            vector, residual=residual, tolerance_sigma=1e-6 * scale, sky=sky, templates=False
+            vector, residual=residual, tolerance_sigma=1e-5 * scale, sky=sky, templates=False
         )
         reduced[:, j] = system.apply(vector)[:n]
     return reduced
