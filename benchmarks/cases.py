@@ -13,6 +13,7 @@ from jointmap._simulation.noise import knee_spectrum, random_flags, stationary_n
 from jointmap._simulation.scans import raster_scan, spinning_scan
 from jointmap._simulation.sky import continuous_sky
 from jointmap._sky.healpix import Healpix
+from jointmap._solvers import system
 
 WHITE_RMS_K = 2e-4
 SKY_RMS_K = 1e-4
@@ -52,7 +53,18 @@ def write_noise_table(path: Path, setup: dict[str, float]) -> None:
     write_csv(path, {"f_lo_hz": edges[:-1], "f_hi_hz": edges[1:], "psd": psd})
 
 
-def prepare(case: Case, work: Path) -> Path:
+def _exact_map(folder: Path, case: Case) -> np.ndarray:
+    """One uncut segment, so that no correlation is dropped, and none of the fast approximations."""
+    system.FAST_FROM_SAMPLES = 2**62
+    exact = jointmap.make_map(
+        jointmap.read_timestreams(folder / "data.npz"), nside=int(case.setup["nside"]),
+        stokes=case.stokes, interpolation="nearest", noise=folder / "noise.csv", segment_s=np.inf,
+        despike=False, errors=False, checks=False,
+    )  # fmt: skip
+    return np.atleast_2d(exact.map)
+
+
+def prepare(case: Case, work: Path, with_exact: bool = True) -> Path:
     folder, setup, n = case.folder(work), case.setup, case.samples
     if (folder / "case.json").exists():
         return folder
@@ -80,14 +92,11 @@ def prepare(case: Case, work: Path) -> Path:
     del columns, lon, lat, psi, pixels, time_s
     np.save(folder / "sky.npy", sky)
     write_noise_table(folder / "noise.csv", setup)
-    # One uncut segment, so that no correlation is dropped.
-    exact = jointmap.make_map(
-        jointmap.read_timestreams(folder / "data.npz"), nside=grid.nside, stokes=case.stokes,
-        interpolation="nearest", noise=folder / "noise.csv", segment_s=np.inf, despike=False,
-        errors=False, checks=False,
-    )  # fmt: skip
-    np.save(folder / "exact.npy", np.atleast_2d(exact.map))
-    (folder / "case.json").write_text(json.dumps({**asdict(case), **setup, "white_rms": WHITE_RMS_K}))
+    if with_exact:
+        np.save(folder / "exact.npy", _exact_map(folder, case))
+    (folder / "case.json").write_text(
+        json.dumps({**asdict(case), **setup, "white_rms": WHITE_RMS_K})
+    )
     return folder
 
 

@@ -47,7 +47,9 @@ binning = ops.BinMap(
     noise_model="noise_model",
     full_pointing=True,
 )
-baselines = toast.templates.Offset(step_time=settings["baseline_s"] * u.s, noise_model="noise_model", use_noise_prior=True)
+baselines = toast.templates.Offset(
+    step_time=settings["baseline_s"] * u.s, noise_model="noise_model", use_noise_prior=True
+)
 ops.MapMaker(
     name="m", binning=binning, template_matrix=ops.TemplateMatrix(templates=[baselines]),
     convergence=1e-30, iter_min=settings["iterations"], iter_max=settings["iterations"],

@@ -3,8 +3,9 @@
 import subprocess
 import sys
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import jointmap
@@ -23,21 +24,25 @@ _ALWAYS_CHECKED_SAMPLES = 2**20
 class _Run:
     """Guards the inputs, sums them in the background, and publishes the result."""
 
-    def __init__(
-        self,
-        options: dict[str, Any],
-        command: str,
-        outputs: Iterable[str],
-        inputs: list[Path],
-        comm: Any,
-    ) -> None:
+    def __init__(self, options: dict[str, Any], inputs: list[Path], comm: Any = None) -> None:
         self.out: Path = options.pop("out")
         self.team = Team(1, comm)
         self.quiet = options.pop("quiet", False) or self.team.rank > 0
-        if self.team.rank == 0:
-            check_destination(self.out, command, outputs, inputs)
         self._inputs, own = inputs, inputs[self.team.rank :: self.team.size]
-        self._sums = ThreadPoolExecutor(1).submit(lambda: [(path, sha256(path)) for path in own])
+        self._sums: Future[list[tuple[Path, str]]] = Future()
+
+        def add_up() -> None:
+            try:
+                self._sums.set_result([(path, sha256(path)) for path in own])
+            except InputError as error:
+                self._sums.set_exception(error)
+
+        # It overlaps the imports, which use one core. As a daemon it does not delay an error's exit.
+        Thread(target=add_up, daemon=True).start()
+
+    def check(self, command: str, outputs: Iterable[str]) -> None:
+        if self.team.rank == 0:
+            check_destination(self.out, command, outputs, self._inputs)
 
     def finish(self, result: Any, lines: list[str], **write_options: Any) -> int:
         sums = dict(self.team.join(self._sums.result()))
@@ -68,10 +73,11 @@ def _read(files: list[Path], options: dict[str, Any]) -> list[Any]:
 
 
 def _map(options: dict[str, Any], comm: Any) -> int:
+    files, inputs = _input_paths(options, "noise", "gains")
+    run = _Run(options, inputs, comm)
     from .._mapping.result import OUTPUTS
 
-    files, inputs = _input_paths(options, "noise", "gains")
-    run = _Run(options, "map", OUTPUTS, inputs, comm)
+    run.check("map", OUTPUTS)
     streams, report = _read(files, options), options.pop("report", True)
     small = sum(len(stream.signal) for stream in streams) <= _ALWAYS_CHECKED_SAMPLES
     options.setdefault("checks", small or report or options.get("errors", True))
@@ -86,7 +92,8 @@ def _calibrate(options: dict[str, Any]) -> int:
     from .._calibration.result import OUTPUTS
 
     files, inputs = _input_paths(options, "mask", "galaxy", "cmb_spectrum")
-    run = _Run(options, "calibrate", OUTPUTS, inputs, None)
+    run = _Run(options, inputs)
+    run.check("calibrate", OUTPUTS)
     streams = _read(files, options)
     with terminal.progress_bar(run.quiet) as progress:
         result = jointmap.calibrate(streams, **options, progress=progress)
@@ -103,7 +110,8 @@ def _spectrum(options: dict[str, Any]) -> int:
     inputs = [
         folder / name for name in (SUMMARY, *mapped.summary["outputs"]) if (folder / name).exists()
     ]
-    run = _Run(options, "spectrum", OUTPUTS, inputs, None)
+    run = _Run(options, inputs)
+    run.check("spectrum", OUTPUTS)
     with terminal.progress_bar(run.quiet) as progress:
         result = jointmap.estimate_spectrum(mapped, **options, progress=progress)
     return run.finish(result, terminal.tabulate(result.bandpowers))

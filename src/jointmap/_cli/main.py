@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn its outcome into an exit status."""
 
+import gc
 import os
 import sys
 import traceback
@@ -64,4 +65,12 @@ def main(arguments: list[str] | None = None) -> int:
 
         time.sleep(0.3)  # the launcher drops output that is still on its way when the job aborts
         comm.Abort(status)
+    return status
+
+
+def console() -> int:
+    """`main`, for a process of its own. Collecting numba's many objects would cost it a second."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
     return status

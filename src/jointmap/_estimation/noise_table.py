@@ -101,9 +101,11 @@ def _known_group(table: NoiseTable, group: Group) -> GroupNoise:
                 f"near 0 to its Nyquist frequency, {nyquist_hz:g} Hz. Is the sample rate right?"
             )
     inner_hz = np.unique(np.concatenate([table.f_lo_hz[rows[1:]] for rows in used.values()]))
-    edges_hz = np.concatenate([[0], inner_hz[inner_hz < nyquist_hz], [nyquist_hz]])
+    inner_hz = inner_hz[(inner_hz > nyquist_hz / group.lengths.max()) & (inner_hz < nyquist_hz)]
+    edges_hz = np.concatenate([[0], inner_hz, [nyquist_hz]])
+    lowest_hz = np.maximum(edges_hz[:-1], nyquist_hz / group.lengths.max())
     psd = {
-        label: table.psd[rows][table.f_lo_hz[rows[1:]].searchsorted(edges_hz[:-1], "right")]
+        label: table.psd[rows][table.f_lo_hz[rows[1:]].searchsorted(lowest_hz, "right")]
         for label, rows in used.items()
     }
     level = np.array([psd[label] for label in labels])[:, None] * nyquist_hz

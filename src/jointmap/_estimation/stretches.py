@@ -110,7 +110,9 @@ def find_cuts(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> list[Pl
             # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
             caution = 2 + np.log(len(power)) / 2
             starts = {
-                int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, caution)[1:]
+                int(s)
+                for q, n in zip(power, dof, strict=True)
+                for s in change_points(q, n, caution)[1:]
             }
             for name, segment in zip(group.detectors, group.epochs[epoch], strict=True):
                 cuts += [

@@ -1,5 +1,6 @@
 """Maps in FITS: ours out and back in, and users' HEALPix masks and templates in."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,57 +16,78 @@ from .files import PathName, reading
 from .units import frame_named
 
 UNSEEN = -1.6375e30
+_FITS_BLOCK = 2880
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _STOKES_COLUMNS = ("TEMPERATURE", "Q_POLARISATION", "U_POLARISATION")
 
 
-def _card_text(text: str) -> str:
-    """FITS headers take printable ASCII alone."""
-    return text.replace("\u00b5", "u").replace("\u03bc", "u").encode("unicode_escape").decode()[:68]
+def _header(cards: dict[str, Any]) -> bytes:
+    """Fixed-format cards (FITS standard 4.0, section 4.2).
+
+    Astropy would take as long to import as a map of ten million samples takes to solve.
+    """
+    lines = []
+    for key, value in cards.items():
+        if isinstance(value, str):  # printable ASCII alone, with quotes doubled
+            text = re.sub("[\u00b5\u03bc]", "u", value).encode("unicode_escape").decode()
+            text = text[: 68 - text.count("'")].replace("'", "''")
+            value = f"'{text:<8}'"
+        elif isinstance(value, (bool, np.bool_)):
+            value = f"{'T' if value else 'F':>20}"
+        else:
+            value = f"{value:>20}" if isinstance(value, (int, np.integer)) else f"{value:>20.13E}"
+        lines.append(f"{key:<8}= {value}".ljust(80))
+    text = "".join(lines) + "END"
+    return text.ljust(len(text) + -len(text) % _FITS_BLOCK).encode("ascii")
+
+
+def _table_cards(rows: Array, nside: int, unit: str) -> dict[str, Any]:
+    counts = rows.dtype.kind == "i"
+    cards: dict[str, Any] = {
+        "XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 8 * len(rows),
+        "NAXIS2": rows.shape[1], "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(rows),
+        "PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": int(nside), "FIRSTPIX": 0,
+        "LASTPIX": rows.shape[1] - 1, "INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "BAD_DATA": UNSEEN,
+    }  # fmt: skip
+    for i, name in enumerate(("HITS",) if counts else _STOKES_COLUMNS[: len(rows)], start=1):
+        cards |= {f"TTYPE{i}": name, f"TFORM{i}": "K" if counts else "D"}
+        cards |= {f"TUNIT{i}": unit} if unit else {}
+    return cards
+
+
+def _image_cards(values: Array, patch: Patch, unit: str, frame: str | None) -> dict[str, Any]:
+    cards: dict[str, Any] = {
+        "SIMPLE": True,
+        "BITPIX": 64 if values.dtype.kind == "i" else -64,
+        "NAXIS": values.ndim,
+    }
+    cards |= {f"NAXIS{i}": n for i, n in enumerate(values.shape[::-1], start=1)}
+    cards |= patch.wcs_cards(frame) | ({"BUNIT": unit} if unit else {})
+    if values.ndim == 3:
+        cards |= {"CTYPE3": "STOKES", "CRPIX3": 1.0, "CRVAL3": 1.0, "CDELT3": 1.0}
+    return cards
 
 
 def write_map(
     path: Path, values: Array, pixelization: Healpix | Patch, unit: str, frame: str | None
 ) -> None:
     """`values` has the pixelisation's shape, after an axis of three for IQU. NaN is unseen."""
-    from astropy.io import fits
-
     polarised = values.ndim > len(pixelization.shape)
     cards: dict[str, Any] = {"CREATOR": "jointmap", "POLCCONV": "COSMO", "POLAR": polarised}
-    if frame:
-        cards["COORDSYS"] = _COORDSYS[frame]
-    if isinstance(pixelization, Patch):
-        cards |= pixelization.wcs_cards(frame) | {"BUNIT": _card_text(unit)}
-        if polarised:
-            cards |= {"CTYPE3": "STOKES", "CRPIX3": 1.0, "CRVAL3": 1.0, "CDELT3": 1.0}
-        hdus = [fits.PrimaryHDU(values)]
-    else:
-        cards |= {
-            "PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": pixelization.nside, "FIRSTPIX": 0,
-            "LASTPIX": values.shape[-1] - 1, "INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "BAD_DATA": UNSEEN,
-        }  # fmt: skip
-        rows = np.atleast_2d(values)
-        names = ("HITS",) if values.dtype.kind == "i" else _STOKES_COLUMNS[: len(rows)]
-        table = np.empty(
-            rows.shape[1], dtype=[(name, values.dtype.newbyteorder(">")) for name in names]
-        )
-        for name, row in zip(names, rows, strict=True):
-            table[name] = np.nan_to_num(row, nan=UNSEEN)
-        hdus = [fits.PrimaryHDU(), _table_hdu(table, _card_text(unit))]
-    hdus[-1].header.update(cards)
-    fits.HDUList(hdus).writeto(path)
-
-
-def _table_hdu(table: Array, unit: str) -> Any:
-    from astropy.io import fits
-
-    columns = [
-        fits.Column(
-            name, "K" if table.dtype[name].kind == "i" else "D", unit or None, array=table[name]
-        )
-        for name in table.dtype.names or ()
-    ]
-    return fits.BinTableHDU.from_columns(columns)
+    cards |= {"COORDSYS": _COORDSYS[frame]} if frame else {}
+    stored = ">i8" if values.dtype.kind == "i" else ">f8"
+    with path.open("wb") as file:
+        if isinstance(pixelization, Patch):
+            file.write(_header(_image_cards(values, pixelization, unit, frame) | cards))
+            file.write(values.astype(stored).tobytes())
+        else:
+            rows = np.atleast_2d(values)
+            file.write(_header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
+            file.write(_header(_table_cards(rows, pixelization.nside, unit) | cards))
+            for first in range(0, rows.shape[1], 2**20):
+                part = np.nan_to_num(rows[:, first : first + 2**20].T, nan=UNSEEN)
+                file.write(part.astype(stored).tobytes())
+        file.write(bytes(-file.tell() % _FITS_BLOCK))
 
 
 def read_own_map(path: Path) -> Array:

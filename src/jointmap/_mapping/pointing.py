@@ -73,33 +73,23 @@ def separable(layout: Layout, panels: list[Panel], blocks: list[Block], n_pixels
 
 def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Block:
     """Corners that no sample hits are left out, and the others share their weight."""
+    assert not isinstance(sky.pixelization, Labels)
     shape = (len(sheet.segments), sheet.length)
     index = np.zeros((*shape, 4), dtype=np.int32)
     weight = np.zeros((*shape, 4, nearest.width), dtype=np.float32)
     for row, segment, where in sheet.rows():
         stream = layout.streams[segment.stream]
-        fallback = np.ascontiguousarray(nearest.index.reshape(shape)[row, where])
-        index[row, where], weight[row, where] = _corners(
-            layout, stream, segment, sky, fallback, nearest.width
-        )
+        lon, lat = map(np.ascontiguousarray, coordinates_deg(stream, segment.rows)[:2])
+        corners, share = sky.pixelization.corners(lon, lat)
+        _keep_solved(corners, share, sky.slot, nearest.index.reshape(shape)[row, where])
+        response = share[..., None]
+        if nearest.width == 3:
+            response = np.empty((*corners.shape, 3), dtype=np.float32)
+            psi = np.nan_to_num(angles_rad(layout, segment), posinf=0, neginf=0)
+            efficiency = float(stream.pol_efficiency)
+            _transport(local_axes(lon, lat), psi, efficiency, sky.axes, corners, share, response)
+        index[row, where], weight[row, where] = corners, response
     return Block(index.reshape(-1, 4), weight.reshape(-1, 4, nearest.width))
-
-
-def _corners(
-    layout: Layout, stream: Timestream, segment: Segment, sky: Sky, fallback: Array, n_stokes: int
-) -> tuple[Array, Array]:
-    assert not isinstance(sky.pixelization, Labels)
-    lon, lat, _ = coordinates_deg(stream, segment.rows)
-    index, share = sky.pixelization.corners(np.ascontiguousarray(lon), np.ascontiguousarray(lat))
-    _keep_solved(index, share, sky.slot, fallback)
-    if n_stokes == 1:
-        return index, share[..., None]
-    weight = np.empty((*index.shape, 3), dtype=np.float32)
-    psi = np.nan_to_num(angles_rad(layout, segment), posinf=0, neginf=0)
-    _transport(
-        local_axes(lon, lat), psi, float(stream.pol_efficiency), sky.axes, index, share, weight
-    )
-    return index, weight
 
 
 @compiled

@@ -116,4 +116,6 @@ def _scatter(
                 at = t * len(corners) + c
                 first = np.uint64(index[np.uint64(at)] * len(stokes))
                 for j in range(len(stokes)):
-                    amplitudes[first + np.uint64(j)] += weight[np.uint64(at * len(stokes) + j)] * value
+                    amplitudes[first + np.uint64(j)] += (
+                        weight[np.uint64(at * len(stokes) + j)] * value
+                    )

@@ -24,7 +24,7 @@ Place = tuple[str, int]
 
 _SHORTEST_SEGMENT = 4
 _LONGEST_UNCUT = 2**18
-_SHEET_SAMPLES = 2**16
+_SHEET_SAMPLES = (2**16, 2**18)  # larger sheets spend less time in Python, holding the GIL
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +192,8 @@ def _group(
 def _sheets(number: int, group: Group) -> Iterator[Sheet]:
     for length in np.unique(group.lengths):
         epochs = np.flatnonzero(group.lengths == length)
-        wanted = -(-len(epochs) * len(group.detectors) * int(length) // _SHEET_SAMPLES)
+        n_samples = len(epochs) * len(group.detectors) * int(length)
+        wanted = -(-n_samples // int(np.clip(n_samples // 32, *_SHEET_SAMPLES)))
         for part in np.array_split(epochs, min(len(epochs), wanted + wanted % 2)):
             segments = [segment for epoch in part for segment in group.epochs[epoch]]
             yield Sheet(number, part, segments, int(length))

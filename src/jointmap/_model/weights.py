@@ -1,6 +1,7 @@
 """N^-1, and noise drawn from N, on the modes of one panel."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -54,31 +55,30 @@ class Weights:
             modes /= self.shape
         return modes
 
-    def whiten(self, weighed: Array) -> Array:
-        """From y = N^-1 e, the part of e that each component explains, in units of its rms.
+    def whiten(self, modes: Array) -> Array:
+        """The part of a residual e that each component explains, in units of its rms. Uses e up.
 
         A component's likelihood is stationary when the power of this, in a band, equals its
         expectation. Without shared modes it is simply e / sqrt(N).
         """
-        if self.coupled:
-            shared = np.empty((len(weighed), self.loadings.shape[2], weighed.shape[2]))
-            _project(weighed, self.bounds, self.loadings, shared)
-            weighed = np.concatenate([weighed, shared], axis=1)
-        else:
-            weighed = weighed.copy()
-        return self._times_rms(weighed)
+        if not self.coupled:
+            _weigh(modes, self.bounds, np.sqrt(self.level))
+            return modes if self.shape is None else modes / np.sqrt(self.shape)
+        shared = np.empty((len(modes), self.loadings.shape[2], modes.shape[2]))
+        _project(self.weigh(modes), self.bounds, self.loadings, shared)
+        return self._times_rms(np.concatenate([modes, shared], axis=1))
 
     def cell_power(self, whitened: Array) -> Array:
         power = np.zeros(self.level.shape)
         _cell_power(whitened, self.bounds, power)
         return power
 
-    def draw(self, keys: Array) -> Array:
+    def draw(self, keys: Array, dtype: Any = np.float64) -> Array:
         """Noise of covariance N, with exact power and a random sign in each mode.
 
         `keys` has one seed for each epoch, so the draw does not depend on how work is shared out.
         """
-        signs = np.empty((*self.level.shape[:2], self.bounds[-1]))
+        signs = np.empty((*self.level.shape[:2], self.bounds[-1]), dtype)
         _random_signs(keys, signs.reshape(len(signs), -1))
         own, shared = np.split(self._times_rms(signs), [self.loadings.shape[1]], axis=1)
         own = np.ascontiguousarray(own)
@@ -157,7 +157,7 @@ def _cell_power(modes: Array, bounds: Array, power: Array) -> None:
             for cell in range(len(bounds) - 1):
                 run, total = modes[e, d, bounds[cell] : bounds[cell + 1]], 0.0
                 for k in range(len(run)):
-                    total += run[k] * run[k]
+                    total += np.float64(run[k]) * run[k]
                 power[e, d, cell] = total
 
 
@@ -173,4 +173,4 @@ def _random_signs(keys: Array, signs: Array) -> None:
             bits ^= bits >> np.uint64(31)
             run = signs[row, start : start + 64]
             for k in range(len(run)):
-                run[k] = 1.0 if (bits >> np.uint64(k)) & np.uint64(1) else -1.0
+                run[k] = 2 * np.int32((bits >> np.uint64(k)) & np.uint64(1)) - 1

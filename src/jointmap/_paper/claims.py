@@ -32,9 +32,16 @@ class Claim:
     def row(self) -> dict[str, Any]:
         value, error = map(float, self.measured)
         if np.isinf(self.high):
-            criterion, holds = f"above {self.low:.4g}" + ", by 3 errors" * (error > 0), value - 3 * error > self.low
+            criterion, holds = (
+                f"above {self.low:.4g}" + ", by 3 errors" * (error > 0),
+                value - 3 * error > self.low,
+            )
         else:
-            span = f"from {self.low:.3g} to {self.high:.3g}" if self.low < self.high else f"equals {self.low:g}"
+            span = (
+                f"from {self.low:.3g} to {self.high:.3g}"
+                if self.low < self.high
+                else f"equals {self.low:g}"
+            )
             criterion = f"at most {self.high:.4g}" if np.isinf(self.low) else span
             criterion += ", within 3 errors" * (error > 0)
             holds = self.low - 3 * error <= value <= self.high + 3 * error
@@ -212,7 +219,15 @@ def _section_2(
         high=1e-6,
     )
     for hits, ratios in zip(gibbs["hits"], gibbs["variance_over_c_eff"], strict=True):
-        yield Claim("section 2.4", f"The marginal posterior is nearly Gaussian with covariance C_eff ({hits:.0f} hits a pixel)", "1", "Gibbs variance over C_eff", mean_and_error(ratios), 0.95, 1.05)
+        yield Claim(
+            "section 2.4",
+            f"The marginal posterior is nearly Gaussian with covariance C_eff ({hits:.0f} hits a pixel)",
+            "1",
+            "Gibbs variance over C_eff",
+            mean_and_error(ratios),
+            0.95,
+            1.05,
+        )
 
 
 def _section_3(

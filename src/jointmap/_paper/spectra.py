@@ -48,7 +48,11 @@ class _Survey:
         values, vectors = np.linalg.eigh(d_ell * bands.sum(axis=0))
         # The symmetric root, since the eigenvectors themselves differ from machine to machine.
         root = (vectors * np.sqrt(values * (values > 1e-9 * values[-1]))) @ vectors.T
-        mock = Mock(numbers, paper_edges(n, sky.knee, n // sky.linear_bands, sky.floor_dof, sky.logarithmic_bands), knee_spectrum(sky.knee))
+        mock = Mock(
+            numbers,
+            paper_edges(n, sky.knee, n // sky.linear_bands, sky.floor_dof, sky.logarithmic_bands),
+            knee_spectrum(sky.knee),
+        )
         return cls(mock, pixels, bands, d_ell, root)
 
     def observe(self, rng: np.random.Generator) -> tuple[Array, DenseSolver]:

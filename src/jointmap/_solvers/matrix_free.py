@@ -105,7 +105,9 @@ class MatrixFreeSolver:
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
             if self._probed is not None:
                 solution *= np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
-            settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS)
+            settled &= system.solve(
+                solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS
+            )
             dof += system.power(solution, probe) / len(self.probes)
         self._probed = (noise, dof) if settled else None
         return dof

@@ -1,11 +1,13 @@
 """An approximate inverse of the sky's normal matrix for white noise, P^T w P."""
 
+from typing import Any
+
 import numpy as np
 
 from .._base import Array, compiled
 from .._model.design import Design
 
-_NEIGHBOURS = 14  # a HEALPix pixel shares samples with at most this many, itself included
+_NEIGHBOURS = 8  # a pixel shares samples with at most this many that come before it, and itself
 _CHEBYSHEV_STEPS = 4
 _SPECTRUM = (0.06, 1.0)  # holds most eigenvalues of the normalised overlap of bilinear pixels
 
@@ -41,11 +43,11 @@ class SkyPreconditioner:
             return residual * self.root.ravel() ** 2
         scaled = np.einsum("pij,pj->pi", self.root, residual.reshape(-1, self.n_stokes))
         if self.overlap is not None:
-            scaled = self._unmix(scaled, *self.overlap)
+            scaled = self._unmix(scaled, self.overlap)
         return np.einsum("pji,pj->pi", self.root, scaled).ravel()
 
     @staticmethod
-    def _unmix(given: Array, neighbours: Array, overlap: Array) -> Array:
+    def _unmix(given: Array, overlap: tuple[Array, Array, Array]) -> Array:
         """Chebyshev's iteration, with fixed steps so that it is linear and positive definite."""
         low, high = _SPECTRUM
         angles = np.pi * (np.arange(_CHEBYSHEV_STEPS) + 0.5) / _CHEBYSHEV_STEPS
@@ -53,7 +55,7 @@ class SkyPreconditioner:
         solution = first * given
         for step in steps:
             previous, solution = solution, np.empty_like(solution)
-            _relax(neighbours, overlap, given, previous, step, solution)
+            _relax(*overlap, given, previous, step, solution)
         return solution
 
 
@@ -64,24 +66,26 @@ def _sample_weights(design: Design, i: int, row_weights: Array) -> Array:
     return weight
 
 
-def _overlap(design: Design, row_weights: list[Array], scale: Array) -> tuple[Array, Array]:
-    """The intensity part of P^T w P, scaled so that its eigenvalues lie between 0 and 1."""
-    team = design.team
+def _overlap(design: Design, row_weights: list[Array], scale: Array) -> tuple[Array, Array, Array]:
+    """The intensity part of P^T w P in CSR form, scaled so that its eigenvalues lie in (0, 1]."""
+    from scipy import sparse
 
-    def share(first: int) -> tuple[Array, Array]:
-        neighbours = np.full((design.n_pixels, _NEIGHBOURS), -1, dtype=np.int32)
+    team, n = design.team, design.n_pixels
+
+    def lower_half(first: int) -> Any:
+        neighbours = np.full((n, _NEIGHBOURS), -1, dtype=np.int32)
         overlap = np.zeros(neighbours.shape)
         for i in range(first, len(design.panels), team.threads):
             sky, weight = design.panels[i].blocks[0], _sample_weights(design, i, row_weights[i])
             assert sky.weight is not None
             _add_overlap(sky.index, sky.weight, weight, neighbours, overlap)
-        return neighbours, overlap
+        used = neighbours >= 0
+        pointers = np.append(0, np.cumsum(used.sum(axis=1)))
+        return sparse.csr_array((overlap[used], neighbours[used], pointers), shape=(n, n))
 
-    (neighbours, overlap), *others = team.join(team.map(share, range(team.threads)))
-    for other in others:
-        _merge_overlap(*other, neighbours, overlap)
-    neighbours = np.maximum(neighbours, 0)
-    return neighbours, overlap * scale[:, None] * scale[neighbours]
+    half = sum(team.join(team.map(lower_half, range(team.threads))), sparse.csr_array((n, n)))
+    matrix = (sparse.diags_array(scale) @ (half + half.T) @ sparse.diags_array(scale)).tocsr()
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
 
 
 @compiled
@@ -118,48 +122,44 @@ def _inverse_roots(blocks: Array, roots: Array) -> None:
 
 
 @compiled
-def _insert(neighbours: Array, overlap: Array, pixel: int, other: int, value: float) -> None:
-    for slot in range(neighbours.shape[1]):
-        if neighbours[pixel, slot] == other or neighbours[pixel, slot] < 0:
-            neighbours[pixel, slot] = other
-            overlap[pixel, slot] += value
-            return
-
-
-@compiled
 def _add_overlap(
     index: Array, response: Array, weight: Array, neighbours: Array, overlap: Array
 ) -> None:
-    held = np.zeros((4, 4))  # summed while the samples stay between the same four pixels
-    for t in range(len(index)):
-        moves = t + 1 == len(index)
+    first = 0
+    for end in range(1, len(index) + 1):  # over runs of samples between the same four pixels
+        stays = end < len(index)
         for a in range(4):
-            moves = moves or index[t + 1, a] != index[t, a]
-            for b in range(4):
-                held[a, b] += weight[t] * response[t, a, 0] * response[t, b, 0]
-        if moves:
-            for a in range(4):
-                for b in range(4):
-                    if held[a, b] > 0:
-                        _insert(neighbours, overlap, index[t, a], index[t, b], held[a, b])
-                        held[a, b] = 0
-
-
-@compiled
-def _merge_overlap(others: Array, values: Array, neighbours: Array, overlap: Array) -> None:
-    for pixel in range(len(others)):
-        for slot in range(others.shape[1]):
-            if others[pixel, slot] >= 0:
-                _insert(neighbours, overlap, np.int32(pixel), others[pixel, slot], values[pixel, slot])  # type: ignore[arg-type]  # fmt: skip
+            stays = stays and index[end, a] == index[first, a]
+        if stays:
+            continue
+        for a in range(4):
+            for b in range(a + 1):  # the other triangle follows by symmetry
+                total = 0.0
+                for t in range(first, end):
+                    total += weight[t] * response[t, a, 0] * response[t, b, 0]
+                pixel = np.uint32(max(index[first, a], index[first, b]))
+                other = min(index[first, a], index[first, b])
+                for slot in range(neighbours.shape[1] if total > 0 else 0):
+                    if neighbours[pixel, slot] == other or neighbours[pixel, slot] < 0:
+                        neighbours[pixel, slot] = other
+                        overlap[pixel, slot] += total / 2 if a == b else total
+                        break
+        first = end
 
 
 @compiled
 def _relax(
-    neighbours: Array, overlap: Array, given: Array, previous: Array, step: float, out: Array
+    pointers: Array,
+    columns: Array,
+    overlap: Array,
+    given: Array,
+    previous: Array,
+    step: float,
+    out: Array,
 ) -> None:
     for p in range(len(given)):
         for j in range(given.shape[1]):
             rest = given[p, j]
-            for slot in range(neighbours.shape[1]):
-                rest -= overlap[p, slot] * previous[np.uint32(neighbours[p, slot]), j]
+            for k in range(np.uint64(pointers[p]), np.uint64(pointers[p + 1])):
+                rest -= overlap[k] * previous[np.uint32(columns[k]), j]
             out[p, j] = previous[p, j] + step * rest

@@ -17,11 +17,13 @@ from .._model.noise import Noise
 from .._model.weights import Weights
 from .conjugate_gradient import descend, inner
 from .gap_preconditioner import GapPreconditioner, WeightSpectrum
+from .multirate import Multirate
 from .sky_preconditioner import SkyPreconditioner
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
-_SINGLE_PRECISION_FROM = 2**20
+# From this many samples, single precision and shorter FFTs are used where the spectrum allows.
+FAST_FROM_SAMPLES = 2**20
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Probe:
 
 # What is fitted: the design's data (None), a probe, or samples for each panel by its number.
 Source = None | Probe | Callable[[int], Array]
+
+
+def _fits_single_precision(noise: Noise) -> bool:
+    level = noise.level
+    plain = all(group.shape is None and not group.n_modes for group in noise.groups)
+    return bool(plain and level.min() > 1e-25 and level.max() < min(1e25, 1e8 * level.min()))
 
 
 class System:
@@ -60,6 +68,9 @@ class System:
         if previous and previous._smallest < 1:
             self._smallest = min(2 * previous._smallest, 0.999)
         self._sky: SkyPreconditioner | None = previous._sky if previous else None
+        large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
+        self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
+        self._multirate = [Multirate.of(w) if large else None for w in self.weights]
 
     def to_modes(self, samples: Array) -> Array:
         return to_modes(samples, self.design.periodic, self.fft_threads)
@@ -71,22 +82,39 @@ class System:
         """X b on panel i."""
         return self.design.panels[i].apply(solution, solution[self.design.own[i]], dtype)
 
-    def residual_modes(self, i: int, solution: Array, source: Source = None) -> Array:
-        panel, model = self.design.panels[i], self.model(i, solution)
+    def filter(self, i: int, samples: Array) -> Array:
+        """N^-1 samples, in place."""
+        if multirate := self._multirate[i]:
+            return multirate.filter(samples, self.fft_threads)
+        return self.to_samples(self.weights[i].weigh(self.to_modes(samples)))
+
+    def _draw(self, i: int, probe: Probe) -> Array:
+        panel = self.design.panels[i]
+        return self.weights[i].draw(probe.keys(panel.group, panel.epochs), self._dtype)
+
+    def _residual(self, i: int, solution: Array, source: Source) -> Array:
+        """The subtraction is in double precision, however bright the sky."""
         if isinstance(source, Probe):
-            drawn = self.weights[i].draw(source.keys(panel.group, panel.epochs))
-            return np.subtract(drawn, self.to_modes(model), out=drawn)
-        data = panel.signal if source is None else source(i)
-        return self.to_modes(np.subtract(data, model, out=model))
+            data = self.to_samples(self._draw(i, source))
+        else:
+            data = self.design.panels[i].signal if source is None else source(i)
+        return np.subtract(data, self.model(i, solution), out=np.empty(data.shape, self._dtype))
+
+    def residual_modes(self, i: int, solution: Array, source: Source = None) -> Array:
+        if isinstance(source, Probe):
+            modes = self.to_modes(self.model(i, solution, self._dtype))
+            return np.subtract(self._draw(i, source), modes, out=modes)
+        return self.to_modes(self._residual(i, solution, source))
 
     def weighted_residual(self, i: int, solution: Array, source: Source = None) -> Array:
         """N^-1 (d - X b), as samples."""
+        if self._multirate[i]:
+            return self.filter(i, self._residual(i, solution, source))
         return self.to_samples(self.weights[i].weigh(self.residual_modes(i, solution, source)))
 
     def whitened_residual(self, i: int, solution: Array, source: Source = None) -> Array:
         """The modes of each noise component, in units of their rms."""
-        weights = self.weights[i]
-        return weights.whiten(weights.weigh(self.residual_modes(i, solution, source)))
+        return self.weights[i].whiten(self.residual_modes(i, solution, source))
 
     def adjoint(self, samples_of: Callable[[int], Array]) -> Array:
         """X^T of the samples that a function gives for each panel."""
@@ -104,12 +132,7 @@ class System:
 
     def apply(self, vector: Array, dtype: Any = np.float64) -> Array:
         """X^T N^-1 X vector."""
-
-        def filtered(i: int) -> Array:
-            modes = self.to_modes(self.model(i, vector, dtype))
-            return self.to_samples(self.weights[i].weigh(modes))
-
-        return self.adjoint(filtered)
+        return self.adjoint(lambda i: self.filter(i, self.model(i, vector, dtype)))
 
     def power(self, solution: Array, source: Source = None) -> Array:
         """The whitened residual's power, for each noise level."""
@@ -160,9 +183,9 @@ class System:
                 samples = np.zeros(panel.signal.size)
                 block.apply(ones, samples)
                 samples[panel.gaps] = 0
-                modes = self.to_modes(samples.reshape(panel.signal.shape))
-                weighed = self.to_samples(self.weights[i].weigh(modes.copy())).ravel()
-                energy = self.to_samples(modes).ravel() * weighed
+                energy = (
+                    samples * self.filter(i, samples.reshape(panel.signal.shape).copy()).ravel()
+                )
                 sums = np.abs(np.bincount(block.index[:, 0], energy))
                 total[block.start : block.start + len(sums)] += sums
 
@@ -181,14 +204,6 @@ class System:
         gaps, own = self.gap_preconditioners, design.own
         design.team.map(lambda i: gaps[i].apply(residual[own[i]], out[own[i]]), self.numbers)
         return out
-
-    @cached_property
-    def _dtype(self) -> Any:
-        """Single precision inside the iteration, where it pays and the spectrum allows it."""
-        level = self.noise.level
-        plain = all(group.shape is None and not group.n_modes for group in self.noise.groups)
-        mild = plain and 1e-25 < level.min() and level.max() < min(1e25, 1e7 * level.min())
-        return np.float32 if mild and self.design.n_good >= _SINGLE_PRECISION_FROM else np.float64
 
     def solve(
         self,
