@@ -1,0 +1,101 @@
+"""Real observations, real skies, and files that TOAST and litebird_sim wrote. See docs/your-data.md."""
+
+import json
+import tarfile
+
+import healpy as hp
+import numpy as np
+import pytest
+from support import QUICK, all_sky, blob, centred, on_patch, red_noise, rms, with_signal
+from test_calibration import pull, survey
+
+from jointmap import Timestream, calibrate, estimate_spectrum, make_map, read_timestreams
+from jointmap._io.tables import read_d_ell
+
+IC443_DEG = (94.250, 22.567)
+
+
+@pytest.fixture(scope="module")
+def ic443(outside_data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ic443")
+    with tarfile.open(outside_data / "srt_3c157/subscans.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    streams = read_timestreams(folder, columns="lon=raj2000,lat=decj2000,signal=Ch0,signal=Ch1,good=flag_track")
+    return lambda *names: [stream for stream in streams if stream.detector in names]
+
+
+def score(result):
+    """The source's mean, the rms off it, and the noise between neighbouring pixels there."""
+    rows, columns = np.indices(result.map.shape)
+    lon, lat = result.wcs.wcs_pix2world(columns, rows, 0)
+    east, north = (lon - IC443_DEG[0]) * np.cos(np.radians(lat)), lat - IC443_DEG[1]
+    off = (np.hypot(east, north) > 0.6) & (np.maximum(abs(east), abs(north)) < 0.7) & (result.hits > 0)
+    plane = np.stack([np.ones_like(east), east, north], axis=-1)
+    flat = result.map - plane @ np.linalg.lstsq(plane[off], result.map[off])[0]
+    around = np.where(off, flat, np.nan)
+    steps = np.append(np.diff(around, axis=0), np.diff(around, axis=1))
+    return flat[np.hypot(east, north) < 0.3].mean(), rms(around), rms(steps) / np.sqrt(2)
+
+
+@pytest.mark.parametrize(
+    ("channels", "source", "off_rms"), [(["Ch0"], 6.1, 0.29), (["Ch1"], 6.55, 0.39), (["Ch0", "Ch1"], 6.33, 0.29)]
+)
+def test_ic443(ic443, channels, source, off_rms):
+    result = make_map(ic443(*channels), pixel_size_arcmin=1.5, **QUICK)
+    found = score(result)
+    assert result.converged
+    assert found[0] == pytest.approx(source, abs=0.3)
+    assert found[1] <= off_rms
+    assert found[2] <= 0.14
+    if channels == ["Ch0"]:
+        sky = blob(5, 0.15, (94.0, 22.8))
+        added = [with_signal(s, s.signal[:] + sky(s.lon_deg[:], s.lat_deg[:])) for s in ic443("Ch0")]
+        change, truth = make_map(added, pixel_size_arcmin=1.5, **QUICK).map - result.map, on_patch(result, sky)
+        assert np.nansum(change * truth) / np.nansum(truth**2) == pytest.approx(1, abs=0.03)
+
+
+def test_ic443_with_nearest_pointing_warns(ic443):
+    result = make_map(ic443("Ch0"), pixel_size_arcmin=1.5, interpolation="nearest", errors=False)
+    assert score(result)[0] < 1
+    assert any("Most of the signal is lost" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("name", ["toast/hwp.h5", "toast/flac.h5", "litebird/plain.h5"])
+def test_the_peers_files(outside_data, name):
+    path, settings = outside_data / name, {"nside": 8, "stokes": "IQU", "interpolation": "nearest"}
+    sky = hp.read_map(path.with_name("input_sky.fits"), field=None)
+    result = make_map(read_timestreams(path), **settings)
+    noiseless = make_map(read_timestreams(path, columns="signal=sky"), **settings, **QUICK)
+    for found in (result, noiseless):
+        found.map[0] += np.nanmean(sky[0] - found.map[0])
+    assert np.nanmax(np.abs(noiseless.map - sky)) < 1e-9
+    assert [rms(row) for row in (result.map - sky) / result.sigma] == pytest.approx([1] * 3, abs=0.15)
+    assert result.summary["flagged"]["flagged in the input"] == 300 + 20 + 2 * 100
+    truth = json.loads(path.with_name("truth.json").read_text())["dets"]
+    for row in result.summary["noise_fit"]:
+        for key, value in truth[row["detector"]].items():
+            if (key := key.replace("net_K_rts", "net")) in row:
+                assert abs(row[key] - value) < 3 * row[f"{key}_sigma"], key
+
+
+@pytest.mark.parametrize("white", [0.02, 0.3, 3.0])
+def test_a_gain_comes_back_from_the_wmap_sky(outside_data, white):
+    sky_k = 1e-3 * hp.read_map(next(outside_data.glob("sky/wmap_band*"))).astype(float)
+    result = calibrate(survey(sky_k, white, n=100_000), mask=next(outside_data.glob("sky/*mask*")))
+    assert abs(pull(result)) < 2.5
+    assert result.gains["gain_sigma"] < 0.005 * result.gains["gain"]
+
+
+def test_bandpowers_of_a_sky_with_plancks_spectrum(outside_data):
+    d_ell = read_d_ell(next(outside_data.glob("sky/COM_Power*")))
+    assert d_ell[2] == 1016.73
+    rng, ell, (lon, lat, _) = np.random.default_rng(0), np.arange(24), all_sky(40000)
+    alm = hp.map2alm(rng.normal(size=12288) * np.sqrt(12288 / 4 / np.pi), 23, iter=0)
+    sky = hp.alm2map(hp.almxfl(alm, np.sqrt(2 * np.pi * d_ell[:24] / np.maximum(ell * (ell + 1), 1))), 8)
+    pixels = hp.ang2pix(8, lon, lat, lonlat=True)
+    mapped = make_map(Timestream(sky[pixels] + 100 * red_noise(40000, rng), pixel=pixels), nside=8, **QUICK)
+    found = estimate_spectrum(mapped, bins=[2, 10, 17, 24])
+    bands = found.bandpowers
+    expected = [d_ell[low:high].mean() for low, high in zip(bands["l_lo"], bands["l_hi"], strict=True)]
+    assert np.all(np.abs(bands["d_ell"] - expected) < 3 * bands["d_ell_sigma"])
+    assert rms(centred(found.wiener - sky) / found.wiener_sigma) == pytest.approx(1, abs=0.15)
