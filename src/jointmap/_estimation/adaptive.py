@@ -16,7 +16,7 @@ from .._model.layout import Layout, Place
 from .._model.loading import flag_places
 from .._model.noise import Noise
 from .._solvers.matrix_free import MatrixFreeSolver
-from .band_choice import refine_bands, smooth_bands, with_knee_shape
+from .band_choice import refine_bands, smooth_bands, tilt_lowest_bands, with_knee_shape
 from .common_modes import MOST_COMMON_MODES, find_common_modes
 from .loop import MAX_NOISE_ITERATIONS, Estimator, Step, first_step, settle
 from .noise_table import NoiseTable, tabulate
@@ -27,7 +27,7 @@ Progress = Callable[[str, float], None]
 
 NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
-_ROUGH_ITERATIONS = 6
+_ROUGH_ITERATIONS = 15
 # Pointing weights are single precision, so nothing quieter than this can be told from zero.
 _QUIETEST_RMS = 3e-7
 _SPIKE_ROUNDS = 4
@@ -38,7 +38,6 @@ class Problem:
     layout: Layout
     design: Design
     hits: Array | None = None
-    centres: Callable[[], Array | None] = lambda: None  # of the pixels, in units of their size
 
 
 @dataclass(frozen=True)
@@ -67,9 +66,7 @@ class State:
 
 def _flag_new_spikes(problem: Problem, solver: MatrixFreeSolver, noise: Noise) -> list[Place]:
     layout, design = problem.layout, solver.design
-    found = find_spikes(
-        layout, solver.system(noise), solver.solution, problem.hits, problem.centres
-    )
+    found = find_spikes(layout, solver.system(noise), solver.solution, problem.hits)
     if found:
         solver.redesign(replace(design, panels=flag_places(layout, design.panels, found)))
     return found
@@ -150,14 +147,16 @@ class NoiseFit:
         step = first_step(self.solver, bands, estimator)
         noise = step.noise
         self.first_table = tabulate(self.problem.layout, noise, step.dof)
-        if self.solver.design.n_pixels:
-            self.solver.start_from_binned(noise)
-            raw = first_step(self.solver, noise, estimator).noise
-            if step.dof @ np.log(raw.level / noise.level) > 0:
-                self.solver.start_from(np.zeros(self.solver.design.n_shared))
-            noise = noise.with_level(np.minimum(noise.level, raw.level))
-        # A strong common mode, counted as each detector's own noise, would make the first solve crawl.
-        return find_common_modes(self.solver, noise, step.dof, self.options.common_modes)
+        if not self.solver.design.n_pixels:
+            return noise
+        self.solver.start_from_binned(noise)
+        raw = first_step(self.solver, noise, estimator).noise
+        lower = noise.with_level(np.minimum(noise.level, raw.level))
+        if step.dof @ np.log(raw.level / noise.level) < 0:
+            return lower
+        # Stripes dominate. If they are a common mode, leaving it out would make the solves crawl.
+        self.solver.start_from(np.zeros(self.solver.design.n_shared))
+        return find_common_modes(self.solver, lower, step.dof, self.options.common_modes)
 
     def run(self) -> "NoiseFit":
         stages: list[tuple[str, Callable[[], bool]]] = [
@@ -168,6 +167,7 @@ class NoiseFit:
             ("knee and slope", self._shape),
             ("local spectra", self._localise),
             *[("lines", self._refine)] * 2,
+            ("slowest noise", self._tilt),
             *[("spikes", self._flag_spikes)] * 2,
             ("noise and map", lambda: True),
         ]
@@ -255,3 +255,8 @@ class NoiseFit:
         if self.options.single_tone or self.noiseless:
             return False
         return self._adopt(refine_bands(self.problem.layout, self.solver, self.noise))
+
+    def _tilt(self) -> bool:
+        if self.options.single_tone or self.noiseless:
+            return False
+        return self._adopt(tilt_lowest_bands(self.problem.layout, self.solver, self.noise))

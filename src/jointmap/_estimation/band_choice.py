@@ -97,30 +97,80 @@ def fine_spectra(
     return _binned_power(layout, system, number, solver.solution, None), dof
 
 
+def _cell_bounds(group: GroupNoise, n_bins: int) -> Array:
+    return np.clip(np.ceil(group.edges * 2 * n_bins).astype(int), 1, n_bins)
+
+
+def _band_bounds(group: GroupNoise, n_bins: int) -> list[Array]:
+    cells = _cell_bounds(group, n_bins)
+    return [cells[np.flatnonzero(np.diff(band, prepend=-1, append=-1))] for band in group.band]
+
+
+def _subdivided(group: GroupNoise, n_bins: int, more: Array) -> tuple[GroupNoise, Array]:
+    """The same noise with more cells, and the first bin of each."""
+    cells = _cell_bounds(group, n_bins)
+    bounds = np.union1d(cells, more)
+    parent = cells.searchsorted(bounds[:-1], "right") - 1
+    copied = {name: getattr(group, name)[..., parent] for name in ("level", "band", "zone")}
+    return replace(
+        group, edges=grid_edges(bounds, n_bins), loadings=group.loadings[parent], **copied
+    ), bounds[:-1]
+
+
 def refine_bands(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Noise:
-    """The noise with lines and steep slopes in bands of their own; the same object if it has none."""
+    """The noise with lines and steep slopes in bands of their own; itself, if it has none."""
     groups = list(noise.groups)
     for number, group in enumerate(groups):
         power, dof = fine_spectra(layout, solver, noise, number)
-        n_bins = power.shape[1]
-        cells = np.clip(np.ceil(group.edges * 2 * n_bins).astype(int), 1, n_bins)
-        old = [cells[np.flatnonzero(np.diff(band, prepend=-1, append=-1))] for band in group.band]
+        old = _band_bounds(group, power.shape[1])
         new = [split_bounds(*component) for component in zip(old, power, dof, strict=True)]
         if sum(map(len, new)) == sum(map(len, old)):
             continue
-        bounds = np.unique(np.concatenate([cells, *new]))
-        parent = cells.searchsorted(bounds[:-1], "right") - 1
-        band = np.array([own.searchsorted(bounds[:-1], "right") - 1 for own in new])
+        group, firsts = _subdivided(group, power.shape[1], np.concatenate(new))
+        band = np.array([own.searchsorted(firsts, "right") - 1 for own in new])
         excess = [
             ((np.add.reduceat(q, own[:-1]) + 1) / (np.add.reduceat(n, own[:-1]) + 1))[members]
             for q, n, own, members in zip(power, dof, new, band, strict=True)
         ]
-        groups[number] = replace(
-            group,
-            edges=grid_edges(bounds, n_bins),
-            level=group.level[:, :, parent] * np.array(excess),
-            band=band,
-            zone=group.zone[:, :, parent],
-            loadings=group.loadings[parent],
-        )
+        groups[number] = replace(group, level=group.level * np.array(excess), band=band)
     return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
+
+
+def tilt_lowest_bands(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Noise:
+    """Give each lowest band octave steps that follow a fitted power law.
+
+    That band spans many octaves. One level would overweight the slowest modes, and so understate
+    the error of a slow template or of the map's largest scales.
+    """
+    groups = list(noise.groups)
+    for number, group in enumerate(groups):
+        n_bins = _n_bins(layout, number)
+        bands, cells = _band_bounds(group, n_bins), _cell_bounds(group, n_bins)
+        if (widest := max(own[1] for own in bands)) < 4:
+            continue
+        power, dof = fine_spectra(layout, solver, noise, number)
+        tilted, firsts = _subdivided(group, n_bins, 2 ** np.arange(int(np.log2(widest))))
+        factor = np.ones(tilted.band.shape)
+        for c, own in enumerate(bands):
+            k = np.arange(1, own[min(3, len(own) - 1)])
+            level = np.exp(np.log(group.level[:, c]).mean(axis=0))[
+                cells.searchsorted(k, "right") - 1
+            ]
+            slope = _likeliest_slope(k, power[c, k] * level, dof[c, k])
+            octave = (
+                np.log2(np.arange(1, own[1])).astype(int).clip(max=max(int(np.log2(own[1])) - 1, 0))
+            )
+            steps = (np.bincount(octave, k[: len(octave)] ** -slope) / np.bincount(octave))[octave]
+            inside = firsts < own[1]
+            factor[c, inside] = steps[firsts[inside] - 1] / steps.mean()
+        if np.ptp(factor) > 0:
+            groups[number] = replace(tilted, level=tilted.level * factor)
+    return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
+
+
+def _likeliest_slope(k: Array, power: Array, dof: Array) -> float:
+    """Of power ~ k^-slope; zero unless a slope is clearly better."""
+    slopes = np.arange(0, 3.01, 0.125)
+    tilts = k ** slopes[:, None]
+    cost = dof.sum() * np.log(tilts @ power + 1e-300) - np.log(tilts) @ dof
+    return float(slopes[cost.argmin()]) if cost[0] - cost.min() > 4 else 0.0

@@ -139,30 +139,32 @@ def _segment_labels(
 
 
 def _band_rows(
-    group: Group, noise: GroupNoise, variance: Array, detector: int, epochs: Array
+    group: Group, noise: GroupNoise, variance: Array, detector: int, epochs: Array, steps: bool
 ) -> list[Array]:
-    """f_lo_hz, f_hi_hz, psd and psd_sigma of a detector, averaged over some epochs."""
-    coupling = np.concatenate([np.eye(noise.n_detectors)[detector, :, None] + 0 * noise.edges[1:],
-                               noise.loadings[:, detector].T ** 2])  # fmt: skip
+    """f_lo_hz, f_hi_hz, psd and psd_sigma of a detector, averaged over some epochs.
+
+    A row is a band or, with `steps`, each step within one; then the table is the model exactly.
+    """
+    coupling = np.zeros(noise.band.shape)
+    coupling[detector], coupling[noise.n_detectors :] = 1, noise.loadings[:, detector].T ** 2
     involved = coupling.any(axis=1)
-    parts = coupling[involved] * np.average(
-        noise.level[epochs][:, involved], 0, group.lengths[epochs]
-    )
-    errors = np.sqrt(np.sum(parts**2 * variance[involved], axis=0))
-    firsts = np.flatnonzero(np.diff(noise.band[involved], prepend=-1).any(axis=0))
-    edges = np.append(noise.edges[firsts], 0.5)
+    level = np.average(noise.level[epochs][:, involved], 0, group.lengths[epochs])
+    parts = coupling[involved] * level
+    total, error = parts.sum(axis=0), np.sqrt(np.sum(parts**2 * variance[involved], axis=0))
+    new_band = np.diff(noise.band[involved], prepend=-1).any(axis=0)
+    firsts = np.flatnonzero(new_band | (steps & (np.abs(np.diff(np.log(total), prepend=0)) > 1e-9)))
+
+    edges = noise.edges.copy()
     edges[0] = min(0.25 / group.lengths.max(), edges[1] / 2)
-    shape = 1.0
+    widths, weights = np.diff(edges), np.diff(edges) * 2 / group.rate_hz
     if noise.shape is not None:
-        shape = noise.shape(np.linspace(edges[:-1], edges[1:], 65)[1::2]).mean(axis=0)
-    to_psd = shape * 2 / group.rate_hz
-    edges_hz = edges * group.rate_hz
-    return [
-        edges_hz[:-1],
-        edges_hz[1:],
-        parts.sum(axis=0)[firsts] * to_psd,
-        errors[firsts] * to_psd,
-    ]
+        weights *= noise.shape(np.linspace(edges[:-1], edges[1:], 65)[1::2]).mean(axis=0)
+    row_widths = np.add.reduceat(widths, firsts)
+    psd, sigma = (np.add.reduceat(x * weights, firsts) / row_widths for x in (total, error))
+    # A step is known no better than its own modes would tell.
+    sigma *= np.sqrt(pool(widths, np.cumsum(new_band))[firsts] / row_widths)
+    edges_hz = np.append(edges[firsts], 0.5) * group.rate_hz
+    return [edges_hz[:-1], edges_hz[1:], psd, sigma]
 
 
 def tabulate(layout: Layout, noise: Noise, dof: Array, local: bool = True) -> NoiseTable:
@@ -178,7 +180,7 @@ def tabulate(layout: Layout, noise: Noise, dof: Array, local: bool = True) -> No
             own = model.stretch[:, [d, *range(model.n_detectors, model.level.shape[1])]]
             changes = np.flatnonzero(np.diff(own, axis=0).any(axis=1) & local) + 1
             for epochs in np.split(np.arange(len(own)), changes):
-                rows = _band_rows(group, model, variance[epochs[0]], d, epochs)
+                rows = _band_rows(group, model, variance[epochs[0]], d, epochs, steps=local)
                 label, counted[name] = str(counted[name]), counted[name] + 1
                 columns.append([*rows, *(np.full(len(rows[0]), text) for text in (name, label))])
                 spans += _spans(name, label, [group.epochs[epoch][d] for epoch in epochs])

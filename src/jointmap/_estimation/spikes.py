@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base import Array
 from .._model.design import Panel
-from .._model.layout import Layout, Place
+from .._model.layout import Layout, Place, Sheet
 from .._solvers.system import System
 
 _THRESHOLD_SIGMA = 6.0
@@ -19,32 +19,45 @@ _REACH = 8  # samples on each side that one spike may cover
 _SCALE_REACH = 64
 _MAD_TO_SIGMA = 1.4826
 _CONTRAST_MARGIN = 1.5
-_CHANCE = 1e-3
+_WITNESS_SIGMA = 3.0
+_CHANCE = 0.02
 
 
 @dataclass(frozen=True)
 class _Event:
     places: list[Place]
     pixel: int
-    size: float
+    height: float  # its signed departure from what the other samples predict
+    sigma: float
     time_s: float
     rate_hz: float
 
 
-def find_spikes(
-    layout: Layout,
-    system: System,
-    solution: Array,
-    hits: Array | None,
-    centres: Callable[[], Array | None],
-) -> list[Place]:
-    """`centres()` are the pixels' positions, in units of their size, where they have any."""
-    team = layout.team
-    system.row_weights  # noqa: B018  (computed once, before the threads ask)
-    found = team.map(lambda i: _events(layout, system, solution, i), system.numbers)
+def find_spikes(layout: Layout, system: System, solution: Array, hits: Array | None) -> list[Place]:
+    """`hits` are those of the design's pixels, if it has any."""
+    team, sigma = layout.team, [weights**-0.5 for weights in system.row_weights]
+
+    def scores(i: int) -> Array:
+        """N^-1 e is each sample's departure from what all others predict, times its weight."""
+        weighted = system.weighted_residual(i, solution)
+        weighted.reshape(-1)[system.design.panels[i].gaps] = 0
+        rows = weighted.reshape(len(sigma[i]), -1)
+        return np.multiply(rows, sigma[i][:, None].astype(rows.dtype), out=rows)
+
+    found = team.map(
+        lambda i: _events(layout, system, solution, i, scores(i), sigma[i]), system.numbers
+    )
     events = team.join([event for part in found for event in part])
-    if hits is not None and len(events) > 1:
-        events = _without_sources(events, hits, centres())
+    if hits is not None and events:
+        suspect = np.zeros(len(hits), dtype=bool)
+        suspect[[event.pixel for event in events]] = True
+        seen = team.map(
+            lambda i: _witnesses(
+                layout.sheets[i], system.design.panels[i], scores(i), sigma[i], suspect
+            ),
+            system.numbers,
+        )
+        events = _without_sources(events, np.hstack(team.join(seen)), hits)
     return [place for event in events for place in event.places]
 
 
@@ -52,36 +65,42 @@ def _around(values: Array, at: Array, reach: int) -> Array:
     return values[np.clip(at[:, None] + np.arange(-reach, reach + 1), 0, len(values) - 1)]
 
 
-def _events(layout: Layout, system: System, solution: Array, i: int) -> list[_Event]:
+def _time_s(sheet: Sheet, row: int, position: Array | int) -> Array | float:
+    segment = sheet.segments[row]
+    return segment.start_s + (position - sheet.margin(segment)) / segment.rate_hz
+
+
+def _events(
+    layout: Layout, system: System, solution: Array, i: int, scores: Array, sigma: Array
+) -> list[_Event]:
     panel, sheet = system.design.panels[i], layout.sheets[i]
-    # N^-1 e is each sample's departure from what all the others predict, times its weight.
-    sigma = system.row_weights[i] ** -0.5
-    surprise = system.weighted_residual(i, solution).reshape(len(sigma), -1)
-    surprise.reshape(-1)[panel.gaps] = 0
-    rows = np.flatnonzero(np.abs(surprise).max(axis=1) * sigma > _THRESHOLD_SIGMA)
+    rows = np.flatnonzero(np.abs(scores).max(axis=1) > _THRESHOLD_SIGMA)
     if len(rows) == 0:
         return []
-    model = system.model(i, solution).reshape(surprise.shape)
+    model = system.model(i, solution).reshape(scores.shape)
     residual, good = panel.signal.reshape(model.shape) - model, panel.good().reshape(model.shape)
     events = []
     for row in rows:
         kept = np.flatnonzero(good[row])
-        pixels = _pixels(panel, row)[kept] if system.design.n_pixels else np.full(len(kept), -1)
+        pixels = _pixels(panel, row, kept) if system.design.n_pixels else np.full(len(kept), -1)
         contrast = _Contrast(model[row, kept], pixels)
-        segment = sheet.segments[row]
-        scores = surprise[row, kept] * sigma[row]
-        for peak, span, size in _outliers(scores, residual[row, kept], sigma[row]):
+        for peak, span, size in _outliers(scores[row, kept], residual[row, kept], sigma[row]):
             if pixels[peak] < 0 or size > _CONTRAST_MARGIN * contrast.at(peak):
                 places = [layout.place(sheet, row * sheet.length + int(t)) for t in kept[span]]
-                time_s = segment.start_s + (kept[peak] - sheet.margin(segment)) / segment.rate_hz
-                events.append(_Event(places, int(pixels[peak]), size, time_s, segment.rate_hz))
+                height, time_s = (
+                    scores[row, kept[peak]] * sigma[row],
+                    _time_s(sheet, row, kept[peak]),
+                )
+                rate_hz = sheet.segments[row].rate_hz
+                events.append(
+                    _Event(places, int(pixels[peak]), height, sigma[row], float(time_s), rate_hz)
+                )
     return events
 
 
-def _pixels(panel: Panel, row: int) -> Array:
-    sky = panel.blocks[0].part(slice(row * panel.length, (row + 1) * panel.length))
-    corner = 0 if sky.weight is None else sky.weight[:, :, 0].argmax(axis=1)
-    return sky.index[np.arange(panel.length), corner]
+def _pixels(panel: Panel, row: int, positions: Array) -> Array:
+    sky, samples = panel.blocks[0], row * panel.length + positions
+    return sky.index[samples, 0 if sky.weight is None else sky.weight[samples, :, 0].argmax(axis=1)]
 
 
 class _Contrast:
@@ -126,22 +145,31 @@ def _outliers(scores: Array, residual: Array, sigma: float) -> list[tuple[int, s
     return found
 
 
-def _without_sources(events: list[_Event], hits: Array, centres: Array | None) -> list[_Event]:
-    """Drop the events that recur in one place, at other times, more often than chance allows."""
-    from scipy.spatial import KDTree
-    from scipy.special import pdtrc
+def _witnesses(sheet: Sheet, panel: Panel, scores: Array, sigma: Array, suspect: Array) -> Array:
+    """Rows of pixel, height and time, for the high samples in the suspect pixels."""
+    found = []
+    for row, own in enumerate(scores):
+        high = np.flatnonzero(np.abs(own) > _WITNESS_SIGMA)
+        high = high[suspect[_pixels(panel, row, high)]]
+        found.append([_pixels(panel, row, high), own[high] * sigma[row], _time_s(sheet, row, high)])
+    return np.hstack(found)
 
-    pixel, size, time_s, rate_hz = np.array(
-        [(e.pixel, e.size, e.time_s, e.rate_hz) for e in events]
-    ).T
-    where = 10 * pixel[:, None] if centres is None else centres[pixel.astype(int)]
-    near_pixels = 1 if centres is None else 7
-    expected = len(events) / hits.sum() * hits[pixel.astype(int)] * near_pixels
+
+def _without_sources(events: list[_Event], witnesses: Array, hits: Array) -> list[_Event]:
+    """Drop the events that other crossings of the pixel also saw, more than chance would have it."""
+    from scipy.special import ndtr, pdtrc
+
+    pixel, height, time_s = witnesses[:, np.lexsort(witnesses[::-2])]
     kept = []
-    for i, near in enumerate(KDTree(where).query_ball_point(where, 1.5)):
-        alike = np.abs(np.log(size[near] / size[i])) < np.log(5)
-        apart = np.abs(time_s[near] - time_s[i]) * rate_hz[i] > 2 * _REACH
-        repeats = np.count_nonzero(alike & apart)
-        if repeats == 0 or pdtrc(repeats - 1, expected[i]) > _CHANCE:
-            kept.append(events[i])
+    for event in events:
+        near = slice(*pixel.searchsorted([event.pixel, event.pixel + 1]))
+        bar = max(abs(event.height) / 4, _WITNESS_SIGMA * event.sigma)
+        alike = height[near] * np.sign(event.height) > bar
+        lag = (time_s[near][alike] - event.time_s) * event.rate_hz
+        crossings = np.count_nonzero(
+            np.diff(lag[np.abs(lag) > 2 * _REACH], prepend=-np.inf) > 2 * _REACH
+        )
+        by_chance = hits[event.pixel] * (len(events) / hits.sum() + ndtr(-bar / event.sigma))
+        if crossings == 0 or pdtrc(crossings - 1, by_chance) > _CHANCE:
+            kept.append(event)
     return kept

@@ -135,7 +135,8 @@ def _header(
     units = [""] * width
     for line in sorted(reversed(above), key=lambda line: bool(_COMMENT.match(line))):
         bare = _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
-        for candidate in dict.fromkeys([delimiter, *_DELIMITERS] if bare != line else [delimiter]):
+        # A header in a comment is typed by hand, often with another delimiter than the rows'.
+        for candidate in _DELIMITERS if bare != line else [delimiter]:
             cells = [as_text(cell) for cell in _split(bare, candidate)]
             named = _trimmed(cells)
             if not named or all(map(is_value, filter(None, named))):

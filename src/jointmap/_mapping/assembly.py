@@ -78,15 +78,10 @@ class Assembly:
         )
         if self.templates:
             self._check_templates(layout, design)
-        return Problem(layout, design, self.sky.hits, self._centres)
+        return Problem(layout, design, self.sky.hits)
 
     def _start(self, template: int) -> int:
         return len(self.sky.pixels) * self.n_stokes + template * len(self.detectors)
-
-    def _centres(self) -> Array | None:
-        if isinstance(self.pixelization, Labels):
-            return None
-        return self.sky.axes[:, 0] / self.pixelization.pixel_rad
 
     def _inspect(self, layout: Layout, sheet: Sheet) -> tuple[dict[str, Array], Block]:
         pixels = sheet.fill(

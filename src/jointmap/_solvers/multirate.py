@@ -40,7 +40,9 @@ class Multirate:
             stepped = np.sqrt(np.abs(1 - (np.sin(block * angle) / (block * np.sin(angle))) ** 2))
             coupling = stepped * np.abs(1 - ratio) / np.sqrt(ratio) * (np.diff(slow_bounds) > 0)
             # The reddest modes make up most of a map's error, so they are held to half as much.
-            mismatch = np.maximum(coupling * (1 + (ratio < 0.25)), np.abs(ratio - 1) * (fast_modes > 0))
+            mismatch = np.maximum(
+                coupling * (1 + (ratio < 0.25)), np.abs(ratio - 1) * (fast_modes > 0)
+            )
             if mismatch.max() < _LARGEST_MISMATCH:
                 return cls(block, white, replace(weights, bounds=slow_bounds))
         return None

@@ -1,0 +1,180 @@
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from support import ROOT
+
+from jointmap import InputError, load_map
+from jointmap._workflow.config import load_config, readable
+
+DATASET = "my $(touch pwned) field; é"
+
+
+def snakemake(folder):
+    words = [sys.executable, "-m", "snakemake", "--configfile", "small.yaml"]
+    return {"args": words, "cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder / "src")}}
+
+
+def call(folder, *words):
+    options = snakemake(folder)
+    done = subprocess.run(
+        **options | {"args": [*options["args"], *words]}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def pending(folder, *words):
+    return set(re.findall(r"^(?:local)?rule (\w+):", call(folder, "--dry-run", *words), re.M)) - {
+        "all"
+    }
+
+
+@pytest.fixture(scope="module")
+def checkout(tmp_path_factory):
+    """A copy of the project, in which the small workflow was killed once and then run to its end."""
+    folder = tmp_path_factory.mktemp("a checkout")
+    for name in ("src", "rules", "scripts", "captions", "envs", "profiles"):
+        shutil.copytree(ROOT / name, folder / name)
+    for name in ("Snakefile", "config.yaml"):
+        shutil.copy(ROOT / name, folder)
+    data = folder / "-données {x} 'a'.csv"
+    simulate = ["simulate", "--scan=spin", "--samples=6000", "--dipole-gain=2000", f"--out={data}"]
+    subprocess.run([sys.executable, "-m", "jointmap", *simulate], check=True)
+    settings = yaml.safe_load((ROOT / "tests/small.yaml").read_text())
+    settings["datasets"] = {
+        DATASET: {
+            "files": "*.csv",
+            "calibrate": {},
+            "map": {"nside": 4, "no_report": True},
+            "spectrum": {"bins": [2, 6, 10]},
+        }
+    }
+    (folder / "small.yaml").write_text(yaml.safe_dump(settings))
+    with subprocess.Popen(
+        **snakemake(folder), start_new_session=True, stderr=subprocess.DEVNULL
+    ) as first:
+        while first.poll() is None and len(list(folder.glob("results/**/[!.]*.npz"))) < 2:
+            time.sleep(0.02)
+        os.killpg(first.pid, signal.SIGKILL)
+    assert not list(folder.glob("figures/claims.csv"))
+    call(folder)
+    return folder
+
+
+pytestmark = pytest.mark.xdist_group("workflow")
+
+
+def test_the_small_workflow_makes_what_is_committed(checkout):
+    made = {path.name for path in (checkout / "figures").iterdir()}
+    committed = {path.name for path in (ROOT / "figures").glob("*.[cp][sn][vg]")}
+    assert made == committed | {name.replace(".png", ".pdf") for name in committed}
+    for path in (checkout / "figures").glob("*.csv"):
+        assert list(pd.read_csv(path)) == list(pd.read_csv(ROOT / "figures" / path.name))
+
+
+def test_datasets_chain_and_their_names_stay_text(checkout):
+    results = checkout / "results/datasets" / DATASET
+    assert load_map(results / "map").summary["unit"] == "K"
+    assert len(pd.read_csv(results / "spectrum/bandpowers.csv")) == 2
+    assert not (checkout / "pwned").exists()
+
+
+def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
+    assert pending(checkout) == set()
+    assert pending(checkout, "--config", "circle={turns: 12}") == {
+        "circle",
+        "figure_pointing_transform",
+        "table_claims",
+        "claims",
+    }
+    for name, expected in (
+        (
+            "_spectrum/joint.py",
+            {"bandpowers", "joint_spectra", "figure_bandpowers", "figure_joint_spectra"},
+        ),
+        ("_paper/figures/calibration.py", {"figure_dipole_calibration"}),
+    ):
+        source = checkout / "src/jointmap" / name
+        text = source.read_text()
+        source.write_text(text + "\nEDITED = True\n")
+        assert pending(checkout) == expected
+        source.write_text(text)
+
+
+def test_each_stage_can_be_asked_for_by_name(checkout):
+    chain = [
+        "simulate_scan",
+        "estimate_jointly",
+        "estimate_marginally",
+        "dipole",
+        "figure_convergence",
+    ]
+    for i, stage in enumerate(["simulation", "joint", "marginal", "dipole", "figures"]):
+        assert pending(checkout, stage, "--forceall") & set(chain) == set(chain[: i + 1])
+
+
+def test_the_report_has_every_figure_and_the_claims(checkout):
+    call(checkout, "--report", "report.html")
+    page = (checkout / "report.html").read_text()
+    assert all(path.name in page for path in (checkout / "figures").glob("*.png"))
+    assert "claims.html" in page
+    assert not re.search(r"<(script|link)[^>]+(src|href)=.https?:", page)
+
+
+def test_every_rule_that_runs_states_its_resources():
+    rules = re.split(
+        r"\n *rule\b", "\n".join(path.read_text() for path in (ROOT / "rules").glob("*.smk"))
+    )
+    running = [rule for rule in rules if re.search(r"\b(script|shell):", rule)]
+    assert len(running) > 15
+    assert all(word in rule for rule in running for word in ("threads:", "mem_mb=", "runtime="))
+
+
+def test_the_conda_environment_has_the_pinned_dependencies():
+    listed = yaml.safe_load((ROOT / "envs/jointmap.yaml").read_text())["dependencies"][-1]["pip"]
+    pinned = {line.split()[0] for line in (ROOT / "envs/requirements.txt").read_text().splitlines()}
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert set(listed) <= pinned
+    assert {pin.split("==")[0] for pin in listed} == {re.match(r"[\w-]+", r)[0] for r in required}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "experiment: {realizations: 5}",
+            "unknown key 'experiment.realizations'. Did you mean 'realisations'",
+        ),
+        ("dataset: {}", "Did you mean 'datasets'"),
+        ("experiment: {samples: -5}", "experiment.samples: .* greater than or equal to 1000"),
+        ("estimation: {signal_to_noise: [2]}", "must be one of signal_to_noise"),
+        ("datasets: {a: {files: x, map: {nsides: 4}}}", "Did you mean 'nside'"),
+        ("datasets: {a: {files: x, map: {nside: big}}}", "invalid int value"),
+        ("datasets: {../a: {files: x, map: {}}}", "names a folder"),
+        ("bands: {}\nbands: {}", "appears twice"),
+        ("bands: [", "not valid YAML"),
+    ],
+)
+def test_a_bad_config_names_its_fault(text, message, tmp_path):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_config(tmp_path / "a.yaml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_as_windows_saves_it(encoding, tmp_path):
+    (path := tmp_path / "a.yaml").write_bytes(
+        "# réglé\r\nsweep:\r\n\ttolerance_eta: 1e-5\r\n".encode(encoding)
+    )
+    assert load_config(path).sweep.tolerance_eta == 1e-5
+    assert list(yaml.safe_load(Path(readable(path)).read_text())) == ["sweep"]
