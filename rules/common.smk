@@ -73,29 +73,49 @@ def datasets_where(test):
     return "|".join(map(re.escape, names)) or "(?!)"
 
 
-def dataset_inputs(command):
-    def inputs(wildcards):
-        found = dataset(wildcards)
-        calibrated = command == "map" and found.calibrate is not None
-        gains = f"results/datasets/{wildcards.name}/calibrate/gains.csv"
-        return {
-            "data": found.timestream_files(),
-            "other": found.other_files(command),
-            "gains": [gains] * (calibrated and "gains" not in found.map),
-        }
+def files_read(wildcards, command):
+    found = dataset(wildcards)
+    return found.timestream_files() + found.other_files(command)
 
-    return inputs
+
+def gains_made(wildcards, command):
+    found = dataset(wildcards)
+    chained = (
+        command == "map" and found.calibrate is not None and "gains" not in found.map
+    )
+    return [f"results/datasets/{wildcards.name}/calibrate/gains.csv"] * chained
+
+
+def dataset_inputs(command):
+    return lambda wildcards: [
+        *(path for path in files_read(wildcards, command) if "{" not in path),
+        *gains_made(wildcards, command),
+    ]
+
+
+def undeclared_inputs(command):
+    """Snakemake reads a brace in an input as a wildcard, so such files are watched from here."""
+    return lambda wildcards: [
+        Path(path).stat().st_mtime
+        for path in files_read(wildcards, command)
+        if "{" in path
+    ]
 
 
 def command_line(command):
     """A list of words, which the rule quotes one by one."""
 
-    def words(wildcards, input, output):
-        flags = dataset(wildcards).flags(command)
-        flags += [f"--gains={path}" for path in input.get("gains", [])]
-        given = [Path(input[0]).parent] if command == "spectrum" else input.data
-        out = f"--out={Path(output[0]).parent}"
-        return ["-m", "jointmap", command, out, *flags, "--", *map(str, given)]
+    def words(wildcards, output):
+        found, out = dataset(wildcards), Path(output[0]).parent
+        flags = found.flags(command) + [
+            f"--gains={path}" for path in gains_made(wildcards, command)
+        ]
+        given = (
+            [str(out.with_name("map"))]
+            if command == "spectrum"
+            else found.timestream_files()
+        )
+        return ["-m", "jointmap", command, f"--out={out}", *flags, "--", *given]
 
     return words
 

@@ -14,7 +14,7 @@ rule datasets:
 rule calibrate_dataset:
     """jointmap calibrate."""
     input:
-        unpack(dataset_inputs("calibrate")),
+        dataset_inputs("calibrate"),
     output:
         "results/datasets/{name}/calibrate/summary.json",
         "results/datasets/{name}/calibrate/gains.csv",
@@ -29,6 +29,7 @@ rule calibrate_dataset:
     params:
         python=sys.executable,
         words=command_line("calibrate"),
+        changed=undeclared_inputs("calibrate"),
         code=source_hash("_io.timestreams", "_calibration.calibrate"),
     shell:
         "{params.python:q} {params.words:q} > {log:q} 2>&1"
@@ -37,7 +38,7 @@ rule calibrate_dataset:
 rule map_dataset:
     """jointmap map, in one process."""
     input:
-        unpack(dataset_inputs("map")),
+        dataset_inputs("map"),
     output:
         "results/datasets/{name}/map/summary.json",
     log:
@@ -53,6 +54,7 @@ rule map_dataset:
     params:
         python=sys.executable,
         words=command_line("map"),
+        changed=undeclared_inputs("map"),
         code=source_hash("_io.timestreams", "_mapping.make_map"),
     shell:
         "{params.python:q} {params.words:q} > {log:q} 2>&1"
@@ -61,7 +63,7 @@ rule map_dataset:
 rule map_dataset_mpi:
     """jointmap map, over MPI ranks."""
     input:
-        unpack(dataset_inputs("map")),
+        dataset_inputs("map"),
     output:
         "results/datasets/{name}/map/summary.json",
     log:
@@ -79,6 +81,7 @@ rule map_dataset_mpi:
     params:
         python=sys.executable,
         words=command_line("map"),
+        changed=undeclared_inputs("map"),
         code=source_hash("_io.timestreams", "_mapping.make_map"),
     shell:
         "{resources.mpi} -n {resources.tasks} {params.python:q} {params.words:q} > {log:q} 2>&1"

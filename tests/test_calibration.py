@@ -160,3 +160,16 @@ def test_each_detector_has_its_gain_and_the_frame_must_be_known():
     assert "dead is dead" in result.warnings[0]
     with pytest.raises(InputError, match="--frame"):
         calibrate(with_signal(survey(), survey().signal, frame=None))
+
+
+def test_a_bright_dipole_under_a_regular_mask_is_fitted_and_not_taken_for_noise():
+    turns, rng = np.arange(32768) / 200, np.random.default_rng(1)
+    dipole, mask = np.cos(2 * np.pi * turns), np.abs((2 * turns - 0.3) % 1 - 0.5) < 0.075
+    white_noise_limit = 0.2 * np.sqrt(2 / len(turns))
+    for _ in range(4):
+        stream = Timestream(
+            dipole + 0.2 * red_noise(len(turns), rng, 0.025, 2), dipole_k=dipole, flag=mask
+        )
+        assert calibrate(stream).gains["gain_sigma"] / white_noise_limit == pytest.approx(
+            np.sqrt(26), rel=0.3
+        )

@@ -74,9 +74,11 @@ def test_a_patch_has_its_sky_where_the_wcs_says_and_psd_is_welchs(run):
     run("simulate", "--samples=20000", "--signal-to-noise=30", "--out=tod.csv")
     assert run("map", "tod.csv", "--pixel-size=4", "--out=m", "--no-report")[0] == 0
     data, (image, header) = pd.read_csv("tod.csv"), fits.getdata("m/map.fits", header=True)
-    column, row = np.round(WCS(header).wcs_world2pix(data.ra, data.dec, 0)).astype(int)
+    column, row = np.round(WCS(header).wcs_world2pix(data.ra.values, data.dec.values, 0)).astype(
+        int
+    )
     assert np.corrcoef(image[row, column], data.sky)[0, 1] > 0.98
-    frequency, psd = welch(data.signal - data.sky, 10.0)
+    frequency, psd = welch((data.signal - data.sky).to_numpy(), 10.0)
     noise = pd.read_csv("m/noise.csv")
     assert noise.psd[noise.f_lo_hz > 2].mean() == pytest.approx(psd[frequency > 2].mean(), rel=0.04)
 
@@ -94,7 +96,7 @@ def test_pixel_numbers_give_a_table_and_a_rerun_leaves_nothing_stale(run):
 def test_an_unconverged_estimate_is_written_and_marked(run):
     write_fence()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jointmap._estimation.adaptive.NOISE_TOLERANCE_SIGMA", 1e-9)
+        patch.setattr("jointmap._estimation.adaptive.NOISE_TOLERANCE_SIGMA", 0.0)
         status, printed = run("map", "tod.csv", "--out=m", "--max-iterations=1", "--no-report")
     assert status == 3
     assert "did not converge" in printed

@@ -15,7 +15,7 @@ from support import (
 
 import jointmap
 from jointmap._estimation.errors import sampled_variance
-from jointmap._estimation.loop import ESTIMATORS, Estimator, first_step, settle
+from jointmap._estimation.loop import ESTIMATORS, Estimator, first_step, iterate, settle
 from jointmap._estimation.noise_table import known_noise
 from jointmap._model.noise import GroupNoise, Noise
 from jointmap._simulation.noise import knee_spectrum, random_flags
@@ -76,9 +76,8 @@ def test_the_loop_ends_at_the_same_place_on_either_solver(name, start):
         DenseSolver(BandMatrices(design, bands())),
         MatrixFreeSolver(design, 1e-4, n_probes=60),
     ):
-        ends.append(
-            settle(solver, first_step(solver, bands(), estimator, start).noise, estimator, 1e-3)
-        )
+        first = first_step(solver, bands(), estimator, start)
+        ends.append(settle(iterate(solver, first.noise, estimator), 1e-3))
     np.testing.assert_allclose(
         ends[1].noise.level, ends[0].noise.level, rtol=0.02 if name == "reml" else 1e-3
     )

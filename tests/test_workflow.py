@@ -65,6 +65,7 @@ def checkout(tmp_path_factory):
     ) as first:
         while first.poll() is None and len(list(folder.glob("results/**/[!.]*.npz"))) < 2:
             time.sleep(0.02)
+        assert first.poll() is None, call(folder)
         os.killpg(first.pid, signal.SIGKILL)
     assert not list(folder.glob("figures/claims.csv"))
     call(folder)

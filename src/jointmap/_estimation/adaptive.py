@@ -18,7 +18,7 @@ from .._model.noise import Noise
 from .._solvers.matrix_free import MatrixFreeSolver
 from .band_choice import refine_bands, smooth_bands, tilt_lowest_bands, with_knee_shape
 from .common_modes import MOST_COMMON_MODES, find_common_modes
-from .loop import MAX_NOISE_ITERATIONS, Estimator, Step, first_step, settle
+from .loop import MAX_NOISE_ITERATIONS, Estimator, Momentum, Step, first_step, iterate, settle
 from .noise_table import NoiseTable, tabulate
 from .spikes import find_spikes
 from .stretches import choose_stretches, find_cuts
@@ -198,10 +198,9 @@ class NoiseFit:
         estimator = Estimator(kind, lowest_level=self.lowest_level(self.noise))
         tolerance = NOISE_TOLERANCE_SIGMA if final else _ROUGH_TOLERANCE_SIGMA
         limit = self.options.max_iterations if final else _ROUGH_ITERATIONS
-        self.step = settle(self.solver, self.noise, estimator, tolerance, limit, watch, quick=True)
+        steps = iterate(self.solver, self.noise, estimator, Momentum(), rough=not final)
+        self.step = settle(steps, tolerance, limit, watch)
         self.noise = self.step.noise
-        if final:
-            self.solver.solve(self.noise)
 
     @property
     def converged(self) -> bool:

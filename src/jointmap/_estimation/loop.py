@@ -8,6 +8,7 @@ n_alpha - h_alpha (REML), where h_alpha is what the fit absorbs.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -134,31 +135,29 @@ def first_step(solver: Solver, bands: Noise, estimator: Estimator, start: str = 
 
 
 def iterate(
-    solver: Solver, noise: Noise, estimator: Estimator, quick: bool = False
+    solver: Solver,
+    noise: Noise,
+    estimator: Estimator,
+    momentum: Momentum | None = None,
+    rough: bool = False,
 ) -> Iterator[Step]:
-    """Iterations from the given noise and the solver's solution, without end.
-
-    They are the paper's unless `quick`, which makes the solves rough and adds momentum.
-    """
-    amplitudes, momentum = solver.amplitudes, Momentum() if quick else None
+    """Iterations from the given noise and the solver's solution, without end."""
+    amplitudes = solver.amplitudes
     while True:
-        solver.solve(noise, rough=quick)
+        solver.solve(noise, rough)
         yield (step := _step(solver, noise, estimator, amplitudes, momentum))
         amplitudes, noise = step.amplitudes, step.noise
 
 
 def settle(
-    solver: Solver,
-    noise: Noise,
-    estimator: Estimator,
+    steps: Iterator[Step],
     tolerance_sigma: float,
     max_iterations: int = MAX_NOISE_ITERATIONS,
     watch: Callable[[Step], None] = lambda step: None,
-    quick: bool = False,
 ) -> Step:
     """Iterate until no band moves by `tolerance_sigma` of its error, or give up."""
-    for count, step in enumerate(iterate(solver, noise, estimator, quick), start=1):
+    for step in islice(steps, max_iterations):
         watch(step)
-        if step.change_sigma < tolerance_sigma or count >= max_iterations:
+        if step.change_sigma < tolerance_sigma:
             break
     return step

@@ -164,12 +164,15 @@ def _without_sources(events: list[_Event], witnesses: Array, hits: Array) -> lis
     for event in events:
         near = slice(*pixel.searchsorted([event.pixel, event.pixel + 1]))
         bar = max(abs(event.height) / 4, _WITNESS_SIGMA * event.sigma)
-        alike = height[near] * np.sign(event.height) > bar
+        # A spike pulls its pixel, and so makes the other samples there lean the opposite way.
+        pull = abs(event.height) * 6 * len(event.places) / hits[event.pixel]
+        signed = height[near] * np.sign(event.height)
+        alike = (signed > bar) | (-signed > max(bar, pull))
         lag = (time_s[near][alike] - event.time_s) * event.rate_hz
         crossings = np.count_nonzero(
             np.diff(lag[np.abs(lag) > 2 * _REACH], prepend=-np.inf) > 2 * _REACH
         )
-        by_chance = hits[event.pixel] * (len(events) / hits.sum() + ndtr(-bar / event.sigma))
+        by_chance = hits[event.pixel] * (len(events) / hits.sum() + 2 * ndtr(-bar / event.sigma))
         if crossings == 0 or pdtrc(crossings - 1, by_chance) > _CHANCE:
             kept.append(event)
     return kept

@@ -106,7 +106,9 @@ class Mock:
         """The fixed point, from `level` or the zero start. Leaves the solver at its map."""
         if level is None:
             level = self.steps(solver, estimator, "zero", 0)[0].noise.level
-        noise = settle(solver, self.bands.with_level(level), estimator, tolerance_sigma, 500).noise
+        noise = settle(
+            iterate(solver, self.bands.with_level(level), estimator), tolerance_sigma, 500
+        ).noise
         solver.solve(noise)
         return noise
 

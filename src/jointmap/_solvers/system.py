@@ -19,6 +19,7 @@ from .conjugate_gradient import descend, inner
 from .gap_preconditioner import GapPreconditioner, WeightSpectrum
 from .multirate import Multirate
 from .sky_preconditioner import SkyPreconditioner
+from .template_preconditioner import TemplatePreconditioner
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
@@ -173,24 +174,8 @@ class System:
         return self._sky
 
     @cached_property
-    def _template_variance(self) -> Array:
-        design = self.design
-        ones = np.ones(design.n_shared)
-
-        def add(i: int, total: Array) -> None:
-            panel = design.panels[i]
-            for block in panel.blocks[bool(design.n_pixels) :]:
-                samples = np.zeros(panel.signal.size)
-                block.apply(ones, samples)
-                samples[panel.gaps] = 0
-                energy = (
-                    samples * self.filter(i, samples.reshape(panel.signal.shape).copy()).ravel()
-                )
-                sums = np.abs(np.bincount(block.index[:, 0], energy))
-                total[block.start : block.start + len(sums)] += sums
-
-        energy = design.team.accumulate(add, self.numbers, design.n_shared)[design.n_sky :]
-        return np.divide(1, energy, out=np.zeros_like(energy), where=energy > 0)
+    def _template_preconditioner(self) -> TemplatePreconditioner:
+        return TemplatePreconditioner(self.design, self.filter)
 
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
@@ -198,11 +183,10 @@ class System:
         out[: design.n_shared] = 0
         if sky and design.n_pixels:
             out[: design.n_sky] = self.sky_preconditioner.apply(residual[: design.n_sky])
-        if templates and design.n_templates:
-            span = slice(design.n_sky, design.n_shared)
-            out[span] = residual[span] * self._template_variance
         gaps, own = self.gap_preconditioners, design.own
         design.team.map(lambda i: gaps[i].apply(residual[own[i]], out[own[i]]), self.numbers)
+        if templates and design.n_templates:
+            self._template_preconditioner.add_to(out, residual)
         return out
 
     def solve(
@@ -221,6 +205,8 @@ class System:
 
         `residual`, which is used up, replaces the source's own b - A x.
         """
+        if templates and self.design.n_templates and self.design.n_pixels:
+            tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
         # A given residual cannot be recomputed, so its solve may not run out of precision.
         dtype = self._dtype if residual is None else np.float64
         for precision, kind in [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [
