@@ -142,7 +142,7 @@ WRITERS = {
     "HDF5": write_hdf5,
     "HDF5, compressed": lambda path: write_hdf5(path, compression="gzip"),
     "HDF5 table": lambda path: Table(TRUTH).write(path, path="data", format="hdf5"),
-    "HDF5 table with units": lambda path: Table(TRUTH, units={"lon": "deg"}).write(path, path="data", format="hdf5", serialize_meta=True),
+    "HDF5 table with units": lambda path: Table(TRUTH | {"lon": 60 * TRUTH["lon"]}, units={"lon": "arcmin"}).write(path, path="data", format="hdf5", serialize_meta=True),
     "ECSV": lambda path: Table(TRUTH, units={"lon": "deg"}).write(path, format="ascii.ecsv"),
     "NPZ": write_with(np.savez, **TRUTH),
     "NPZ, compressed rows": write_with(np.savez_compressed, **{k: v[None] for k, v in TRUTH.items()}),
@@ -185,7 +185,7 @@ def test_detectors_from_columns_labels_and_rows(tmp_path):
 
 
 def test_empty_cells_are_missing_values(tmp_path):
-    (tmp_path / "a").write_text(HEADER + "\n-1,1,1,\n-0.5,NA,1,inf\n" + BODY)
+    (tmp_path / "a").write_text(HEADER + "\n-1,1,n/a,\n-0.5,#DIV/0!,1,inf\n" + BODY)
     (stream,) = read_timestreams(tmp_path / "a")
     np.testing.assert_array_equal(
         [stream.signal[:2], stream.lon_deg[:2]], [[np.nan, np.inf], [1, np.nan]]

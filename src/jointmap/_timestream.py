@@ -166,7 +166,7 @@ def usable(stream: Timestream, rows: slice | Array) -> Array:
 def coordinates_deg(stream: Timestream, rows: slice | Array) -> tuple[Array, Array, Array | None]:
     """Longitude, latitude, and where they are missing (and set to zero), if anywhere."""
     lon, lat = take(stream.lon_deg, rows), take(stream.lat_deg, rows)
-    if -90 <= lat.min() and lat.max() <= 90 and -720 <= lon.min() and lon.max() <= 720:
+    if lat.min() >= -90 and lat.max() <= 90 and lon.min() >= -720 and lon.max() <= 720:
         return lon, lat, None
     missing = ~(np.isfinite(lon) & np.isfinite(lat))
     wild = ~missing & (np.abs(lat) > 90.0001)  # single precision rounds a pole outwards

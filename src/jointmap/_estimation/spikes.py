@@ -4,7 +4,6 @@ A source also leaves a residual, where pixels are too coarse for it. But the map
 and other scans of that place see it too. A spike does neither.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np

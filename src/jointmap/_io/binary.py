@@ -162,7 +162,7 @@ def read_hdf5(path: Path, file: Any) -> Table:
         elif f"{name}.__table_column_meta__" in file:
             from astropy.table import Table as AstropyTable
 
-            members = from_astropy(AstropyTable.read(item), "").fields
+            members = from_astropy(AstropyTable.read(file, path=name), "").fields
             fields.update({f"{name}/{key}": field for key, field in members.items()})
         elif item.dtype.names:
             members = _members(hdf5_field(path, item), item.dtype)

@@ -8,20 +8,9 @@ import numpy as np
 from .._base import Array, InputError
 
 _MISSING = {
-    "",
-    "na",
-    "n/a",
-    "nan",
-    "null",
-    "none",
-    "--",
-    "-",
-    "#n/a",
-    "<na>",
-    "nat",
-    "-1.#ind",
-    "1.#qnan",
-}
+    "", "na", "n/a", "nan", "null", "none", "--", "-", "<na>", "nat", "-1.#ind", "1.#qnan",
+    "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?",
+}  # fmt: skip
 _TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 _NUMBER = re.compile(
     r"[+\-\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed]?[+\-\u2212]?\d+)?|inf(inity)?|nan)", re.I
@@ -36,6 +25,10 @@ def is_value(cell: str) -> bool:
     """Whether a cell belongs to a row of data, not to a header."""
     cell = cell.strip()
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell) or ISO_DATE.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
 
 
 def _decimal_mark(cells: Sequence[str], where: str, default: str | None) -> str:
@@ -81,7 +74,10 @@ def parse_numbers(
             values[i] = float(text)
         except ValueError:
             place = f"line {lines[i]}" if lines else f"row {i + 1}"
-            raise InputError(f"{where}, {place}: {cell!r} is not a number") from None
+            hint = ". Dates must be ISO 8601, as 2024-03-01T12:00:00" * bool(
+                re.search(r"\d:\d", cell)
+            )
+            raise InputError(f"{where}, {place}: {cell!r} is not a number{hint}") from None
     return values
 
 

@@ -66,9 +66,7 @@ def _rotation(dataset: Any, start_s: float, rate_hz: float) -> Callable[[slice],
     )
 
 
-def _wave_plate(
-    path: Path, file: Any, start_s: float, rate_hz: float
-) -> Callable[[slice], Array] | None:
+def _wave_plate(path: Path, file: Any, rate_hz: float) -> Callable[[slice], Array] | None:
     if "hwp_angle" in file:
         return hdf5_field(path, file["hwp_angle"]).read
     if "pointing_provider_hwp" not in file:
@@ -78,11 +76,9 @@ def _wave_plate(
         raise InputError(
             f"{path} has a wave plate of class {plate['class_name']}; only IdealHWP is known"
         )
-    lead_s = start_s - _start_s(file[_BORESIGHT].attrs)
-    return lambda rows: (
-        plate["start_angle_rad"]
-        + plate["ang_speed_radpsec"] * (lead_s + np.arange(rows.start, rows.stop) / rate_hz)
-    )
+    # The plate's phase counts from the start of each observation, not of the mission.
+    step_rad = plate["ang_speed_radpsec"] / rate_hz
+    return lambda rows: plate["start_angle_rad"] + step_rad * np.arange(rows.start, rows.stop)
 
 
 def _stored_angles(path: Path, row: int, rows: slice) -> tuple[Array, Array, Array]:
@@ -120,7 +116,7 @@ def read_litebird(
     attributes, n = file[fields[0]].attrs, file[fields[0]].shape[1]
     start_s, rate_hz = _start_s(attributes), float(attributes["sampling_rate_hz"])
     times = Lazy(n, lambda rows: start_s + np.arange(rows.start, rows.stop) / rate_hz)
-    plate, mask = _wave_plate(path, file, start_s, rate_hz), -1 if flag_mask is None else flag_mask
+    plate, mask = _wave_plate(path, file, rate_hz), -1 if flag_mask is None else flag_mask
     shared_flags = _runs(path, file, "global_flags", n, mask)
     boresight = None if "pointings" in file else _rotation(file[_BORESIGHT], start_s, rate_hz)
 
@@ -128,6 +124,12 @@ def read_litebird(
         read = hdf5_field(path, file[name]).read
         return Lazy(n, lambda rows: read((row, rows)))
 
+    warnings = []
+    if plate and "hwp_angle" not in file and file.attrs.get("mpi_size", 1) > 1:
+        warnings.append(
+            "These litebird_sim files came from several MPI ranks, and hold no wave-plate angles. If an "
+            "observation was split in time, Q and U are wrong: save with write_full_pointings=True."
+        )
     streams = []
     for row, detector in enumerate(json.loads(attributes["detectors"])):
         orientation = partial(_stored_angles, path, row)
@@ -152,6 +154,7 @@ def read_litebird(
                 frame="ecliptic",
                 absolute_time=bool(attributes.get("mjd_time", False)),
                 source=str(path),
+                warnings=tuple(warnings),
             )
         )
     return streams

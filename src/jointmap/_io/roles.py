@@ -282,6 +282,8 @@ def table_timestreams(table: Table, choices: Choices, templates: Sequence[str]) 
         found = [(name, columns) for name, (_, columns) in zip(signals, found, strict=False)]
     if name := reader.name("detector"):
         found = _by_detector(found, table.labels(name))
+    if table.meta.get("encoding_guessed") and not all(label.isascii() for label, _ in found):
+        reader.warnings.append(f"{table.source} is not UTF-8. Its names were read as Windows-1252.")
     warnings = tuple(dict.fromkeys(reader.warnings))
     return [Timestream(**columns, detector=label, warnings=warnings) for label, columns in found]
 

@@ -52,6 +52,8 @@ def read_noise(path: PathName) -> NoiseTable:
         for name in (table.require("f_lo_hz", "f_lo"), table.require("f_hi_hz", "f_hi"))
     )
     segment, spans = _labels(table, "segment"), []
+    if segment is not None:
+        segment = np.array([label.removesuffix(".0") for label in segment])
     if segment is not None and (beside := Path(path).with_name(SEGMENTS)).exists():
         listed = read_table(beside)
         names = [listed.labels(listed.require(name)).tolist() for name in Span._fields[:2]]

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._base import Array, InputError
 from .._limits import require_memory
-from .cells import ISO_DATE, is_value, parse_numbers
+from .cells import ISO_DATE, is_missing, is_value, parse_numbers
 from .table import Field, Table, as_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+\s*")
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|%|!|//)+\s*")
 _BLANK = re.compile(r"[\s,;|\"\x1a]*|[\s|+=-]*[=-]{3}[\s|+=-]*")
 _SPACED_CELL = re.compile(r'"(?:[^"]|"")*"|\d{4}-\d\d-\d\d \d\d:\S+|\S+(?: +[\[(][^\])]*[\])])?')
 _UNIT_CELL = re.compile(
@@ -28,8 +28,8 @@ _MARKS = (
 )  # fmt: skip
 
 
-def decode(data: bytes, source: str) -> str:
-    """Text in any common encoding, with plain newlines. Without a mark: UTF-8, else Windows-1252."""
+def decode(data: bytes, source: str) -> tuple[str, str]:
+    """The text, with plain newlines, and its encoding. Unmarked, that is UTF-8 or Windows-1252."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     head = data[:400]
     if not encodings and head.count(0) > len(head) // 4:
@@ -41,7 +41,7 @@ def decode(data: bytes, source: str) -> str:
             continue
         if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096] + text[-4096:]):
             break
-        return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+        return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")), encoding
     raise InputError(f"{source} is damaged, or is not text, FITS, HDF5 or NPZ")
 
 
@@ -153,7 +153,7 @@ def _header(
 
 def read_text(data: bytes, source: str) -> Table:
     require_memory(12 * len(data), f"Reading {source}", "HDF5, FITS and NPZ are read in pieces.")
-    text = decode(data, source)
+    text, encoding = decode(data, source)
     if text.startswith("# %ECSV"):
         return _read_ecsv(text, source)
     lines = text.split("\n")
@@ -165,13 +165,14 @@ def read_text(data: bytes, source: str) -> Table:
     if n_values == 0:
         raise InputError(f"{source} {'has no rows of numbers' if filled else 'is empty'}")
 
-    def is_data(line: str) -> bool:
-        cells = _split(line, delimiter)
+    def is_data(i: int) -> bool:
+        cells = _split(lines[i], delimiter)
         values = sum(map(is_value, cells))
-        words = sum(bool(re.match(r"\s*(?!nan?\b|inf)[^\W\d]", cell, re.I)) for cell in cells)
-        return len(cells) >= width and values > 0 and words <= width - n_values
+        words = sum(not (is_value(cell) or is_missing(cell)) for cell in cells)
+        slack = i > filled[0] and values >= n_values - 1  # one bad cell does not make a header
+        return len(cells) >= width and values > 0 and words <= width - n_values + slack
 
-    first = next((i for i in real if is_data(lines[i])), real[0])
+    first = next(filter(is_data, real), real[0])
     used = max(len(_trimmed(_split(line, delimiter))) for line in sample)
     names, units, header = _header([lines[i] for i in filled if i < first], delimiter, width, used)
     rows = [i for i in real if i >= first and lines[i] != header]
@@ -186,7 +187,7 @@ def read_text(data: bytes, source: str) -> Table:
         values = cache(partial(body.values, j, name))
         read = partial(lambda values, rows: values()[rows], values)
         fields[name] = Field((len(rows),), read, units[j], partial(body.text, j))
-    return Table(source, fields)
+    return Table(source, fields, {"encoding_guessed": encoding in ("cp1252", "latin-1")})
 
 
 def _read_ecsv(text: str, source: str) -> Table:

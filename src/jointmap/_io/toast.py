@@ -88,7 +88,7 @@ def read_toast(
     bad = np.zeros(n, dtype=bool) | (_outside_scans(file, times) if shared_mask & 4 else False)
     if "flags" in file["shared"]:
         bad |= file["shared/flags"][()].astype(int) & shared_mask != 0
-    plane = Table.read(file["instrument/focalplane"])
+    plane = Table.read(file, path="instrument/focalplane")  # by path, or the units are lost
     properties = {as_text(row["name"]): row for row in plane}
     cut = json.loads(file.attrs.get("observation_detector_flags", "{}"))
     streams = []

@@ -14,7 +14,7 @@ from .._model.design import Design, Panel
 from .._model.layout import Layout, Place, Places, Sheet
 from .._model.loading import Loaded, load, read_template, template_block
 from .._model.segments import Segment
-from .._sky.pixelization import Labels, Pixelization
+from .._sky.pixelization import Pixelization
 from .._solvers.system import System
 from .._team import Team
 from .._timestream import Timestream

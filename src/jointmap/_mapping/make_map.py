@@ -288,6 +288,7 @@ class _Job:
             [*assembly.warnings, *self.warnings],
             **self.found,
             solver_iterations=solver.iterations,
+            ranks=assembly.team.size,
             unit=unit,
             frame=frame,
             detectors=assembly.detectors,

@@ -12,7 +12,7 @@ from .._model.layout import Layout, Sheet
 from .._model.segments import Segment
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import local_axes
-from .._timestream import Timestream, coordinates_deg, take
+from .._timestream import coordinates_deg, take
 
 # Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
 _WORST_CONDITION = 1e-3

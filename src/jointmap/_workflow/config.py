@@ -1,6 +1,7 @@
 """Read and validate config.yaml."""
 
 import difflib
+import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -62,9 +63,9 @@ class _Loader(yaml.SafeLoader):
 
 def _read(path: Path) -> dict[str, Any]:
     with reading(path):
-        text = decode(path.read_bytes(), str(path))
+        text, _ = decode(path.read_bytes(), str(path))
     try:
-        values = yaml.load(text.replace("\xa0", " ").expandtabs(2), _Loader) or {}
+        values = yaml.load(re.sub("[\x80-\xa0]", " ", text).expandtabs(2), _Loader) or {}
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(values, dict):
