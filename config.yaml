@@ -72,6 +72,7 @@ sweep:
   collapse_ratio: 1.0e-3
 
 # Bias and coverage of the three estimators on a fence scan, against the hits a pixel.
+# The bands are given the true shape P_k, and their levels are estimated.
 hits:
   seed: 4
   hits: [4, 8, 16, 32, 128]

@@ -28,17 +28,11 @@ def differences(expected: pd.DataFrame, found: pd.DataFrame) -> list[str]:
 
 
 def main(expected: Path, found: Path) -> int:
-    names = [
-        {p.name for p in folder.iterdir() if p.suffix in (".csv", ".png")}
-        for folder in (expected, found)
-    ]
+    names = [{p.name for p in folder.iterdir() if p.suffix in (".csv", ".png")} for folder in (expected, found)]
     problems = [f"{name} is in only one folder" for name in names[0] ^ names[1]]
     tables = sorted(name for name in names[0] & names[1] if name.endswith(".csv"))
     for name in tables:
-        problems += [
-            f"{name}: {text}"
-            for text in differences(*(pd.read_csv(f / name) for f in (expected, found)))
-        ]
+        problems += [f"{name}: {text}" for text in differences(*(pd.read_csv(f / name) for f in (expected, found)))]
     print("\n".join(problems) or f"{len(tables)} tables agree")
     return int(bool(problems) or not tables)
 

@@ -94,9 +94,7 @@ def prepare(case: Case, work: Path, with_exact: bool = True) -> Path:
     write_noise_table(folder / "noise.csv", setup)
     if with_exact:
         np.save(folder / "exact.npy", _exact_map(folder, case))
-    (folder / "case.json").write_text(
-        json.dumps({**asdict(case), **setup, "white_rms": WHITE_RMS_K})
-    )
+    (folder / "case.json").write_text(json.dumps({**asdict(case), **setup, "white_rms": WHITE_RMS_K}))
     return folder
 
 

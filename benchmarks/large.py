@@ -28,15 +28,7 @@ def main() -> None:
         noise = stationary_noise(PER_FILE, spectrum, np.random.default_rng([1, first]))
         with h5py.File(path, "w") as file:
             file.update({"lon": lon, "lat": lat, "signal": sky[GRID.nearest(lon, lat)] + noise})
-    command = [
-        sys.executable,
-        HERE / "timed_jointmap.py",
-        "map",
-        folder,
-        "--out",
-        out,
-        "--nside=1024",
-    ]
+    command = [sys.executable, HERE / "timed_jointmap.py", "map", folder, "--out", out, "--nside=1024"]
     command += [f"--sample-rate={RATE_HZ}", "--interpolation=nearest", "--no-errors", "--no-report"]
     measured = process(command) | json.loads((out / "run.json").read_text())
     error, hits = read_own_map(out / "map.fits") - sky, read_own_map(out / "hits.fits")

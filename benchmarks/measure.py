@@ -43,12 +43,7 @@ def _fresh_output() -> Path:
 
 def _with_results(measured: dict, folder: Path, found: np.ndarray) -> dict:
     error = error_ratio(folder, found) if (folder / "exact.npy").exists() else None
-    return {
-        **measured,
-        **json.loads((WORK / "out/run.json").read_text()),
-        "error": error,
-        "map": found,
-    }
+    return {**measured, **json.loads((WORK / "out/run.json").read_text()), "error": error, "map": found}
 
 
 def run_jointmap(case: Case, known: bool, interpolation: str = "nearest", threads: int = 2) -> dict:
@@ -64,19 +59,8 @@ def peer_python(name: str) -> Path:
     """Each peer is a black box in an environment of its own."""
     environment, uv = WORK / "environments" / name, Path(sys.executable).with_name("uv")
     if not (environment / "installed").exists():
-        subprocess.run(
-            [uv, "venv", "-q", "--clear", "--python", sys.executable, environment], check=True
-        )
-        install = [
-            uv,
-            "pip",
-            "install",
-            "-q",
-            "--compile-bytecode",
-            "--python",
-            environment,
-            PEERS[name],
-        ]
+        subprocess.run([uv, "venv", "-q", "--clear", "--python", sys.executable, environment], check=True)
+        install = [uv, "pip", "install", "-q", "--compile-bytecode", "--python", environment, PEERS[name]]
         subprocess.run(install, check=True)
         (environment / "installed").touch()
     return environment / "bin/python"

@@ -19,14 +19,16 @@ ACCURATE = 1.005  # a map's error, over exact GLS's
 LADDERS = {
     ("pysanepic", "satellite"): [{"tol": tol} for tol in (1e-4, 1e-5, 3e-6, 1e-6, 1e-8)],
     ("pysanepic", "ground"): [
-        {"tol": 1e-6}, {"tol": 1e-8, "coarse_nside": 16},
-        {"tol": 1e-8, "pad_s": 300.0, "pad_fill": "extrapolate"}, {"tol": 1e-10, "chunk_s": 1e6},
+        {"tol": 1e-6},
+        {"tol": 1e-8, "coarse_nside": 16},
+        {"tol": 1e-8, "pad_s": 300.0, "pad_fill": "extrapolate"},
+        {"tol": 1e-10, "chunk_s": 1e6},
     ],
     ("furax", "satellite"): [{"lags": 8192, "iterations": n} for n in (6, 9, 14)],
     ("furax", "ground"): [{"lags": 16384, "iterations": n} for n in (100, 250)],
     ("toast", "satellite"): [{"baseline_s": s, "iterations": n} for s, n in ((3, 6), (1, 8), (1, 16))],
     ("toast", "ground"): [{"baseline_s": s, "iterations": n} for s, n in ((0.2, 60), (0.1, 150))],
-}  # fmt: skip
+}
 
 
 def best_settings(peer: str, case: Case) -> dict:
@@ -44,9 +46,7 @@ def medians(runs: dict[str, Callable[[], dict]], repeats: int) -> dict[str, dict
     rounds = [{name: run() for name, run in runs.items()} for _ in range(repeats)]
     return {
         name: {
-            key: float(np.median([r[name][key] for r in rounds]))
-            if isinstance(value, float)
-            else value
+            key: float(np.median([r[name][key] for r in rounds])) if isinstance(value, float) else value
             for key, value in rounds[0][name].items()
         }
         for name in runs
@@ -64,10 +64,7 @@ def compare(case: Case, peers: list[str], repeats: int, chosen: dict) -> dict[st
         "jointmap, noise unknown": partial(run_jointmap, case, False),
     }
     runs["jointmap, noise unknown"]()  # compiles
-    others = {
-        p: partial(run_peer, p, case, chosen[p, case.scan, case.stokes, case.flagged])
-        for p in peers
-    }
+    others = {p: partial(run_peer, p, case, chosen[p, case.scan, case.stokes, case.flagged]) for p in peers}
     if "pysanepic" in others:
         runs["pysanepic"] = others.pop("pysanepic")
     results = medians(runs, repeats) | medians(others, 1)
@@ -88,27 +85,12 @@ def start_up() -> tuple[float, float, float]:
     help_s = float(np.median([process([*command, "--help"])["process_s"] for _ in range(5)]))
     with tempfile.TemporaryDirectory() as scratch:
         package = Path(scratch, "site/jointmap")
-        shutil.copytree(
-            Path(jointmap.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
-        )
+        shutil.copytree(Path(jointmap.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
         for folder in [package, *package.glob("*/")]:  # a file in its place stops root writing too
             (folder / "__pycache__").touch()
-        process(
-            [*command, "simulate", "--scan=spin", "--samples=20000", "--out", f"{scratch}/a.npz"]
-        )
-        job = [
-            *command,
-            "map",
-            f"{scratch}/a.npz",
-            "--nside=8",
-            "--no-errors",
-            "--no-report",
-            "--out",
-            f"{scratch}/m",
-        ]
-        cold, warm = (
-            process(job, PYTHONPATH=str(package.parent), XDG_CACHE_HOME=scratch) for _ in range(2)
-        )
+        process([*command, "simulate", "--scan=spin", "--samples=20000", "--out", f"{scratch}/a.npz"])
+        job = [*command, "map", f"{scratch}/a.npz", "--nside=8", "--no-errors", "--no-report", "--out", f"{scratch}/m"]
+        cold, warm = (process(job, PYTHONPATH=str(package.parent), XDG_CACHE_HOME=scratch) for _ in range(2))
     return help_s, cold["process_s"] - warm["process_s"], warm["peak_mb"]
 
 
@@ -119,18 +101,18 @@ def targets(size: int, repeats: int, versus: dict[str, dict]) -> None:
     run_jointmap(small, True, "bilinear")
     help_s, compiling_s, interpreter_mb = start_up()
     columns = []
-    for known, ours in (
-        (True, versus["jointmap, noise given"]),
-        (False, versus["jointmap, noise unknown"]),
-    ):
+    for known, ours in ((True, versus["jointmap, noise given"]), (False, versus["jointmap, noise unknown"])):
         r = medians(
             {
-                "plain": partial(run_jointmap, plain, known), "one": partial(run_jointmap, plain, known, threads=1),
-                "bilinear": partial(run_jointmap, plain, known, "bilinear"), "flagged": partial(run_jointmap, flagged, known),
-                "small": partial(run_jointmap, small, known), "large": partial(run_jointmap, large, known),
+                "plain": partial(run_jointmap, plain, known),
+                "one": partial(run_jointmap, plain, known, threads=1),
+                "bilinear": partial(run_jointmap, plain, known, "bilinear"),
+                "flagged": partial(run_jointmap, flagged, known),
+                "small": partial(run_jointmap, small, known),
+                "large": partial(run_jointmap, large, known),
             },
             repeats,
-        )  # fmt: skip
+        )
         peer, base = versus["pysanepic"], r["plain"]
         columns.append(
             {
@@ -138,18 +120,17 @@ def targets(size: int, repeats: int, versus: dict[str, dict]) -> None:
                 ("bilinear over nearest", "≤ 2.5"): r["bilinear"]["process_s"] / base["process_s"],
                 ("a tenth flagged, over none", "≤ 1.5"): r["flagged"]["process_s"] / base["process_s"],
                 ("speed-up of the solve on two threads", "≥ 1.6"): r["one"]["solve_s"] / base["solve_s"],
-                ("difference of those maps, over the map's rms", "rounding"): np.nanstd(r["one"]["map"] - base["map"]) / np.nanstd(base["map"]),
+                ("difference of those maps, over the map's rms", "rounding"): np.nanstd(r["one"]["map"] - base["map"])
+                / np.nanstd(base["map"]),
                 ("peak memory over pysanepic's", "< 1"): ours["peak_mb"] / peer["peak_mb"],
                 ("bytes a sample beyond the interpreter", "≤ 32"): (ours["peak_mb"] - interpreter_mb) * 2**20 / size,
                 ("time for ten times the samples", "≤ 12"): r["large"]["process_s"] / r["small"]["process_s"],
                 ("the same, for the solve alone", ""): r["large"]["solve_s"] / r["small"]["solve_s"],
             }
-        )  # fmt: skip
+        )
     print("\n| | target | noise given | noise unknown |\n|---|---|---|---|")
     for name, target in columns[0]:
-        print(
-            f"| {name} | {target} | " + " | ".join(f"{c[name, target]:.3g}" for c in columns) + " |"
-        )
+        print(f"| {name} | {target} | " + " | ".join(f"{c[name, target]:.3g}" for c in columns) + " |")
     print(f"| `--help`, seconds | < 0.5 | {help_s:.2f} | |")
     print(f"| first-use compiling from a read-only install, seconds | < 15 | | {compiling_s:.1f} |")
 
@@ -162,20 +143,13 @@ def main() -> None:
     parser.add_argument("--targets-only", action="store_true")
     options = parser.parse_args()
     size, chosen, peers = 2**options.power, {}, list(dict.fromkeys(["pysanepic", *options.peers]))
-    cases = [
-        Case("satellite", n, s, f)
-        for n in (size // 4, size)
-        for s in ("I", "IQU")
-        for f in (False, True)
-    ]
+    cases = [Case("satellite", n, s, f) for n in (size // 4, size) for s in ("I", "IQU") for f in (False, True)]
     cases.append(Case("ground", size // 4))
     if options.targets_only:
         cases, peers = [Case("satellite", size)], ["pysanepic"]
         for needed in (Case("satellite", size // 4), Case("satellite", size, flagged=True)):
             prepare(needed, WORK)
-    print(
-        "| case (one bare pass) | program | process, s | map-making, s | CPU, s | iterations | peak MB | error over GLS |"
-    )
+    print("| case (bare pass) | program | process, s | call, s | CPU, s | iterations | peak MB | error over GLS |")
     print("|---|---|---|---|---|---|---|---|")
     results = {case: compare(case, peers, options.repeats, chosen) for case in cases}
     targets(size, options.repeats, results[Case("satellite", size)])

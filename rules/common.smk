@@ -55,7 +55,7 @@ TABLES = {
 
 def call(function, *sections):
     """What a job runs. It reruns when these settings, or the code that it imports, change."""
-    source = "_paper." + function.rsplit(".", 1)[0]
+    source = f"_paper.{function.rpartition('.')[0]}"
     return {
         "function": function,
         "settings": SETTINGS.sections(*sections),

@@ -33,9 +33,7 @@ def fence(seed=0, side=8, hits=60, **noise):
     """A timestream of pixel numbers with unit white noise, and its sky."""
     rng = np.random.default_rng(seed)
     pixels, sky = fence_scan(side * side * hits, side), centred(rng.standard_normal(side * side))
-    return jointmap.Timestream(
-        sky[pixels] + red_noise(len(pixels), rng, **noise), pixel=pixels
-    ), sky
+    return jointmap.Timestream(sky[pixels] + red_noise(len(pixels), rng, **noise), pixel=pixels), sky
 
 
 def raster(sky, n=20000, seed=0, white=1.0, centre=(40.0, 20.0), **noise):
@@ -54,9 +52,7 @@ def blob(height, sigma_deg, centre=(40.0, 20.0)):
 
 def on_patch(result, sky):
     rows, columns = np.indices(result.hits.shape)
-    return centred(
-        np.where(result.hits > 0, sky(*result.wcs.wcs_pix2world(columns, rows, 0)), np.nan)
-    )
+    return centred(np.where(result.hits > 0, sky(*result.wcs.wcs_pix2world(columns, rows, 0)), np.nan))
 
 
 def all_sky(n):

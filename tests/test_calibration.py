@@ -12,9 +12,7 @@ PATTERN = 3e-3 * np.cos(2 * np.pi * np.arange(N) / 100)
 
 
 def ring(seed=0, gain=GAIN, dipole=PATTERN, **noise):
-    return Timestream(
-        gain * dipole + red_noise(N, np.random.default_rng(seed), **noise) + 50, dipole_k=dipole
-    )
+    return Timestream(gain * dipole + red_noise(N, np.random.default_rng(seed), **noise) + 50, dipole_k=dipole)
 
 
 def survey(sky_k=None, white=1.0, seed=0, n=30000, frame="ecliptic"):
@@ -25,9 +23,7 @@ def survey(sky_k=None, white=1.0, seed=0, n=30000, frame="ecliptic"):
     if sky_k is not None:
         galactic = hp.Rotator(coord=[frame[0].upper(), "G"])(lon, lat, lonlat=True)
         kelvin = kelvin + sky_k[hp.ang2pix(hp.get_nside(sky_k), *galactic, lonlat=True)]
-    return with_signal(
-        stream, GAIN * kelvin + white * red_noise(n, np.random.default_rng(seed), 0.005)
-    )
+    return with_signal(stream, GAIN * kelvin + white * red_noise(n, np.random.default_rng(seed), 0.005))
 
 
 def pull(result, gain=GAIN):
@@ -38,18 +34,11 @@ def pull(result, gain=GAIN):
 @pytest.mark.parametrize("masked", [False, True])
 def test_errors_are_honest_where_the_segment_methods_are_not(slope, masked):
     flag = masked & (np.arange(N) % 50 < 7)
-    streams = [
-        with_signal(s := ring(seed, knee=0.05, slope=slope), s.signal, flag=flag)
-        for seed in range(60)
-    ]
-    ours, theirs = (
-        [calibrate(s, method=method) for s in streams] for method in ("gls", "segments")
-    )
+    streams = [with_signal(s := ring(seed, knee=0.05, slope=slope), s.signal, flag=flag) for seed in range(60)]
+    ours, theirs = ([calibrate(s, method=method) for s in streams] for method in ("gls", "segments"))
     assert rms([pull(r) for r in ours]) == pytest.approx(1, abs=3 / np.sqrt(120))
     assert rms([pull(r) for r in theirs]) > 1.5
-    assert rms([r.gains["gain"] - GAIN for r in ours]) < 1.1 * rms(
-        [r.gains["gain"] - GAIN for r in theirs]
-    )
+    assert rms([r.gains["gain"] - GAIN for r in ours]) < 1.1 * rms([r.gains["gain"] - GAIN for r in theirs])
 
 
 def test_the_segment_method_is_least_squares_with_offsets_and_drifts():
@@ -61,15 +50,13 @@ def test_the_segment_method_is_least_squares_with_offsets_and_drifts():
     assert result.gains["gain"][0] == pytest.approx(fit[0], rel=1e-6)
     variance = squares / (N - 61) * np.linalg.inv(design.T @ design)[0, 0]
     assert result.gains["gain_sigma"][0] == pytest.approx(np.sqrt(variance), rel=1e-5)
-    assert calibrate(stream, method="segments").summary["detectors"]["signal"][
-        "segment_s"
-    ] == pytest.approx(200, rel=0.02)
+    assert calibrate(stream, method="segments").summary["detectors"]["signal"]["segment_s"] == pytest.approx(
+        200, rel=0.02
+    )
 
 
 def test_the_shortcut_agrees_with_the_iteration():
-    full, short = (
-        calibrate(ring(knee=0.02), method=method).gains for method in ("gls", "interpolate")
-    )
+    full, short = (calibrate(ring(knee=0.02), method=method).gains for method in ("gls", "interpolate"))
     assert abs(short["gain"] - full["gain"]) < 0.1 * full["gain_sigma"]
     assert short["gain_sigma"] == pytest.approx(full["gain_sigma"], rel=0.1)
 
@@ -78,9 +65,7 @@ def test_the_shortcut_agrees_with_the_iteration():
 def test_a_gain_that_varies_and_an_interval_with_no_dipole(method):
     interval = np.arange(N) // 1000
     gains, dipole = GAIN * (1 + 0.1 * np.sin(np.arange(12))), (PATTERN + 1e-3) * (interval != 5)
-    result = calibrate(
-        ring(gain=gains[interval], dipole=dipole, knee=1e-4), gain_interval_s=1000, method=method
-    )
+    result = calibrate(ring(gain=gains[interval], dipole=dipole, knee=1e-4), gain_interval_s=1000, method=method)
     np.testing.assert_allclose(result.gains["t_start"], 1000 * np.arange(12))
     assert np.abs(pull(result, gains)).max() < 3.5
     assert result.gains["gain"][5] == pytest.approx(GAIN, rel=0.05)
@@ -142,19 +127,14 @@ def test_gains_turn_a_map_into_kelvin_without_the_dipole(tmp_path):
     sky = centred(3e-5 * np.random.default_rng(1).normal(size=192))
     stream = survey(sky, 0.05, frame="galactic")
     calibrate(stream).write(tmp_path)
-    result = make_map(
-        stream, nside=4, interpolation="nearest", gains=tmp_path / "gains.csv", **QUICK
-    )
+    result = make_map(stream, nside=4, interpolation="nearest", gains=tmp_path / "gains.csv", **QUICK)
     assert result.summary["unit"] == "K"
     assert rms(hp.remove_dipole(result.map - sky)) < 0.15 * rms(sky)
     assert rms(result.map - sky) < 0.4 * rms(sky)
 
 
 def test_each_detector_has_its_gain_and_the_frame_must_be_known():
-    streams = [
-        with_signal(ring(), ring(i, gain).signal, detector=f"d{i}")
-        for i, gain in enumerate((GAIN, -700.0))
-    ]
+    streams = [with_signal(ring(), ring(i, gain).signal, detector=f"d{i}") for i, gain in enumerate((GAIN, -700.0))]
     result = calibrate([*streams, with_signal(ring(), np.zeros(N), detector="dead")])
     assert np.abs(pull(result, np.array([GAIN, -700]))).max() < 3
     assert "dead is dead" in result.warnings[0]
@@ -167,9 +147,5 @@ def test_a_bright_dipole_under_a_regular_mask_is_fitted_and_not_taken_for_noise(
     dipole, mask = np.cos(2 * np.pi * turns), np.abs((2 * turns - 0.3) % 1 - 0.5) < 0.075
     white_noise_limit = 0.2 * np.sqrt(2 / len(turns))
     for _ in range(4):
-        stream = Timestream(
-            dipole + 0.2 * red_noise(len(turns), rng, 0.025, 2), dipole_k=dipole, flag=mask
-        )
-        assert calibrate(stream).gains["gain_sigma"] / white_noise_limit == pytest.approx(
-            np.sqrt(26), rel=0.3
-        )
+        stream = Timestream(dipole + 0.2 * red_noise(len(turns), rng, 0.025, 2), dipole_k=dipole, flag=mask)
+        assert calibrate(stream).gains["gain_sigma"] / white_noise_limit == pytest.approx(np.sqrt(26), rel=0.3)

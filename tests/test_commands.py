@@ -37,9 +37,7 @@ def contents(folder):
 
 def write_fence(path="tod.csv", **changes):
     stream, _ = fence()
-    pd.DataFrame({"pixel": stream.pixel, "signal": stream.signal} | changes).to_csv(
-        path, index=False
-    )
+    pd.DataFrame({"pixel": stream.pixel, "signal": stream.signal} | changes).to_csv(path, index=False)
 
 
 def test_healpix_files_are_what_healpy_expects(run):
@@ -48,23 +46,14 @@ def test_healpix_files_are_what_healpy_expects(run):
     assert status == 0
     assert "Null map chi2/dof" in printed
     values, header = hp.read_map("m/map.fits", field=None, h=True)
-    assert {"COORDSYS": "E", "ORDERING": "RING", "POLCCONV": "COSMO"}.items() <= dict(
-        header
-    ).items()
+    assert {"COORDSYS": "E", "ORDERING": "RING", "POLCCONV": "COSMO"}.items() <= dict(header).items()
     hits, stored = hp.read_map("m/hits.fits"), jointmap.load_map("m")
     np.testing.assert_array_equal(values, np.where(hits > 0, stored.map, hp.UNSEEN))
     assert (hits == 0).any()
     assert hits.sum() == stored.summary["samples"]
     with fits.open("m/sigma.fits") as file:
         file.verify("exception")
-    assert list(pd.read_csv("m/noise.csv")) == [
-        "detector",
-        "segment",
-        "f_lo_hz",
-        "f_hi_hz",
-        "psd",
-        "psd_sigma",
-    ]
+    assert list(pd.read_csv("m/noise.csv")) == ["detector", "segment", "f_lo_hz", "f_hi_hz", "psd", "psd_sigma"]
     assert re.fullmatch("[0-9a-f]{64}", stored.summary["inputs"][0]["sha256"])
 
 
@@ -74,9 +63,7 @@ def test_a_patch_has_its_sky_where_the_wcs_says_and_psd_is_welchs(run):
     run("simulate", "--samples=20000", "--signal-to-noise=30", "--out=tod.csv")
     assert run("map", "tod.csv", "--pixel-size=4", "--out=m", "--no-report")[0] == 0
     data, (image, header) = pd.read_csv("tod.csv"), fits.getdata("m/map.fits", header=True)
-    column, row = np.round(WCS(header).wcs_world2pix(data.ra.values, data.dec.values, 0)).astype(
-        int
-    )
+    column, row = np.round(WCS(header).wcs_world2pix(data.ra.values, data.dec.values, 0)).astype(int)
     assert np.corrcoef(image[row, column], data.sky)[0, 1] > 0.98
     frequency, psd = welch((data.signal - data.sky).to_numpy(), 10.0)
     noise = pd.read_csv("m/noise.csv")
@@ -123,11 +110,15 @@ def test_an_unconverged_estimate_is_written_and_marked(run):
         ({"time": np.arange(3840) // 2}, [], "repeat a time"),
         ({"lon": 10.0, "lat": 95.0}, ["--nside=2"], "latitude 95 degrees is out of range"),
         ({"lon": np.append(np.full(3839, 10.0), 170), "lat": 5.0}, ["--pixel-size=1"], "reaches (170.000, 5.000)"),
-        ({"lon": np.append(np.full(3839, 10.0), 50), "lat": np.append(np.full(3839, 5.0), 40)}, ["--pixel-size=0.1"], "GiB a map"),
+        (
+            {"lon": np.append(np.full(3839, 10.0), 50), "lat": np.append(np.full(3839, 5.0), 40)},
+            ["--pixel-size=0.1"],
+            "GiB a map",
+        ),
         ({}, ["--out=tod.csv"], "is a file"),
         ({}, ["--nside=x"], "invalid int value"),
     ],
-)  # fmt: skip
+)
 def test_bad_input_gets_one_message_and_writes_nothing(run, changes, words, message):
     write_fence(**changes)
     status, printed = run("map", "tod.csv", "--out=m", *words)
@@ -140,10 +131,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(run, changes, words, mess
 def test_a_job_past_the_machines_memory_is_refused_with_its_estimate(run, monkeypatch):
     write_fence()
     monkeypatch.setattr("jointmap._limits.memory_bytes", lambda: 2**30)
-    assert re.search(
-        r"201,326,592 pixels needs about \d+\.\d GiB",
-        run("map", "tod.csv", "--nside=4096", "--out=m")[1],
-    )
+    assert re.search(r"201,326,592 pixels needs about \d+\.\d GiB", run("map", "tod.csv", "--nside=4096", "--out=m")[1])
 
 
 def test_no_input_and_no_other_result_is_overwritten(run):
@@ -197,9 +185,7 @@ publish(pathlib.Path("m"), lambda scratch: shutil.copytree("new", scratch, dirs_
 
 def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run):
     stream, _ = jointmap.simulate(n_samples=150_000, knee_hz=2, slope=2)
-    write_timestream(
-        Path("tod.npz"), with_signal(stream, stream.signal + 1e3 * (stream.time_s == 7)), {}
-    )
+    write_timestream(Path("tod.npz"), with_signal(stream, stream.signal + 1e3 * (stream.time_s == 7)), {})
     words = ["map", "tod.npz", "--pixel-size=4", "--no-report", "--no-errors", "--no-checks"]
     run(*words, "--out=m")
     before, whole = contents("m"), jointmap.load_map("m")
@@ -227,8 +213,7 @@ NAMES = ["=1+1", "<script>alert(1)</script>", '#3, "b"', "_$x^{$ é 光", "-'@"]
 
 def hostile_result():
     streams = [
-        with_signal(fence()[0], fence(i)[0].signal, detector=name, unit="<b>'µK$\\")
-        for i, name in enumerate(NAMES)
+        with_signal(fence()[0], fence(i)[0].signal, detector=name, unit="<b>'µK$\\") for i, name in enumerate(NAMES)
     ]
     return streams, jointmap.make_map(streams, nside=4)
 
@@ -255,10 +240,7 @@ def test_the_report_in_a_browser():
         "--disable-background-networking",
         "--disable-component-update",
     ]
-    flags += [
-        f"--user-data-dir={Path('profile').absolute()}",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ]
+    flags += [f"--user-data-dir={Path('profile').absolute()}", *["--no-sandbox"] * (os.geteuid() == 0)]
     page = subprocess.run(
         ["chromium", *flags, "--dump-dom", Path("m/report.html").absolute().as_uri()],
         capture_output=True,
@@ -271,14 +253,10 @@ def test_the_report_in_a_browser():
 
 def mpiexec(ranks, *words):
     pytest.importorskip("mpi4py")
-    launcher = shutil.which(
-        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    )
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     if launcher is None:
         pytest.skip("needs mpiexec")
-    return subprocess.run(
-        [launcher, "-n", str(ranks), *words], capture_output=True, text=True, timeout=600
-    )
+    return subprocess.run([launcher, "-n", str(ranks), *words], capture_output=True, text=True, timeout=600)
 
 
 @pytest.fixture
@@ -288,17 +266,9 @@ def scans():
     rng = np.random.default_rng(0)
     Path("scans").mkdir()
     for i, rows in enumerate(np.split(np.arange(18000), [5000, 11000])):
-        columns = {
-            "time": stream.time_s,
-            "lon": stream.lon_deg,
-            "lat": stream.lat_deg,
-            "psi": 0.7 * np.arange(18000),
-        }
+        columns = {"time": stream.time_s, "lon": stream.lon_deg, "lat": stream.lat_deg, "psi": 0.7 * np.arange(18000)}
         columns["signal"] = np.array(
-            [
-                sky + k * (stream.signal - sky) + (1 + (i == 2)) * rng.normal(size=18000)
-                for k in (1, 2)
-            ]
+            [sky + k * (stream.signal - sky) + (1 + (i == 2)) * rng.normal(size=18000) for k in (1, 2)]
         )
         columns["signal"][0, 777] += 100
         np.savez(f"scans/{i}.npz", **{name: values[..., rows] for name, values in columns.items()})
@@ -351,9 +321,7 @@ def test_an_error_on_one_rank_ends_them_all_with_its_message(scans):
 
 def test_help_imports_nothing_heavy():
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "jointmap", "map", "--help"],
-        capture_output=True,
-        text=True,
+        [sys.executable, "-X", "importtime", "-m", "jointmap", "map", "--help"], capture_output=True, text=True
     )
     assert "--pixel-size" in done.stdout
     assert not re.search("numpy|numba|astropy", done.stderr)

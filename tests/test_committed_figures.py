@@ -42,19 +42,14 @@ def test_against_an_independent_implementation(quantity):
 
 
 def test_calibration_errors_are_honest_and_its_scatter_no_worse_than_the_segment_methods():
-    ours, theirs = (
-        table("dipole_calibration").query(f"method == '{m}'").reset_index()
-        for m in ("gls", "segments")
-    )
+    ours, theirs = (table("dipole_calibration").query(f"method == '{m}'").reset_index() for m in ("gls", "segments"))
     assert np.all(np.abs(ours.pull_rms - 1) < 0.1)
     assert np.all(np.abs(ours.bias) < 3 * ours.bias_error)
     assert np.all(ours.scatter < theirs.scatter + theirs.scatter_error)
     plain = ours.query("galaxy == 0 and slope == 1")
     np.testing.assert_allclose(plain.scatter, [0.0022, 0.0036], rtol=0.12)
     np.testing.assert_allclose(
-        theirs.query("galaxy == 0").quoted_sigma.iloc[[0, 1, 3]],
-        [0.0016, 0.0018, 0.0020],
-        atol=1e-4,
+        theirs.query("galaxy == 0").quoted_sigma.iloc[[0, 1, 3]], [0.0016, 0.0018, 0.0020], atol=1e-4
     )
 
 
@@ -65,8 +60,6 @@ def test_bandpower_pulls_have_mean_0_and_rms_1():
 
 
 def test_fitting_both_spectra_together_is_unbiased_where_the_periodogram_is_not():
-    found = table("joint_spectra").assign(
-        pull=lambda t: (t.d_ell_over_input - 1) / t.d_ell_over_input_error
-    )
+    found = table("joint_spectra").assign(pull=lambda t: (t.d_ell_over_input - 1) / t.d_ell_over_input_error)
     assert np.all(np.abs(found.query("noise_estimate == 'fitted together'").pull) < 3)
     assert found.query("noise_estimate == 'periodogram'").pull.min() < -3

@@ -8,9 +8,9 @@ from jointmap._estimation.loop import Estimator, eta
 from jointmap._estimation.posterior import Posterior
 from jointmap._model.bands import paper_edges
 from jointmap._paper.circle import scan_circle
-from jointmap._paper.claims import Claim
 from jointmap._paper.mock import Mock
 from jointmap._paper.posterior import check_formalism
+from jointmap._paper.verdict import Claim
 from jointmap._simulation.noise import knee_spectrum
 from jointmap._simulation.scans import fence_scan, poles_scan
 from jointmap._workflow.config import load_config
@@ -57,9 +57,7 @@ def test_an_indefinite_c_eff_names_the_band_at_fault():
     mock, posterior, _ = small_posterior(100, 40)
     posterior.solver.solve(mock.bands)
     stripes = np.cos(2 * np.pi * (np.arange(16) % 4 + 0.5) / 2) + np.arange(16) % 4
-    with pytest.raises(
-        InputError, match=r"not positive definite: the noise in band \d+ \(n_alpha = "
-    ):
+    with pytest.raises(InputError, match=r"not positive definite: the noise in band \d+ \(n_alpha = "):
         posterior.effective_covariance(posterior.solver.solution + 30 * stripes, "marginal")
 
 
@@ -67,14 +65,10 @@ def test_gibbs_samples_students_t_when_there_is_one_band():
     pixels, rng = np.tile([0, 1, 2], 5), np.random.default_rng(1)
     mock, signal = Mock(pixels, np.array([0, 0.5]), knee_spectrum(0.0)), rng.normal(size=15)
     posterior = Posterior(mock.solver(signal), mock.bands)
-    chains = np.array(
-        [gibbs_chain(posterior, np.array([start]), 5000, rng)[0] for start in (0.01, 100.0)]
-    )
+    chains = np.array([gibbs_chain(posterior, np.array([start]), 5000, rng)[0] for start in (0.01, 100.0)])
     means, dof = np.bincount(pixels, signal) / 5, 15 - 3
     variance = np.sum((signal - means[pixels]) ** 2) / (dof - 2) / 5 * 2 / 3
-    np.testing.assert_allclose(
-        chains.mean(axis=(0, 1)), means - means.mean(), atol=4 * np.sqrt(variance / 1e4)
-    )
+    np.testing.assert_allclose(chains.mean(axis=(0, 1)), means - means.mean(), atol=4 * np.sqrt(variance / 1e4))
     np.testing.assert_allclose(chains[:, 10:].var(axis=(0, 1)), variance, rtol=0.07)
     assert split_r_hat(chains).max() < 1.01
 
@@ -90,10 +84,7 @@ def test_the_diagnostics_see_correlation_and_disagreement():
 def test_eta_and_the_degrees_of_freedom_of_each_estimator():
     assert eta(np.array([1.0, 2.0, 0.0]), np.array([1.0, 1.0, 0.0])) == pytest.approx(0.2 / 3)
     mock, posterior, _ = small_posterior(100, 40)
-    dof = {
-        name: Estimator(name, 1.5).dof(posterior.solver, mock.bands)
-        for name in ("joint", "marginal", "reml")
-    }
+    dof = {name: Estimator(name, 1.5).dof(posterior.solver, mock.bands) for name in ("joint", "marginal", "reml")}
     np.testing.assert_allclose(dof["joint"], mock.matrices.modes + 3)
     np.testing.assert_allclose(dof["marginal"], mock.matrices.modes + 1)
     assert dof["reml"].sum() == pytest.approx(320 - 16)

@@ -2,19 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import (
-    QUICK,
-    all_sky,
-    blob,
-    centred,
-    fence,
-    knee_table,
-    on_patch,
-    raster,
-    red_noise,
-    rms,
-    with_signal,
-)
+from support import QUICK, all_sky, blob, centred, fence, knee_table, on_patch, raster, red_noise, rms, with_signal
 
 import jointmap
 from jointmap import InputError, Timestream, make_map
@@ -35,13 +23,11 @@ def test_eight_hits_a_pixel_with_flags_give_unbiased_noise_and_honest_errors(run
     result = make_map(with_signal(stream, stream.signal + 1000, flag=flag))
     noise, above = result.noise, result.noise.f_lo_hz > 0.01
     truth = 2 * band_average(noise.f_lo_hz, noise.f_hi_hz, 0.01, 1)
-    assert np.average(
-        (noise.psd / truth)[above], weights=(noise.f_hi_hz - noise.f_lo_hz)[above]
-    ) == pytest.approx(1, abs=0.02)
-    assert rms(((noise.psd - truth) / noise.psd_sigma)[above]) == pytest.approx(1, abs=0.3)
-    assert rms(centred(result.map - sky[result.pixels]) / result.sigma) == pytest.approx(
-        1, abs=0.07
+    assert np.average((noise.psd / truth)[above], weights=(noise.f_hi_hz - noise.f_lo_hz)[above]) == pytest.approx(
+        1, abs=0.02
     )
+    assert rms(((noise.psd - truth) / noise.psd_sigma)[above]) == pytest.approx(1, abs=0.3)
+    assert rms(centred(result.map - sky[result.pixels]) / result.sigma) == pytest.approx(1, abs=0.07)
     assert "simulations" in result.summary["sigma_method"]
     assert result.converged
     assert result.warnings == []
@@ -50,8 +36,7 @@ def test_eight_hits_a_pixel_with_flags_give_unbiased_noise_and_honest_errors(run
 def test_the_papers_estimators_are_low_by_what_the_map_absorbs():
     stream, _ = fence(side=40, hits=8, knee=0.002)
     levels = {
-        e: np.median(make_map(stream, estimator=e, **QUICK).noise.psd[-10:])
-        for e in ("reml", "joint", "marginal")
+        e: np.median(make_map(stream, estimator=e, **QUICK).noise.psd[-10:]) for e in ("reml", "joint", "marginal")
     }
     assert levels["joint"] < levels["marginal"] < 0.93 * levels["reml"]
 
@@ -90,18 +75,12 @@ def test_a_bright_point_source_is_no_spike(interpolation, sigma_deg):
 
 
 @settings(max_examples=8)
-@given(
-    st.sampled_from([1e-12, 3e-5, 7.0, 1e12]),
-    st.floats(-1e6, 1e6),
-    st.sampled_from([np.nan, np.inf, 0.0, -1e20]),
-)
+@given(st.sampled_from([1e-12, 3e-5, 7.0, 1e12]), st.floats(-1e6, 1e6), st.sampled_from([np.nan, np.inf, 0.0, -1e20]))
 def test_scale_offset_and_flagged_values_have_no_effect(scale, offset, rubbish):
     stream, _ = fence()
     flag = random_flags(len(stream.signal), 0.1, 3, np.random.default_rng(0))
     plain = make_map(with_signal(stream, stream.signal, flag=flag))
-    changed = make_map(
-        with_signal(stream, np.where(flag, rubbish, scale * (stream.signal + offset)), flag=flag)
-    )
+    changed = make_map(with_signal(stream, np.where(flag, rubbish, scale * (stream.signal + offset)), flag=flag))
     np.testing.assert_allclose(changed.map / scale, plain.map, atol=1e-7)
     np.testing.assert_allclose(changed.sigma / scale, plain.sigma, rtol=1e-6)
     np.testing.assert_allclose(changed.noise.psd / scale**2, plain.noise.psd, rtol=1e-6)
@@ -112,14 +91,9 @@ def test_scale_offset_and_flagged_values_have_no_effect(scale, offset, rubbish):
 def test_the_order_of_files_and_rows_has_no_effect(order, seed):
     stream, _ = fence()
     parts = np.array_split(np.arange(len(stream.signal)), 4)
-    shuffled = [
-        np.random.default_rng(seed).permutation(np.append(parts[i], parts[i][:9])) for i in order
-    ]
+    shuffled = [np.random.default_rng(seed).permutation(np.append(parts[i], parts[i][:9])) for i in order]
     one, other = (
-        make_map(
-            [Timestream(stream.signal[r], time_s=r * 0.1, pixel=stream.pixel[r]) for r in rows],
-            **QUICK,
-        )
+        make_map([Timestream(stream.signal[r], time_s=r * 0.1, pixel=stream.pixel[r]) for r in rows], **QUICK)
         for rows in (parts, shuffled)
     )
     np.testing.assert_allclose(other.map, one.map, atol=1e-9)
@@ -128,9 +102,7 @@ def test_the_order_of_files_and_rows_has_no_effect(order, seed):
 
 def test_jitter_is_no_gap_and_a_wild_time_allocates_nothing():
     stream, _ = fence()
-    time_s = np.arange(len(stream.signal)) + np.random.default_rng(0).uniform(
-        -0.3, 0.3, len(stream.signal)
-    )
+    time_s = np.arange(len(stream.signal)) + np.random.default_rng(0).uniform(-0.3, 0.3, len(stream.signal))
     time_s[[100, 200]] = 1e17, -1e300
     result = make_map(with_signal(stream, stream.signal, time_s=time_s))
     assert result.summary["flagged"]["segment too short"] == 2
@@ -161,9 +133,7 @@ def test_polarisation_has_honest_errors_and_cuts_pixels_seen_at_one_angle():
     lon, lat, _ = all_sky(n)
     pixels, sky = grid.nearest(lon, lat), rng.normal(size=(3, 432))
     psi = np.where(pixels < 5, 0.4, 0.9 * np.arange(n)).astype(np.float32)
-    signal = sky[0, pixels] + 0.8 * (
-        sky[1, pixels] * np.cos(2.0 * psi) + sky[2, pixels] * np.sin(2.0 * psi)
-    )
+    signal = sky[0, pixels] + 0.8 * (sky[1, pixels] * np.cos(2.0 * psi) + sky[2, pixels] * np.sin(2.0 * psi))
     stream = Timestream(signal + red_noise(n, rng), pixel=pixels, psi_rad=psi, pol_efficiency=0.8)
     result = make_map(stream, nside=6, stokes="IQU")
     assert result.summary["pixels_cut"] == 5
@@ -178,9 +148,7 @@ def detector_array(atmosphere, n_detectors=10, n=3000, seed=6):
     shared = atmosphere * stationary_noise(n, lambda f: (0.15 / f) ** 2, rng)
     streams = []
     for d in range(n_detectors):
-        pixels = (path[0] + rng.integers(side)) % side * side + (
-            path[1] + rng.integers(side)
-        ) % side
+        pixels = (path[0] + rng.integers(side)) % side * side + (path[1] + rng.integers(side)) % side
         signal = sky[pixels] + rng.uniform(0.7, 1.3) * shared + (1 + d / 5) * rng.normal(size=n)
         streams.append(Timestream(signal, time_s=np.arange(n), pixel=pixels, detector=f"d{d}"))
     return streams, sky
@@ -203,9 +171,7 @@ def test_independent_detectors_get_their_own_spectra_and_a_dead_one_is_dropped()
     assert warned(result, "d3 is dead or constant")
     for row in result.summary["noise_fit"]:
         d = int(row["detector"][1:])
-        assert row["net"] == pytest.approx(
-            (1 + d / 5) / (2 if d == 4 else 1), abs=4 * row["net_sigma"]
-        )
+        assert row["net"] == pytest.approx((1 + d / 5) / (2 if d == 4 else 1), abs=4 * row["net_sigma"])
 
 
 def test_twin_detectors_of_unequal_gain_do_not_erase_a_source():
@@ -253,12 +219,8 @@ def test_any_shape_in_many_short_segments(spectrum, has_the_form):
     rng = np.random.default_rng(10)
     pixels = (fence_scan(30000, 31) * 7 + np.arange(30000) // 300 * 13) % 961
     sky = centred(rng.normal(size=961))
-    noise = np.concatenate(
-        [stationary_noise(300, spectrum, rng) + 50 * rng.normal() for _ in range(100)]
-    )
-    result = make_map(
-        Timestream(sky[pixels] + noise, pixel=pixels, segment=np.arange(30000) // 300)
-    )
+    noise = np.concatenate([stationary_noise(300, spectrum, rng) + 50 * rng.normal() for _ in range(100)])
+    result = make_map(Timestream(sky[pixels] + noise, pixel=pixels, segment=np.arange(30000) // 300))
     assert rms((result.map - sky) / result.sigma) == pytest.approx(1, abs=0.12)
     assert result.summary["noise_fit"][0]["fits"] == has_the_form
     assert warned(result, "do not fit") != has_the_form
@@ -267,9 +229,7 @@ def test_any_shape_in_many_short_segments(spectrum, has_the_form):
 def test_the_knee_fit_has_honest_errors():
     pulls = []
     for seed in range(25):
-        (row,) = make_map(fence(seed, hits=200, knee=0.03, slope=1.5)[0], **QUICK).summary[
-            "noise_fit"
-        ]
+        (row,) = make_map(fence(seed, hits=200, knee=0.03, slope=1.5)[0], **QUICK).summary["noise_fit"]
         pulls.append(
             [
                 (row[key] - truth) / row[f"{key}_sigma"]
@@ -283,18 +243,13 @@ def test_the_knee_fit_has_honest_errors():
 def test_templates_are_fitted_and_degenerate_ones_named():
     stream, sky = fence()
     monitor = 1e7 + np.cumsum(np.random.default_rng(0).normal(size=len(stream.signal)))
-    result = make_map(
-        with_signal(stream, stream.signal + 3 * monitor, templates={"monitor": monitor})
-    )
+    result = make_map(with_signal(stream, stream.signal + 3 * monitor, templates={"monitor": monitor}))
     (row,) = result.summary["templates"]
     assert abs(row["amplitude"] - 3) < 3 * row["amplitude_sigma"] < 0.05
     assert rms((result.map - sky) / result.sigma) < 1.3
     for templates, message in (
         ({"fixed": np.sin(stream.pixel)}, "'fixed' is degenerate with the sky"),
-        (
-            {"a": monitor, "c": np.sin(monitor), "b": 5 - 2 * monitor},
-            "'a' and template 'b' are degenerate",
-        ),
+        ({"a": monitor, "c": np.sin(monitor), "b": 5 - 2 * monitor}, "'a' and template 'b' are degenerate"),
         ({"flat": np.ones(len(monitor))}, "'flat' is constant"),
     ):
         with pytest.raises(InputError, match=message):
@@ -321,8 +276,7 @@ def test_modes_that_the_scan_leaves_free_are_reported():
     assert warned(make_map([stream, apart]), "2 disconnected patches")
     # With one angle a segment, a uniform Q or U is only an offset.
     turned = [
-        with_signal(stream, fence(i)[0].signal, psi_rad=np.full(3840, i * np.pi / 3), source=str(i))
-        for i in range(3)
+        with_signal(stream, fence(i)[0].signal, psi_rad=np.full(3840, i * np.pi / 3), source=str(i)) for i in range(3)
     ]
     assert warned(make_map(turned, stokes="IQU"), "unconstrained, besides the mean")
 

@@ -33,15 +33,9 @@ def test_adjoint_and_sparse_matrix_match_apply(seed, n_stokes, bilinear):
         rng.normal(size=n), lon_deg=lon, lat_deg=lat, psi_rad=rng.uniform(0, 7, n),
         flag=rng.random(n) < 0.2, templates={"t": rng.normal(size=n)},
     )  # fmt: skip
-    design = build(
-        [stream], Healpix(2), n_stokes=n_stokes, bilinear=bilinear, templates=("t",)
-    ).design
+    design = build([stream], Healpix(2), n_stokes=n_stokes, bilinear=bilinear, templates=("t",)).design
     (panel,), k = design.panels, design.n_shared
-    x, y, back = (
-        rng.normal(size=design.size),
-        rng.normal(size=panel.signal.shape),
-        np.zeros(design.size),
-    )
+    x, y, back = (rng.normal(size=design.size), rng.normal(size=panel.signal.shape), np.zeros(design.size))
     forward = panel.apply(x[:k], x[k:])
     panel.adjoint(y.copy(), back[:k], back[k:])
     assert np.sum(forward * y) == pytest.approx(x @ back, abs=1e-9)
@@ -60,12 +54,8 @@ def test_weights_invert_the_covariance_of_shared_modes_and_draws_have_it():
         own, shared = np.split(level[0, :, cell], [4])
         covariance = np.diag(own) + loadings[cell] * shared @ loadings[cell].T
         shape = 1 + 0.1 / mode_frequencies(20000, False)[span]
-        np.testing.assert_allclose(
-            covariance @ weighed[:, span] * shape, modes[0, :, span], atol=1e-10
-        )
-        np.testing.assert_allclose(
-            np.cov(drawn[:, span] / shape**0.5), covariance, atol=0.05 * covariance.max()
-        )
+        np.testing.assert_allclose(covariance @ weighed[:, span] * shape, modes[0, :, span], atol=1e-10)
+        np.testing.assert_allclose(np.cov(drawn[:, span] / shape**0.5), covariance, atol=0.05 * covariance.max())
 
 
 def test_the_papers_bands():
@@ -81,9 +71,7 @@ def test_the_papers_bands():
 def test_white_noise_is_rarely_split_and_a_line_always():
     rng, dof = np.random.default_rng(2), np.ones(8192)
     smooth = smooth_bounds(dof)
-    splits = [
-        len(split_bounds(smooth, rng.chisquare(1, 8192), dof)) > len(smooth) for _ in range(100)
-    ]
+    splits = [len(split_bounds(smooth, rng.chisquare(1, 8192), dof)) > len(smooth) for _ in range(100)]
     assert sum(splits) <= 3
     power = rng.chisquare(1, 8192)
     power[3000:3004] += 100

@@ -20,9 +20,7 @@ def ic443(outside_data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ic443")
     with tarfile.open(outside_data / "srt_3c157/subscans.tar.xz") as archive:
         archive.extractall(folder, filter="data")
-    streams = read_timestreams(
-        folder, columns="lon=raj2000,lat=decj2000,signal=Ch0,signal=Ch1,good=flag_track"
-    )
+    streams = read_timestreams(folder, columns="lon=raj2000,lat=decj2000,signal=Ch0,signal=Ch1,good=flag_track")
     return lambda *names: [stream for stream in streams if stream.detector in names]
 
 
@@ -31,11 +29,7 @@ def score(result):
     rows, columns = np.indices(result.map.shape)
     lon, lat = result.wcs.wcs_pix2world(columns, rows, 0)
     east, north = (lon - IC443_DEG[0]) * np.cos(np.radians(lat)), lat - IC443_DEG[1]
-    off = (
-        (np.hypot(east, north) > 0.6)
-        & (np.maximum(abs(east), abs(north)) < 0.7)
-        & (result.hits > 0)
-    )
+    off = (np.hypot(east, north) > 0.6) & (np.maximum(abs(east), abs(north)) < 0.7) & (result.hits > 0)
     plane = np.stack([np.ones_like(east), east, north], axis=-1)
     flat = result.map - plane @ np.linalg.lstsq(plane[off], result.map[off])[0]
     around = np.where(off, flat, np.nan)
@@ -44,8 +38,7 @@ def score(result):
 
 
 @pytest.mark.parametrize(
-    ("channels", "source", "off_rms"),
-    [(["Ch0"], 6.1, 0.29), (["Ch1"], 6.55, 0.39), (["Ch0", "Ch1"], 6.33, 0.29)],
+    ("channels", "source", "off_rms"), [(["Ch0"], 6.1, 0.29), (["Ch1"], 6.55, 0.39), (["Ch0", "Ch1"], 6.33, 0.29)]
 )
 def test_ic443(ic443, channels, source, off_rms):
     result = make_map(ic443(*channels), pixel_size_arcmin=1.5, **QUICK)
@@ -56,13 +49,8 @@ def test_ic443(ic443, channels, source, off_rms):
     assert found[2] <= 0.14
     if channels == ["Ch0"]:
         sky = blob(5, 0.15, (94.0, 22.8))
-        added = [
-            with_signal(s, s.signal[:] + sky(s.lon_deg[:], s.lat_deg[:])) for s in ic443("Ch0")
-        ]
-        change, truth = (
-            make_map(added, pixel_size_arcmin=1.5, **QUICK).map - result.map,
-            on_patch(result, sky),
-        )
+        added = [with_signal(s, s.signal[:] + sky(s.lon_deg[:], s.lat_deg[:])) for s in ic443("Ch0")]
+        change, truth = (make_map(added, pixel_size_arcmin=1.5, **QUICK).map - result.map, on_patch(result, sky))
         assert np.nansum(change * truth) / np.nansum(truth**2) == pytest.approx(1, abs=0.03)
 
 
@@ -81,9 +69,7 @@ def test_the_peers_files(outside_data, name):
     for found in (result, noiseless):
         found.map[0] += np.nanmean(sky[0] - found.map[0])
     assert np.nanmax(np.abs(noiseless.map - sky)) < 1e-9
-    assert [rms(row) for row in (result.map - sky) / result.sigma] == pytest.approx(
-        [1] * 3, abs=0.15
-    )
+    assert [rms(row) for row in (result.map - sky) / result.sigma] == pytest.approx([1] * 3, abs=0.15)
     assert result.summary["flagged"]["flagged in the input"] == 300 + 20 + 2 * 100
     truth = json.loads(path.with_name("truth.json").read_text())["dets"]
     for row in result.summary["noise_fit"]:
@@ -105,17 +91,11 @@ def test_bandpowers_of_a_sky_with_plancks_spectrum(outside_data):
     assert d_ell[2] == 1016.73
     rng, ell, (lon, lat, _) = np.random.default_rng(0), np.arange(24), all_sky(40000)
     alm = hp.map2alm(rng.normal(size=12288) * np.sqrt(12288 / 4 / np.pi), 23, iter=0)
-    sky = hp.alm2map(
-        hp.almxfl(alm, np.sqrt(2 * np.pi * d_ell[:24] / np.maximum(ell * (ell + 1), 1))), 8
-    )
+    sky = hp.alm2map(hp.almxfl(alm, np.sqrt(2 * np.pi * d_ell[:24] / np.maximum(ell * (ell + 1), 1))), 8)
     pixels = hp.ang2pix(8, lon, lat, lonlat=True)
-    mapped = make_map(
-        Timestream(sky[pixels] + 100 * red_noise(40000, rng), pixel=pixels), nside=8, **QUICK
-    )
+    mapped = make_map(Timestream(sky[pixels] + 100 * red_noise(40000, rng), pixel=pixels), nside=8, **QUICK)
     found = estimate_spectrum(mapped, bins=[2, 10, 17, 24])
     bands = found.bandpowers
-    expected = [
-        d_ell[low:high].mean() for low, high in zip(bands["l_lo"], bands["l_hi"], strict=True)
-    ]
+    expected = [d_ell[low:high].mean() for low, high in zip(bands["l_lo"], bands["l_hi"], strict=True)]
     assert np.all(np.abs(bands["d_ell"] - expected) < 3 * bands["d_ell_sigma"])
     assert rms(centred(found.wiener - sky) / found.wiener_sigma) == pytest.approx(1, abs=0.15)

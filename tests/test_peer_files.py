@@ -22,14 +22,7 @@ def read(pattern, **options):
 
 
 @pytest.mark.parametrize(
-    "kind",
-    [
-        "toast-ground",
-        "toast-ground-hwp",
-        "litebird-plain",
-        "litebird-hwp-dates",
-        "litebird-hwp-stored",
-    ],
+    "kind", ["toast-ground", "toast-ground-hwp", "litebird-plain", "litebird-hwp-dates", "litebird-hwp-stored"]
 )
 def test_our_pointing_reproduces_the_peers_scan_of_the_sky(kind):
     for stream in read(f"{kind}-?.h5"):
@@ -38,9 +31,7 @@ def test_our_pointing_reproduces_the_peers_scan_of_the_sky(kind):
         assert psi.dtype == np.float64
         expected = i + stream.pol_efficiency * (q * np.cos(2 * psi) + u * np.sin(2 * psi))
         np.testing.assert_allclose(stream.signal[:], expected, atol=1e-5)
-        assert (stream.unit, stream.frame) == (
-            ("mK", "equatorial") if "toast" in kind else ("K_CMB", "ecliptic")
-        )
+        assert (stream.unit, stream.frame) == (("mK", "equatorial") if "toast" in kind else ("K_CMB", "ecliptic"))
 
 
 def test_toast_flags_masks_and_scan_intervals(tmp_path):
@@ -77,9 +68,7 @@ def test_the_dipole_is_toasts_given_its_velocity():
     toasts_solar = (1e6 * CMB_TEMPERATURE_K * 370.08 / LIGHT_SPEED_KM_S, 263.99, 48.25)
     for stream in read("toast-ground-?.h5", columns="signal=dipole"):
         good = np.flatnonzero(~stream.flag[:])
-        np.testing.assert_allclose(
-            Dipole(toasts_solar).seen_by(stream, good), stream.signal[:][good], atol=1e-7
-        )
+        np.testing.assert_allclose(Dipole(toasts_solar).seen_by(stream, good), stream.signal[:][good], atol=1e-7)
 
 
 def test_the_dipole_is_litebirds_but_for_the_spacecrafts_own_orbit():

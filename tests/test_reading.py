@@ -28,13 +28,9 @@ HEADER, BODY = CSV.split("\n", 1)
 
 def assert_is_the_truth(path, **options):
     (stream,) = read_timestreams(path, **options)
-    for name, column in zip(
-        TRUTH, (stream.time_s, stream.lon_deg, stream.lat_deg, stream.signal), strict=True
-    ):
+    for name, column in zip(TRUTH, (stream.time_s, stream.lon_deg, stream.lat_deg, stream.signal), strict=True):
         found = np.asarray(column, dtype=float)
-        np.testing.assert_allclose(
-            found - found[0] * (name == "time"), TRUTH[name], atol=1e-4, err_msg=name
-        )
+        np.testing.assert_allclose(found - found[0] * (name == "time"), TRUTH[name], atol=1e-4, err_msg=name)
     return stream
 
 
@@ -54,25 +50,36 @@ TEXTS = {
     "aligned": FRAME.to_string(index=False),
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
-    "Fortran": HEADER.replace(",", " ") + "\n" + FRAME.to_csv(index=False, header=False, sep=" ", float_format="%.8E").replace("E", "D"),
+    "Fortran": HEADER.replace(",", " ")
+    + "\n"
+    + FRAME.to_csv(index=False, header=False, sep=" ", float_format="%.8E").replace("E", "D"),
     "savetxt": "# made today\n# time, lon, lat, signal\n" + BODY.replace(",", " "),
-    "title and blanks": "Run 7 of 2024,,,\n\n" + HEADER + "\n# calibrated\n,,,\n" + BODY.replace("\n", "\n\n", 5) + ",,,\n",
+    "title and blanks": "Run 7 of 2024,,,\n\n"
+    + HEADER
+    + "\n# calibrated\n,,,\n"
+    + BODY.replace("\n", "\n\n", 5)
+    + ",,,\n",
     "pandas index": FRAME.to_csv(),
-    "R": '"time" "lon" "lat" "signal"\n' + "".join(f'"{i}" {row.replace(",", " ")}\n' for i, row in enumerate(BODY.split(), 1)),
+    "R": '"time" "lon" "lat" "signal"\n'
+    + "".join(f'"{i}" {row.replace(",", " ")}\n' for i, row in enumerate(BODY.split(), 1)),
     "names and units": " Time (s) , RA [deg],Dec [deg] ,TOD\n" + BODY,
     "spaced units": "Time (s) ra [deg] dec [deg] tod\n" + BODY.replace(",", " "),
     "unit row": HEADER + "\ns,deg,deg,K\n" + BODY,
     "trailing commas": CSV.replace("\n", ",\n"),
     "a column of notes": FRAME.assign(note="clear, dry").to_csv(index=False),
-    "radians": FRAME.assign(lon=np.radians(FRAME.lon), lat=np.radians(FRAME.lat)).to_csv(index=False).replace("lon,lat", "lon [rad],lat_rad"),
-    "theta and phi": FRAME.assign(lon=np.radians(FRAME.lon), lat=np.radians(90 - FRAME.lat)).to_csv(index=False).replace("lon,lat", "phi,theta"),
+    "radians": FRAME.assign(lon=np.radians(FRAME.lon), lat=np.radians(FRAME.lat))
+    .to_csv(index=False)
+    .replace("lon,lat", "lon [rad],lat_rad"),
+    "theta and phi": FRAME.assign(lon=np.radians(FRAME.lon), lat=np.radians(90 - FRAME.lat))
+    .to_csv(index=False)
+    .replace("lon,lat", "phi,theta"),
     "Unix": times_as("time", 1.7e9 + FRAME.time),
     "MJD": times_as("MJD", 60000 + FRAME.time / 86400),
     "MJD, unlabelled": times_as("time", 60000 + FRAME.time / 86400),
     "JD": times_as("time [JD]", 2460000 + FRAME.time / 86400),
     "ISO": times_as("time", pd.Timestamp("2024-02-29 23:59:50") + pd.to_timedelta(FRAME.time, "s")),
     "ms": times_as("time [ms]", 1000 * FRAME.time),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", TEXTS)
@@ -85,9 +92,7 @@ def test_text_as_people_save_it(kind, tmp_path):
 
 @given(
     st.lists(
-        st.tuples(*[st.floats(allow_nan=False, allow_infinity=False) | st.just(np.nan)] * 2),
-        min_size=3,
-        max_size=12,
+        st.tuples(*[st.floats(allow_nan=False, allow_infinity=False) | st.just(np.nan)] * 2), min_size=3, max_size=12
     ),
     st.sampled_from([",", ";", "\t", " ", ", ", "  "]),
     st.sampled_from(["\n", "\r\n", "\r"]),
@@ -98,15 +103,10 @@ def test_text_as_people_save_it(kind, tmp_path):
 )
 def test_generated_text_reads_back_exactly(rows, delimiter, newline, encoding, above, comma, style):
     mark = "," if comma and "," not in delimiter else "."
-    lines = [
-        delimiter.join(style.format(v).replace(".", mark) for v in (i + 0.5, *row))
-        for i, row in enumerate(rows)
-    ]
+    lines = [delimiter.join(style.format(v).replace(".", mark) for v in (i + 0.5, *row)) for i, row in enumerate(rows)]
     text = above + "\n".join([delimiter.join(["a", "b", "c"]), *lines])
     table = read_text(text.replace("\n", newline).encode(encoding), "generated")
-    np.testing.assert_array_equal(
-        np.transpose([table.numbers("b")[:], table.numbers("c")[:]]), rows
-    )
+    np.testing.assert_array_equal(np.transpose([table.numbers("b")[:], table.numbers("c")[:]]), rows)
 
 
 def write_fits(path):
@@ -142,12 +142,14 @@ WRITERS = {
     "HDF5": write_hdf5,
     "HDF5, compressed": lambda path: write_hdf5(path, compression="gzip"),
     "HDF5 table": lambda path: Table(TRUTH).write(path, path="data", format="hdf5"),
-    "HDF5 table with units": lambda path: Table(TRUTH | {"lon": 60 * TRUTH["lon"]}, units={"lon": "arcmin"}).write(path, path="data", format="hdf5", serialize_meta=True),
+    "HDF5 table with units": lambda path: Table(TRUTH | {"lon": 60 * TRUTH["lon"]}, units={"lon": "arcmin"}).write(
+        path, path="data", format="hdf5", serialize_meta=True
+    ),
     "ECSV": lambda path: Table(TRUTH, units={"lon": "deg"}).write(path, format="ascii.ecsv"),
     "NPZ": write_with(np.savez, **TRUTH),
     "NPZ, compressed rows": write_with(np.savez_compressed, **{k: v[None] for k, v in TRUTH.items()}),
     "NPY": write_with(np.save, arr=FRAME.to_records(index=False)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -169,36 +171,31 @@ def test_binary_formats_whole_and_truncated(kind, in_pieces, tmp_path, monkeypat
 def test_detectors_from_columns_labels_and_rows(tmp_path):
     wide = FRAME.rename(columns={"signal": "A"}).assign(B=-FRAME.signal)
     wide.to_csv(tmp_path / "wide.csv", index=False)
-    long = pd.concat(
-        [FRAME.assign(detector="007"), FRAME.assign(detector="08", signal=-FRAME.signal)]
-    ).sort_index(kind="stable")
+    long = pd.concat([FRAME.assign(detector="007"), FRAME.assign(detector="08", signal=-FRAME.signal)]).sort_index(
+        kind="stable"
+    )
     long.to_csv(tmp_path / "long.csv", index=False)
     np.savez(tmp_path / "rows.npz", **TRUTH | {"signal": [FRAME.signal, -FRAME.signal]})
     for name, columns, expected in (
-        ("wide.csv", "signal=A,signal=B", ["A", "B"]), ("long.csv", None, ["007", "08"]), ("rows.npz", None, ["signal_0", "signal_1"]),
-    ):  # fmt: skip
+        ("wide.csv", "signal=A,signal=B", ["A", "B"]),
+        ("long.csv", None, ["007", "08"]),
+        ("rows.npz", None, ["signal_0", "signal_1"]),
+    ):
         streams = read_timestreams(tmp_path / name, columns=columns)
         assert [stream.detector for stream in streams] == expected
-        np.testing.assert_array_equal(
-            [stream.signal[:] for stream in streams], [FRAME.signal, -FRAME.signal]
-        )
+        np.testing.assert_array_equal([stream.signal[:] for stream in streams], [FRAME.signal, -FRAME.signal])
 
 
 def test_empty_cells_are_missing_values(tmp_path):
     (tmp_path / "a").write_text(HEADER + "\n-1,1,n/a,\n-0.5,#DIV/0!,1,inf\n" + BODY)
     (stream,) = read_timestreams(tmp_path / "a")
-    np.testing.assert_array_equal(
-        [stream.signal[:2], stream.lon_deg[:2]], [[np.nan, np.inf], [1, np.nan]]
-    )
+    np.testing.assert_array_equal([stream.signal[:2], stream.lon_deg[:2]], [[np.nan, np.inf], [1, np.nan]])
 
 
 @pytest.mark.parametrize(
     ("text", "phrase"),
     [
-        (
-            FRAME.assign(lon=FRAME.lon / 57.3, lat=FRAME.lat / 57.3).to_csv(index=False),
-            "look like radians",
-        ),
+        (FRAME.assign(lon=FRAME.lon / 57.3, lat=FRAME.lat / 57.3).to_csv(index=False), "look like radians"),
         (CSV.replace("lon,lat", "theta,phi"), "look like degrees"),
         (FRAME.assign(psi=FRAME.lon).to_csv(index=False), "looks like degrees"),
     ],
@@ -243,9 +240,7 @@ def test_pickles_are_never_loaded(tmp_path):
 
 
 def test_noise_tables_and_spectra_share_the_reading_layer(tmp_path):
-    (tmp_path / "n").write_text(
-        "Noise\nF_lo [mHz];f_hi (mHz);PSD\n0;100,5;2,5\n100,5;500;1,0D-1\n", "utf-16"
-    )
+    (tmp_path / "n").write_text("Noise\nF_lo [mHz];f_hi (mHz);PSD\n0;100,5;2,5\n100,5;500;1,0D-1\n", "utf-16")
     table = read_noise(tmp_path / "n")
     np.testing.assert_allclose([table.f_hi_hz, table.psd], [[0.1005, 0.5], [2.5, 0.1]])
     (tmp_path / "s").write_text('"L" "TT" "TE"\n"1" 2 10.5 1\n"2" 3 20 1\n')

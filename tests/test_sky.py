@@ -16,17 +16,10 @@ def test_healpix_pointing_is_healpys(nside):
     rng = np.random.default_rng(nside)
     lon = rng.uniform(-400, 400, 4000)
     lat = np.concatenate(
-        [
-            rng.uniform(-90, 90, 3000),
-            90 - rng.random(499) * 90 / nside,
-            rng.random(499) * 90 / nside - 90,
-            [90, -90],
-        ]
+        [rng.uniform(-90, 90, 3000), 90 - rng.random(499) * 90 / nside, rng.random(499) * 90 / nside - 90, [90, -90]]
     )
     grid = Healpix(nside)
-    np.testing.assert_array_equal(
-        grid.nearest(lon, lat), hp.ang2pix(nside, lon % 360, lat, lonlat=True)
-    )
+    np.testing.assert_array_equal(grid.nearest(lon, lat), hp.ang2pix(nside, lon % 360, lat, lonlat=True))
     index, weight = grid.corners(lon, lat)
     theirs, their_weight = hp.get_interp_weights(nside, lon % 360, lat, lonlat=True)
     np.testing.assert_allclose(
@@ -50,17 +43,12 @@ def test_a_patch_agrees_with_wcslib(centre):
 
 @pytest.mark.parametrize(("frame", "letter"), [("equatorial", "C"), ("ecliptic", "E")])
 def test_frames_are_healpys(frame, letter):
-    np.testing.assert_allclose(
-        rotation("galactic", frame), hp.Rotator(coord=["G", letter]).mat, atol=1e-6
-    )
+    np.testing.assert_allclose(rotation("galactic", frame), hp.Rotator(coord=["G", letter]).mat, atol=1e-6)
 
 
 def test_the_dipole_has_its_amplitude_and_its_relativistic_term():
     stream = jointmap.Timestream(
-        np.zeros(3),
-        lon_deg=[264.021, 84.021, 264.021],
-        lat_deg=[48.253, -48.253, -41.747],
-        frame="galactic",
+        np.zeros(3), lon_deg=[264.021, 84.021, 264.021], lat_deg=[48.253, -48.253, -41.747], frame="galactic"
     )
     ahead, behind, across = Dipole().seen_by(stream, slice(0, 3))
     assert (ahead - behind) / 2 == pytest.approx(3362.08e-6, rel=1e-5)

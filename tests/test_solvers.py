@@ -1,17 +1,6 @@
 import numpy as np
 import pytest
-from support import (
-    QUICK,
-    build,
-    centred,
-    dense_gls,
-    fence,
-    knee_table,
-    noise_covariance,
-    red_noise,
-    rms,
-    with_signal,
-)
+from support import QUICK, build, centred, dense_gls, fence, knee_table, noise_covariance, red_noise, rms, with_signal
 
 import jointmap
 from jointmap._estimation.errors import sampled_variance
@@ -34,9 +23,7 @@ def flagged_problem(periodic=False, segments=1, side=6, hits=30, run=5):
 
 
 def bands(n_epochs=1, shape=None):
-    return Noise(
-        (GroupNoise.stationary(np.array([0, 0.05, 0.15, 0.3, 0.5]), n_epochs, shape=shape),)
-    )
+    return Noise((GroupNoise.stationary(np.array([0, 0.05, 0.15, 0.3, 0.5]), n_epochs, shape=shape),))
 
 
 def test_a_case_solved_by_hand():
@@ -55,10 +42,7 @@ def test_a_case_solved_by_hand():
 def test_the_two_solvers_agree(periodic, shape):
     design = flagged_problem(periodic, segments=2).design
     noise = bands(2, shape).with_level(np.tile([3.0, 1.5, 1.0, 0.7], 2))
-    dense, free = (
-        DenseSolver(BandMatrices(design, noise)),
-        MatrixFreeSolver(design, 1e-6, n_probes=500),
-    )
+    dense, free = (DenseSolver(BandMatrices(design, noise)), MatrixFreeSolver(design, 1e-6, n_probes=500))
     for solver in (dense, free):
         solver.solve(noise)
     np.testing.assert_allclose(free.amplitudes, dense.amplitudes, atol=1e-6)
@@ -72,15 +56,10 @@ def test_the_two_solvers_agree(periodic, shape):
 @pytest.mark.parametrize("start", ["zero", "raw"])
 def test_the_loop_ends_at_the_same_place_on_either_solver(name, start):
     design, estimator, ends = flagged_problem(periodic=True).design, Estimator(name), []
-    for solver in (
-        DenseSolver(BandMatrices(design, bands())),
-        MatrixFreeSolver(design, 1e-4, n_probes=60),
-    ):
+    for solver in (DenseSolver(BandMatrices(design, bands())), MatrixFreeSolver(design, 1e-4, n_probes=60)):
         first = first_step(solver, bands(), estimator, start)
         ends.append(settle(iterate(solver, first.noise, estimator), 1e-3))
-    np.testing.assert_allclose(
-        ends[1].noise.level, ends[0].noise.level, rtol=0.02 if name == "reml" else 1e-3
-    )
+    np.testing.assert_allclose(ends[1].noise.level, ends[0].noise.level, rtol=0.02 if name == "reml" else 1e-3)
     np.testing.assert_allclose(ends[1].amplitudes, ends[0].amplitudes, atol=0.01)
 
 
@@ -90,9 +69,7 @@ def test_gaps_and_ends_match_gls_with_the_exact_toeplitz_covariance(knee, slope)
     n = len(stream.signal)
     good, present = ~random_flags(n, 0.1, 7, np.random.default_rng(1)), np.arange(n) // 40 != 11
     signal = np.where(good, stream.signal, np.nan)
-    data = jointmap.Timestream(
-        signal[present], time_s=np.flatnonzero(present), pixel=stream.pixel[present]
-    )
+    data = jointmap.Timestream(signal[present], time_s=np.flatnonzero(present), pixel=stream.pixel[present])
     result = jointmap.make_map(data, noise=knee_table(knee, slope), despike=False, checks=False)
     kept = good & present
     covariance = noise_covariance(n, knee_spectrum(knee, slope))[np.ix_(kept, kept)]
@@ -107,9 +84,7 @@ def test_gaps_eliminated_by_iteration_give_the_same_weight_matrix(monkeypatch):
     equations = system.System(problem.design, known_noise(knee_table(0.1, 2), problem.layout))
     dense = normal_matrix.weight_matrix(equations)
     monkeypatch.setattr(normal_matrix, "_MOST_DENSE_GAPS", 0)
-    np.testing.assert_allclose(
-        normal_matrix.weight_matrix(equations), dense, atol=1e-4 * dense.max()
-    )
+    np.testing.assert_allclose(normal_matrix.weight_matrix(equations), dense, atol=1e-4 * dense.max())
 
 
 @pytest.mark.parametrize("slope", [1, 2])
@@ -133,9 +108,7 @@ def test_long_gaps_under_steep_noise_do_not_stall():
 def test_the_fast_path_is_as_accurate_and_threads_change_only_rounding(monkeypatch):
     rng = np.random.default_rng(5)
     stream, sky = fence(5, 40, 400, knee=0.003)
-    stream = with_signal(
-        stream, 1e3 * sky[stream.pixel] + red_noise(len(stream.signal), rng, 0.003)
-    )
+    stream = with_signal(stream, 1e3 * sky[stream.pixel] + red_noise(len(stream.signal), rng, 0.003))
     settings = {"noise": knee_table(0.003), **QUICK}
     exact = jointmap.make_map(stream, **settings).map
     monkeypatch.setattr(system, "FAST_FROM_SAMPLES", 0)

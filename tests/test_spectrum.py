@@ -26,9 +26,7 @@ def test_the_signal_covariance_is_the_legendre_sum(width_deg, l_max):
     c_ell = signal.gaussian_beam(width_deg * 6, l_max - 1) ** 2 / (1 + ell)
     cosine = np.clip(directions @ directions.T, -1, 1)[..., None]
     expected = eval_legendre(ell, cosine) @ ((2 * ell + 1) * c_ell / 4 / np.pi)
-    np.testing.assert_allclose(
-        signal.signal_covariance(directions, c_ell)[0], expected, atol=1e-8 * expected.max()
-    )
+    np.testing.assert_allclose(signal.signal_covariance(directions, c_ell)[0], expected, atol=1e-8 * expected.max())
     np.testing.assert_allclose(signal.gaussian_beam(30, 500), hp.gauss_beam(np.radians(0.5), 500))
 
 
@@ -53,9 +51,7 @@ def test_the_likelihood_and_its_maximum_are_scipys(survey, covariance):
     best, converged = found.maximise()
     other = best.powers * [2, 0.5]
     assert converged
-    assert best.log_likelihood - found.at(other).log_likelihood == pytest.approx(
-        direct(best.powers) - direct(other)
-    )
+    assert best.log_likelihood - found.at(other).log_likelihood == pytest.approx(direct(best.powers) - direct(other))
     search = minimize(lambda p: -direct(np.exp(p)), np.log(other), method="Nelder-Mead")
     np.testing.assert_allclose(best.powers, np.exp(search.x), rtol=0.01)
 
@@ -73,16 +69,10 @@ def test_fitting_both_spectra_maximises_the_likelihood_of_the_timestream(survey)
 
     def direct(p):
         total = pointing @ np.tensordot(p[:2], survey.bands, 1) @ pointing.T + np.diag(p[2:][band])
-        return (
-            -np.linalg.slogdet(total)[1] / 2
-            - data @ basis @ np.linalg.solve(total, data @ basis) / 2
-        )
+        return -np.linalg.slogdet(total)[1] / 2 - data @ basis @ np.linalg.solve(total, data @ basis) / 2
 
     best = np.append(point.powers, noise.level)
-    slopes = [
-        (direct(best * (1 + step)) - direct(best * (1 - step))) / 2e-4
-        for step in 1e-4 * np.eye(len(best))
-    ]
+    slopes = [(direct(best * (1 + step)) - direct(best * (1 - step))) / 2e-4 for step in 1e-4 * np.eye(len(best))]
     assert np.abs(slopes).max() < 0.03
 
 
@@ -94,12 +84,8 @@ def test_bandpowers_of_healpys_skies_on_a_cut_sky_have_unit_pulls():
         rng = np.random.default_rng(seed)
         alm = hp.map2alm(rng.normal(size=3072) * np.sqrt(3072 / 4 / np.pi), 10, iter=0)
         sky = hp.alm2map(hp.almxfl(alm, root), 4, fwhm=np.radians(5))
-        stream = Timestream(
-            sky[pixels] + red_noise(12000, rng), pixel=pixels, flag=pixels // 16 == 5
-        )
-        found = estimate_spectrum(
-            make_map(stream, nside=4, **QUICK), bins=[2, 7, 11], beam_fwhm_arcmin=300
-        )
+        stream = Timestream(sky[pixels] + red_noise(12000, rng), pixel=pixels, flag=pixels // 16 == 5)
+        found = estimate_spectrum(make_map(stream, nside=4, **QUICK), bins=[2, 7, 11], beam_fwhm_arcmin=300)
         pulls.append([found.bandpowers["d_ell"] - 0.05, found.bandpowers["d_ell_sigma"]])
     errors, sigma = np.moveaxis(pulls, 1, 0)
     assert abs(np.mean(errors / sigma.mean(axis=0))) < 3 / np.sqrt(80)

@@ -26,17 +26,13 @@ def snakemake(folder):
 
 def call(folder, *words):
     options = snakemake(folder)
-    done = subprocess.run(
-        **options | {"args": [*options["args"], *words]}, capture_output=True, text=True
-    )
+    done = subprocess.run(**options | {"args": [*options["args"], *words]}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout + done.stderr
 
 
 def pending(folder, *words):
-    return set(re.findall(r"^(?:local)?rule (\w+):", call(folder, "--dry-run", *words), re.M)) - {
-        "all"
-    }
+    return set(re.findall(r"^(?:local)?rule (\w+):", call(folder, "--dry-run", *words), re.M)) - {"all"}
 
 
 @pytest.fixture(scope="module")
@@ -60,9 +56,7 @@ def checkout(tmp_path_factory):
         }
     }
     (folder / "small.yaml").write_text(yaml.safe_dump(settings))
-    with subprocess.Popen(
-        **snakemake(folder), start_new_session=True, stderr=subprocess.DEVNULL
-    ) as first:
+    with subprocess.Popen(**snakemake(folder), start_new_session=True, stderr=subprocess.DEVNULL) as first:
         while first.poll() is None and len(list(folder.glob("results/**/[!.]*.npz"))) < 2:
             time.sleep(0.02)
         assert first.poll() is None, call(folder)
@@ -99,10 +93,7 @@ def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
         "claims",
     }
     for name, expected in (
-        (
-            "_spectrum/joint.py",
-            {"bandpowers", "joint_spectra", "figure_bandpowers", "figure_joint_spectra"},
-        ),
+        ("_spectrum/joint.py", {"bandpowers", "joint_spectra", "figure_bandpowers", "figure_joint_spectra"}),
         ("_paper/figures/calibration.py", {"figure_dipole_calibration"}),
     ):
         source = checkout / "src/jointmap" / name
@@ -113,13 +104,7 @@ def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
 
 
 def test_each_stage_can_be_asked_for_by_name(checkout):
-    chain = [
-        "simulate_scan",
-        "estimate_jointly",
-        "estimate_marginally",
-        "dipole",
-        "figure_convergence",
-    ]
+    chain = ["simulate_scan", "estimate_jointly", "estimate_marginally", "dipole", "figure_convergence"]
     for i, stage in enumerate(["simulation", "joint", "marginal", "dipole", "figures"]):
         assert pending(checkout, stage, "--forceall") & set(chain) == set(chain[: i + 1])
 
@@ -133,9 +118,7 @@ def test_the_report_has_every_figure_and_the_claims(checkout):
 
 
 def test_every_rule_that_runs_states_its_resources():
-    rules = re.split(
-        r"\n *rule\b", "\n".join(path.read_text() for path in (ROOT / "rules").glob("*.smk"))
-    )
+    rules = re.split(r"\n *rule\b", "\n".join(path.read_text() for path in (ROOT / "rules").glob("*.smk")))
     running = [rule for rule in rules if re.search(r"\b(script|shell):", rule)]
     assert len(running) > 15
     assert all(word in rule for rule in running for word in ("threads:", "mem_mb=", "runtime="))
@@ -152,10 +135,7 @@ def test_the_conda_environment_has_the_pinned_dependencies():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (
-            "experiment: {realizations: 5}",
-            "unknown key 'experiment.realizations'. Did you mean 'realisations'",
-        ),
+        ("experiment: {realizations: 5}", "unknown key 'experiment.realizations'. Did you mean 'realisations'"),
         ("dataset: {}", "Did you mean 'datasets'"),
         ("experiment: {samples: -5}", "experiment.samples: .* greater than or equal to 1000"),
         ("estimation: {signal_to_noise: [2]}", "must be one of signal_to_noise"),
@@ -174,8 +154,6 @@ def test_a_bad_config_names_its_fault(text, message, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_as_windows_saves_it(encoding, tmp_path):
-    (path := tmp_path / "a.yaml").write_bytes(
-        "# réglé\r\nsweep:\r\n\ttolerance_eta: 1e-5\r\n".encode(encoding)
-    )
+    (path := tmp_path / "a.yaml").write_bytes("# réglé\r\nsweep:\r\n\ttolerance_eta: 1e-5\r\n".encode(encoding))
     assert load_config(path).sweep.tolerance_eta == 1e-5
     assert list(yaml.safe_load(Path(readable(path)).read_text())) == ["sweep"]

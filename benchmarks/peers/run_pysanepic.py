@@ -14,9 +14,7 @@ detector = pysanepic.DetectorData(
     pointing=pysanepic.Pointing(theta=data["theta"], phi=data["phi"], psi=psi, coordinates="E"),
     sampling_rate_hz=case["rate_hz"],
     noise=pysanepic.OneOverFNoise(
-        net_ukrts=1e6 * case["white_rms"] / np.sqrt(case["rate_hz"]),
-        fknee_hz=case["knee_hz"],
-        alpha=case["slope"],
+        net_ukrts=1e6 * case["white_rms"] / np.sqrt(case["rate_hz"]), fknee_hz=case["knee_hz"], alpha=case["slope"]
     ),
     flags=data["flag"] if case["flagged"] else None,
 )

@@ -15,11 +15,15 @@ signal = data["signal"]
 n, rate = len(signal), case["rate_hz"] * u.Hz
 detector = QTable(
     {
-        "name": ["d"], "quat": [np.array([0.0, 0, 0, 1])], "pol_leakage": [0.0],
+        "name": ["d"],
+        "quat": [np.array([0.0, 0, 0, 1])],
+        "pol_leakage": [0.0],
         "psd_net": [case["white_rms"] / np.sqrt(case["rate_hz"])] * u.K * u.s**0.5,
-        "psd_fknee": [case["knee_hz"]] * u.Hz, "psd_fmin": [1e-5] * u.Hz, "psd_alpha": [case["slope"]],
+        "psd_fknee": [case["knee_hz"]] * u.Hz,
+        "psd_fmin": [1e-5] * u.Hz,
+        "psd_alpha": [case["slope"]],
     }
-)  # fmt: skip
+)
 plane = toast.Focalplane(detector_data=detector, sample_rate=rate, field_of_view=1 * u.deg)
 telescope = toast.Telescope("t", focalplane=plane, site=toast.SpaceSite("L2"))
 everything = toast.Data(toast.Comm())
@@ -51,9 +55,17 @@ baselines = toast.templates.Offset(
     step_time=settings["baseline_s"] * u.s, noise_model="noise_model", use_noise_prior=True
 )
 ops.MapMaker(
-    name="m", binning=binning, template_matrix=ops.TemplateMatrix(templates=[baselines]),
-    convergence=1e-30, iter_min=settings["iterations"], iter_max=settings["iterations"],
-    output_dir=str(job.out), write_binmap=False, write_hits=False, write_cov=False, write_rcond=False,
-).apply(everything)  # fmt: skip
+    name="m",
+    binning=binning,
+    template_matrix=ops.TemplateMatrix(templates=[baselines]),
+    convergence=1e-30,
+    iter_min=settings["iterations"],
+    iter_max=settings["iterations"],
+    output_dir=str(job.out),
+    write_binmap=False,
+    write_hits=False,
+    write_cov=False,
+    write_rcond=False,
+).apply(everything)
 maps = healpy.read_map(job.out / "m_map.fits", field=None)
 job.finish(np.where(maps == 0, np.nan, maps), settings["iterations"], began)

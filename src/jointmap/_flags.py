@@ -31,9 +31,7 @@ def _numbers(kind: type, count: int | None = None) -> Callable[[str], tuple[Any,
         except ValueError:
             values = ()
         if not values or count not in (None, len(values)):
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not {count or 'some'} numbers with commas between"
-            )
+            raise argparse.ArgumentTypeError(f"{text!r} is not {count or 'some'} numbers with commas between")
         return values
 
     return parse
@@ -50,13 +48,7 @@ def _add_timestream_flags(parser: argparse.ArgumentParser) -> None:
         help="columns not named as their role: signal (may repeat), time, lon, lat, theta, phi, "
         "pixel, psi, flag, good, detector, segment, dipole, vx, vy, vz",
     )
-    add(
-        "--sample-rate",
-        dest="sample_rate_hz",
-        type=float,
-        metavar="HZ",
-        help="for data without times (default 1)",
-    )
+    add("--sample-rate", dest="sample_rate_hz", type=float, metavar="HZ", help="for data without times (default 1)")
     add("--frame", choices=("galactic", "equatorial", "ecliptic"), help="the pointing's frame")
     add(
         "--template",
@@ -65,19 +57,10 @@ def _add_timestream_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="also fit this column's amplitude; may repeat",
     )
-    add(
-        "--flag-mask",
-        type=int,
-        metavar="BITS",
-        help="the flag bits that count in TOAST and litebird_sim files",
-    )
+    add("--flag-mask", type=int, metavar="BITS", help="the flag bits that count in TOAST and litebird_sim files")
     add("--quiet", action="store_true", help="print only warnings and errors")
     add = parser.add_argument_group("noise").add_argument
-    add(
-        "--stationary",
-        action="store_true",
-        help="one spectrum a detector, even if the noise changes",
-    )
+    add("--stationary", action="store_true", help="one spectrum a detector, even if the noise changes")
     add("--no-despike", dest="despike", action="store_false", help="do not flag spikes")
     add(
         "--segment-seconds",
@@ -95,37 +78,19 @@ def _add_timestream_flags(parser: argparse.ArgumentParser) -> None:
         metavar="UK,L,B",
         help="amplitude and Galactic direction (default: Planck 2018)",
     )
-    add(
-        "--no-orbital",
-        dest="orbital_dipole",
-        action="store_false",
-        help="leave out the orbital dipole",
-    )
+    add("--no-orbital", dest="orbital_dipole", action="store_false", help="leave out the orbital dipole")
 
 
 def _add_map(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("map")
     pixels, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     pixels("--nside", type=int, metavar="N", help="HEALPix resolution")
-    pixels(
-        "--pixel-size",
-        dest="pixel_size_arcmin",
-        type=float,
-        metavar="ARCMIN",
-        help="make a flat patch",
-    )
+    pixels("--pixel-size", dest="pixel_size_arcmin", type=float, metavar="ARCMIN", help="make a flat patch")
     add("--stokes", choices=("I", "IQU"), help="default I")
-    add(
-        "--interpolation", choices=("bilinear", "nearest"), help="default: bilinear for coordinates"
-    )
+    add("--interpolation", choices=("bilinear", "nearest"), help="default: bilinear for coordinates")
     add("--estimator", choices=("reml", "joint", "marginal"), help="of the noise (default reml)")
     add("--noise", metavar="NOISE.csv", help="known noise, in place of the estimate")
-    add(
-        "--common-modes",
-        type=int,
-        metavar="N",
-        help="most noise modes that detectors share (default 3)",
-    )
+    add("--common-modes", type=int, metavar="N", help="most noise modes that detectors share (default 3)")
     add("--gains", metavar="GAINS.csv", help="calibrate to kelvin, and take the dipole out")
     add("--remove-dipole", action=argparse.BooleanOptionalAction, help="default: with --gains")
     add("--no-errors", dest="errors", action="store_false", help="no sigma map")
@@ -141,21 +106,11 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
 def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("calibration").add_argument
     add("--method", choices=("gls", "segments", "interpolate"), help="default gls")
-    add(
-        "--gain-interval",
-        dest="gain_interval_s",
-        type=float,
-        metavar="SECONDS",
-        help="let the gain vary in time",
-    )
+    add("--gain-interval", dest="gain_interval_s", type=float, metavar="SECONDS", help="let the gain vary in time")
     add("--mask", metavar="MAP.fits", help="HEALPix mask: 1 keeps, 0 leaves out")
     add("--galaxy", metavar="MAP.fits", help="HEALPix template of the Galaxy")
     add("--galaxy-amplitude", choices=("free", "same"), help="its own (default), or the dipole's")
-    add(
-        "--cmb",
-        choices=("auto", "on", "off"),
-        help="count the CMB as noise (default: if the residual shows a sky)",
-    )
+    add("--cmb", choices=("auto", "on", "off"), help="count the CMB as noise (default: if the residual shows a sky)")
     add("--cmb-spectrum", metavar="TABLE", help="its l and D_l in uK^2 (default: a flat 1000)")
     _add_timestream_flags(parser)
 
@@ -165,13 +120,7 @@ def _add_spectrum(parser: argparse.ArgumentParser) -> None:
     add("map_dir", type=Path, metavar="MAP_DIR", help="the result of `jointmap map`")
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
     add("--bins", type=_numbers(int), metavar="L,L,...", help="band edges, from 2 up")
-    add(
-        "--beam-fwhm",
-        dest="beam_fwhm_arcmin",
-        type=float,
-        metavar="ARCMIN",
-        help="Gaussian beam to correct for",
-    )
+    add("--beam-fwhm", dest="beam_fwhm_arcmin", type=float, metavar="ARCMIN", help="Gaussian beam to correct for")
     add("--pixel-window", action="store_true", help="correct for averaging over pixels")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
@@ -213,9 +162,7 @@ _COMMANDS = {
 def flags_of(command: str) -> list[str]:
     """A command's long flags, without their dashes."""
     _COMMANDS[command][1](parser := _Parser())
-    return [
-        flag[2:] for action in parser._actions for flag in action.option_strings if flag[1] == "-"
-    ]
+    return [flag[2:] for action in parser._actions for flag in action.option_strings if flag[1] == "-"]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -227,9 +174,5 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jointmap {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, add_flags) in _COMMANDS.items():
-        add_flags(
-            commands.add_parser(
-                name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
-            )
-        )
+        add_flags(commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."))
     return parser

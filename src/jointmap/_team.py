@@ -51,9 +51,7 @@ class Team:
         shares = self._shares(lambda share: [function(items[i]) for i in share], len(items))
         return [shares[i % len(shares)][i // len(shares)] for i in range(len(items))]
 
-    def accumulate(
-        self, add: Callable[[_Item, Array], object], items: Sequence[_Item], size: int
-    ) -> Array:
+    def accumulate(self, add: Callable[[_Item, Array], object], items: Sequence[_Item], size: int) -> Array:
         """The total, over all threads and ranks, of what `add(item, total)` adds to zeros."""
 
         def work(share: range) -> Array:

@@ -114,20 +114,16 @@ class Timestream:
 
     def _checked(self, name: str, column: Column) -> Column:
         if not isinstance(column, Lazy):
-            if np.ma.isMaskedArray(column):
-                column = column.astype(float).filled(np.nan)
+            if isinstance(column, np.ma.MaskedArray):
+                column = np.ma.filled(column.astype(float), np.nan)
             column = np.asarray(column)
             tail = (3,) if name == "velocity_km_s" else ()
             if column.ndim == 0 or column.shape[1:] != tail:
-                raise InputError(
-                    f"{self.name}: {name} has shape {column.shape}, not {('n', *tail)}"
-                )
+                raise InputError(f"{self.name}: {name} has shape {column.shape}, not {('n', *tail)}")
             if name != "segment" and column.dtype.kind not in "biuf":
                 raise InputError(f"{self.name}: {name} must hold real numbers, not {column.dtype}")
         if name != "signal" and len(column) != len(self.signal):
-            raise InputError(
-                f"{self.name}: {name} has {len(column)} samples, and signal has {len(self.signal)}"
-            )
+            raise InputError(f"{self.name}: {name} has {len(column)} samples, and signal has {len(self.signal)}")
         return column
 
 
@@ -153,9 +149,7 @@ def common_value(streams: list[Timestream], attribute: str) -> Any:
 
 def unusable(stream: Timestream, rows: slice | Array, signal: Array) -> dict[str, Array]:
     """The rows that the timestream itself marks as bad, by reason."""
-    reasons = (
-        {} if stream.flag is None else {"flagged in the input": take(stream.flag, rows, None) != 0}
-    )
+    reasons = {} if stream.flag is None else {"flagged in the input": take(stream.flag, rows, None) != 0}
     return {**reasons, "signal not finite": ~(np.abs(signal) < _LARGEST_VALUE)}
 
 

@@ -25,24 +25,18 @@ def template_weights(layout: Layout, system: System, with_sky: bool) -> tuple[Ar
     def add(i: int, total: Array) -> None:
         panel = system.design.panels[i]
         good = panel.good().ravel()
-        columns = np.concatenate(
-            [b.start + np.flatnonzero(np.bincount(b.index[good, 0])) for b in panel.blocks]
-        )
+        columns = np.concatenate([b.start + np.flatnonzero(np.bincount(b.index[good, 0])) for b in panel.blocks])
         if with_sky:
             sky = Block(sheet_pixels(layout, layout.sheets[i]).reshape(-1, 1), start=n)
             panel = replace(panel, blocks=(*panel.blocks, sky))
-        alone = System(
-            Design([panel], n_templates=n + n_pixels), system.noise, weights=[system.weights[i]]
-        )
+        alone = System(Design([panel], n_templates=n + n_pixels), system.noise, weights=[system.weights[i]])
         total.reshape(n, -1)[columns] += reduced_columns(alone, columns, sky=False).T
 
     total = system.design.team.accumulate(add, system.numbers, n * (n + n_pixels)).reshape(n, -1)
     return (total[:, :n] + total[:, :n].T) / 2, total[:, n:]
 
 
-def posterior(
-    amplitudes: Array, weight: Array, kind: Array, names: list[str]
-) -> tuple[Array, Array]:
+def posterior(amplitudes: Array, weight: Array, kind: Array, names: list[str]) -> tuple[Array, Array]:
     """The amplitudes and their covariance, once those that vary in time have a broad prior.
 
     The prior is centred on the fit to all the data, and is as wide as that value. It leaves a
@@ -64,8 +58,4 @@ def posterior(
 def _inverse(matrix: Array) -> Array:
     """Parameters of any unit are fine, and so is a nuisance that the data do not touch."""
     scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-    return (
-        np.linalg.inv(matrix / scale / scale[:, None] + 1e-12 * np.eye(len(scale)))
-        / scale
-        / scale[:, None]
-    )
+    return np.linalg.inv(matrix / scale / scale[:, None] + 1e-12 * np.eye(len(scale))) / scale / scale[:, None]

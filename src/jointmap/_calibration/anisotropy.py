@@ -23,9 +23,7 @@ _DETECTION_SIGMA = 5.0
 
 
 def sheet_pixels(layout: Layout, sheet: Sheet, grid: Healpix = GRID) -> Array:
-    return sheet.fill(
-        lambda s: grid.nearest(*coordinates_deg(layout.streams[s.stream], s.rows)[:2]), np.int32
-    )
+    return sheet.fill(lambda s: grid.nearest(*coordinates_deg(layout.streams[s.stream], s.rows)[:2]), np.int32)
 
 
 def residual_shows_sky(layout: Layout, solver: MatrixFreeSolver) -> bool:
@@ -54,8 +52,5 @@ def sky_variance_k2(filters: Array, d_ell_uk2: Array) -> Array:
     weight = 2e-12 * np.pi * d_ell / np.maximum(ell * (ell + 1), 1) * (ell >= 2)
     weight[_LMAX + 1 :] *= 2  # negative m
     rings = ducc0.healpix.Healpix_Base(GRID.nside, "RING").sht_info()
-    alms = (
-        ducc0.sht.adjoint_synthesis(map=row[None].copy(), spin=0, lmax=_LMAX, **rings)
-        for row in filters
-    )
+    alms = (ducc0.sht.adjoint_synthesis(map=row[None].copy(), spin=0, lmax=_LMAX, **rings) for row in filters)
     return np.array([weight @ np.abs(alm[0]) ** 2 for alm in alms])

@@ -21,17 +21,13 @@ def sample_times_s(stream: Timestream, rows: slice | Array) -> Array:
     return numbers / (stream.sample_rate_hz or 1.0)
 
 
-def in_kelvin(
-    streams: list[Timestream], gains: Mapping[str, Array] | None, dipole: Dipole | None
-) -> list[Timestream]:
+def in_kelvin(streams: list[Timestream], gains: Mapping[str, Array] | None, dipole: Dipole | None) -> list[Timestream]:
     """signal / gain - dipole. Samples whose gain is missing or too uncertain become NaN."""
     converted = []
     for stream in streams:
         intervals, warnings = _unit_gain(stream) if gains is None else _intervals(stream, gains)
         signal = Lazy(len(stream.signal), partial(_convert, stream, intervals, dipole))
-        converted.append(
-            replace(stream, signal=signal, unit="K", warnings=(*stream.warnings, *warnings))
-        )
+        converted.append(replace(stream, signal=signal, unit="K", warnings=(*stream.warnings, *warnings)))
     return converted
 
 
@@ -48,14 +44,9 @@ def _intervals(stream: Timestream, gains: Mapping[str, Array]) -> tuple[Array, l
     own = np.asarray(gains["detector"]) == stream.detector
     if not own.any():
         found = ", ".join(np.unique(gains["detector"])[:10])
-        return np.full((3, 1), np.nan), [
-            f"There is no gain for {stream.detector}, only for {found}."
-        ]
+        return np.full((3, 1), np.nan), [f"There is no gain for {stream.detector}, only for {found}."]
     columns = np.array(
-        [
-            np.asarray(gains[name], dtype=float)[own]
-            for name in ("t_start", "t_stop", "gain", "gain_sigma")
-        ]
+        [np.asarray(gains[name], dtype=float)[own] for name in ("t_start", "t_stop", "gain", "gain_sigma")]
     )
     start, stop, gain, sigma = columns[:, np.argsort(columns[0])]
     poor = ~(sigma < _WORST_RELATIVE_ERROR * np.abs(gain))
@@ -73,9 +64,7 @@ def _intervals(stream: Timestream, gains: Mapping[str, Array]) -> tuple[Array, l
             f"{stream.name}: the gains, from t = {start[0]:.10g} to {stop[-1]:.10g} s, cover none of its times"
         )
     if outside > 0.01 * len(time_s):
-        warnings.append(
-            f"{outside:,} samples of {stream.name} lie outside the gains' times, and were left out."
-        )
+        warnings.append(f"{outside:,} samples of {stream.name} lie outside the gains' times, and were left out.")
     return np.array([start, stop, np.where(poor, np.nan, gain)]), warnings
 
 

@@ -133,11 +133,7 @@ def _sky_model(
     dipole: Dipole, mask: Array | PathName | None, galaxy: Array | PathName | None, amplitude: str
 ) -> tuple[SkyModel, list[str]]:
     maps = [
-        None
-        if given is None
-        else SkyMap(given.astype(float))
-        if isinstance(given, np.ndarray)
-        else read_sky_map(given)
+        None if given is None else SkyMap(given.astype(float)) if isinstance(given, np.ndarray) else read_sky_map(given)
         for given in (mask, galaxy)
     ]
     warnings = [text for sky in maps if sky for text in sky.assumptions]
@@ -179,28 +175,21 @@ class _Job:
         else:
             amplitudes, weight, on_sky = self._fit_with_spectrum(name, assembly)
         names = [
-            f"{template} of detector {name}" if template != GALAXY_STEPS else template
-            for template in assembly.names
+            f"{template} of detector {name}" if template != GALAXY_STEPS else template for template in assembly.names
         ]
         amplitudes, covariance = posterior(amplitudes, weight, assembly.kind, names)
         variance, gains = np.diag(covariance).copy(), assembly.kind == 0
         self.details[name]["cmb_counted_as_noise"] = bool(on_sky.size)
         if on_sky.size:
-            variance += np.median(amplitudes[gains]) ** 2 * sky_variance_k2(
-                covariance @ on_sky, self.d_ell_uk2
-            )
+            variance += np.median(amplitudes[gains]) ** 2 * sky_variance_k2(covariance @ on_sky, self.d_ell_uk2)
         sigma, (start_s, stop_s) = np.sqrt(variance), assembly.interval_bounds_s()
-        self.gains.append(
-            (np.full(len(start_s), name), start_s, stop_s, amplitudes[gains], sigma[gains])
-        )
+        self.gains.append((np.full(len(start_s), name), start_s, stop_s, amplitudes[gains], sigma[gains]))
         self.flagged += assembly.flagged
         if weak := np.count_nonzero(sigma[gains] > 0.2 * np.abs(amplitudes[gains])):
             self.warnings.append(
                 f"{weak} of {len(start_s)} gains of {name} are uncertain by more than 20%: too little dipole."
             )
-        labels = [
-            "galaxy" if n == GALAXY else None for n in assembly.sky.names()
-        ] + assembly.user_templates
+        labels = ["galaxy" if n == GALAXY else None for n in assembly.sky.names()] + assembly.user_templates
         for j, kind in enumerate(assembly.kind):
             if labels[kind] is not None:
                 interval = j - assembly.kind.searchsorted(kind)
@@ -231,14 +220,8 @@ class _Job:
         streams = [assembly.streams[segment.stream] for segment in assembly.segments]
         located = all(stream.lon_deg is not None for stream in streams)
         if self.cmb == "on" and not located:
-            pointing_frame(
-                next(s for s in streams if s.lon_deg is None), "counting the CMB as noise"
-            )
-        with_sky = self.cmb == "on" or (
-            self.cmb == "auto" and located and residual_shows_sky(layout, solver)
-        )
+            pointing_frame(next(s for s in streams if s.lon_deg is None), "counting the CMB as noise")
+        with_sky = self.cmb == "on" or (self.cmb == "auto" and located and residual_shows_sky(layout, solver))
         if with_sky and self.cmb == "auto":
-            self.warnings.append(
-                "The residual shows a sky, so the gains' errors count the CMB anisotropy as noise."
-            )
+            self.warnings.append("The residual shows a sky, so the gains' errors count the CMB anisotropy as noise.")
         return solver.amplitudes, *template_weights(layout, solver.system(noise), with_sky)

@@ -29,9 +29,7 @@ class SkyModel:
     galaxy: SkyMap | None = None
     galaxy_kelvin: float | None = None  # its unit, when it shares the dipole's amplitude
 
-    def _directions(
-        self, stream: Timestream, rows: slice | Array, sky: SkyMap
-    ) -> tuple[Array, Array, Array | None]:
+    def _directions(self, stream: Timestream, rows: slice | Array, sky: SkyMap) -> tuple[Array, Array, Array | None]:
         frame = pointing_frame(stream, "a mask or a Galaxy map")
         lon, lat, missing = coordinates_deg(stream, rows)
         if sky.frame not in (None, frame):
@@ -80,9 +78,7 @@ class Assembly:
     def __post_init__(self) -> None:
         self.user_templates = list(dict.fromkeys(n for s in self.streams for n in s.templates))
         self.names = self.sky.names() + [f"template {name!r}" for name in self.user_templates]
-        self.intervals = np.unique(
-            np.concatenate([np.unique(self._interval(s)) for s in self.segments])
-        )
+        self.intervals = np.unique(np.concatenate([np.unique(self._interval(s)) for s in self.segments]))
         counts = [len(self.intervals) if name in (GAIN, GALAXY) else 1 for name in self.names]
         self.kind = np.repeat(np.arange(len(counts)), counts)  # each parameter's place in `names`
         require_dense(len(self.kind), "The gains' covariance", "Use a longer --gain-interval.")
@@ -106,33 +102,20 @@ class Assembly:
             return np.stack(list(found.values()), axis=1)
 
         on_sky = np.moveaxis(sheet.fill(read, float, (len(self.sky.names()),)), 2, 0)
-        values = np.array(
-            [*on_sky, *(read_template(layout, sheet, n) for n in self.user_templates)]
-        )
+        values = np.array([*on_sky, *(read_template(layout, sheet, n) for n in self.user_templates)])
         excluded = {"dipole or template not finite": ~np.isfinite(values).all(axis=0)}
         if self.sky.mask is not None:
-            excluded["masked"] = sheet.fill(
-                lambda s: self.sky.masked(self.streams[s.stream], s.rows), bool
-            )
+            excluded["masked"] = sheet.fill(lambda s: self.sky.masked(self.streams[s.stream], s.rows), bool)
         return excluded, values
 
     def build(self, cuts: list[Place]) -> Problem:
         segments = Places(self.streams, cuts).cut(self.segments)
         loaded = load(self.streams, segments, self.team, self._inspect)
         self.flagged, panels = loaded.flagged, []
-        for sheet, panel, values in zip(
-            loaded.layout.sheets, loaded.panels, loaded.extras, strict=True
-        ):
-            interval = sheet.fill(
-                lambda s: self.intervals.searchsorted(self._interval(s)), np.int32
-            )
+        for sheet, panel, values in zip(loaded.layout.sheets, loaded.panels, loaded.extras, strict=True):
+            interval = sheet.fill(lambda s: self.intervals.searchsorted(self._interval(s)), np.int32)
             blocks = tuple(
-                template_block(
-                    panel,
-                    values[j],
-                    interval * (name in (GAIN, GALAXY)),
-                    int(self.kind.searchsorted(j)),
-                )
+                template_block(panel, values[j], interval * (name in (GAIN, GALAXY)), int(self.kind.searchsorted(j)))
                 for j, name in enumerate(self.names)
             )
             panels.append(replace(panel, blocks=blocks))

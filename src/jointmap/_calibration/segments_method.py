@@ -11,10 +11,7 @@ _SPINS = 2
 
 def _two_spins_s(problem: Problem) -> float:
     """From the strongest frequency of the dipole, in the longest row."""
-    sheet, panel = max(
-        zip(problem.layout.sheets, problem.design.panels, strict=True),
-        key=lambda pair: pair[0].length,
-    )
+    sheet, panel = max(zip(problem.layout.sheets, problem.design.panels, strict=True), key=lambda pair: pair[0].length)
     dipole = panel.blocks[0].weight
     assert dipole is not None
     modes = to_modes(dipole.reshape(-1, panel.length).astype(float), False)
@@ -29,9 +26,7 @@ def _without_lines(values: Array, time: Array, piece: Array) -> Array:
     spread = np.maximum(np.bincount(piece, time**2), 1e-30)
     return np.array(
         [
-            v
-            - (np.bincount(piece, v) / counts)[piece]
-            - (np.bincount(piece, v * time) / spread)[piece] * time
+            v - (np.bincount(piece, v) / counts)[piece] - (np.bincount(piece, v * time) / spread)[piece] * time
             for v in values
         ]
     )
@@ -53,12 +48,8 @@ def fit_segments(problem: Problem, segment_s: float | None) -> tuple[Array, Arra
             normal[np.ix_([*columns, n], [*columns, n])] += values @ values.T
             dof += int(np.maximum(np.bincount(piece) - 2, 0).sum())
     if dof <= n:
-        raise InputError(
-            f"segments of {segment_s:g} s leave no samples once each has an offset and a drift"
-        )
+        raise InputError(f"segments of {segment_s:g} s leave no samples once each has an offset and a drift")
     scale = np.sqrt(np.where(np.diag(normal)[:n] > 0, np.diag(normal)[:n], 1))
-    amplitudes = (
-        np.linalg.lstsq(normal[:n, :n] / scale / scale[:, None], normal[:n, n] / scale)[0] / scale
-    )
+    amplitudes = np.linalg.lstsq(normal[:n, :n] / scale / scale[:, None], normal[:n, n] / scale)[0] / scale
     variance = max(normal[n, n] - amplitudes @ normal[:n, n], 1e-14 * normal[n, n]) / (dof - n)
     return amplitudes, normal[:n, :n] / variance, segment_s

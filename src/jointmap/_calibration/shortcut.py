@@ -22,9 +22,7 @@ def interpolated_noise(problem: Problem, solver: MatrixFreeSolver) -> tuple[Nois
     system, (power, dof) = solver.system(bands), np.zeros((2, len(bands.level)))
     for i, (panel, weights) in enumerate(zip(problem.design.panels, system.weights, strict=True)):
         assert panel.blocks[0].weight is not None
-        dipole = (
-            system.to_modes(panel.blocks[0].weight.reshape(panel.signal.shape).astype(float)) ** 2
-        )
+        dipole = system.to_modes(panel.blocks[0].weight.reshape(panel.signal.shape).astype(float)) ** 2
         outside = 1.0 * (dipole <= _SPIKE_SHARE * dipole.sum(axis=2, keepdims=True))
         residual = system.residual_modes(i, solver.solution) * outside
         good_share = panel.good().mean(axis=2, keepdims=True)

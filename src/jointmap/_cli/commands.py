@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import Future
 from pathlib import Path
@@ -46,16 +47,18 @@ class _Run:
 
     def finish(self, result: Any, lines: list[str], **write_options: Any) -> int:
         sums = dict(self.team.join(self._sums.result()))
+        count = Counter(sums.values())
         if self.team.rank == 0:
-            result.summary["inputs"] = [
-                {"path": str(path), "sha256": sums[path]} for path in self._inputs
-            ]
+            result.summary["inputs"] = [{"path": str(path), "sha256": sums[path]} for path in self._inputs]
+            if repeated := [str(path) for path in sums if count[sums[path]] > 1]:
+                result.summary["warnings"].append(
+                    f"These inputs have the same content: {', '.join(repeated[:6])}. Counting data twice makes "
+                    "the errors too small."
+                )
             result.write(self.out, **write_options)
             if result.converged:
                 (self.out / _CHECKPOINT).unlink(missing_ok=True)
-            terminal.announce(
-                [] if self.quiet else [*lines, f"Results are in {self.out}"], result.warnings
-            )
+            terminal.announce([] if self.quiet else [*lines, f"Results are in {self.out}"], result.warnings)
         return 0 if result.converged else 3
 
 
@@ -67,9 +70,8 @@ def _input_paths(options: dict[str, Any], *others: str) -> tuple[list[Path], lis
 
 def _read(files: list[Path], options: dict[str, Any]) -> list[Any]:
     reader = {name: options.pop(name) for name in _READER_OPTIONS if name in options}
-    return jointmap.read_timestreams(
-        files, **reader | {"columns": ",".join(reader.get("columns", []))}
-    )
+    columns = ",".join(reader.pop("columns", []))
+    return jointmap.read_timestreams(files, columns=columns, **reader)
 
 
 def _map(options: dict[str, Any], comm: Any) -> int:
@@ -82,9 +84,7 @@ def _map(options: dict[str, Any], comm: Any) -> int:
     small = sum(len(stream.signal) for stream in streams) <= _ALWAYS_CHECKED_SAMPLES
     options.setdefault("checks", small or report or options.get("errors", True))
     with terminal.progress_bar(run.quiet) as progress:
-        result = jointmap.make_map(
-            streams, **options, comm=comm, checkpoint=run.out / _CHECKPOINT, progress=progress
-        )
+        result = jointmap.make_map(streams, **options, comm=comm, checkpoint=run.out / _CHECKPOINT, progress=progress)
     return run.finish(result, terminal.describe_map(result.summary), report=report)
 
 
@@ -97,9 +97,7 @@ def _calibrate(options: dict[str, Any]) -> int:
     streams = _read(files, options)
     with terminal.progress_bar(run.quiet) as progress:
         result = jointmap.calibrate(streams, **options, progress=progress)
-    return run.finish(
-        result, [f"Dipole: {'; '.join(result.summary['dipole'])}", *terminal.tabulate(result.gains)]
-    )
+    return run.finish(result, [f"Dipole: {'; '.join(result.summary['dipole'])}", *terminal.tabulate(result.gains)])
 
 
 def _spectrum(options: dict[str, Any]) -> int:
@@ -107,9 +105,7 @@ def _spectrum(options: dict[str, Any]) -> int:
 
     folder = options.pop("map_dir")
     mapped = jointmap.load_map(folder)
-    inputs = [
-        folder / name for name in (SUMMARY, *mapped.summary["outputs"]) if (folder / name).exists()
-    ]
+    inputs = [folder / name for name in (SUMMARY, *mapped.summary["outputs"]) if (folder / name).exists()]
     run = _Run(options, inputs)
     run.check("spectrum", OUTPUTS)
     with terminal.progress_bar(run.quiet) as progress:
@@ -155,6 +151,4 @@ def run(options: dict[str, Any], comm: Any) -> int:
         return _map(options, comm)
     if comm is not None and comm.rank > 0:  # only map-making is spread over ranks
         return 0
-    return {"calibrate": _calibrate, "spectrum": _spectrum, "simulate": _simulate, "paper": _paper}[
-        command
-    ](options)
+    return {"calibrate": _calibrate, "spectrum": _spectrum, "simulate": _simulate, "paper": _paper}[command](options)

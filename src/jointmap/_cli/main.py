@@ -23,13 +23,9 @@ def _communicator() -> Any:
     except (ImportError, RuntimeError):
         if not launched:
             return None
-        raise InputError(
-            "running under MPI needs mpi4py and an MPI library: pip install mpi4py"
-        ) from None
+        raise InputError("running under MPI needs mpi4py and an MPI library: pip install mpi4py") from None
     if launched and MPI.COMM_WORLD.size == 1:
-        raise InputError(
-            "mpi4py does not see the other ranks: it uses another MPI than this mpiexec"
-        )
+        raise InputError("mpi4py does not see the other ranks: it uses another MPI than this mpiexec")
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
 
 

@@ -16,9 +16,7 @@ def progress_bar(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
         return
     from tqdm import tqdm
 
-    with tqdm(
-        total=1.0, leave=False, bar_format="{percentage:3.0f}% |{bar:30}| {elapsed} {desc}"
-    ) as bar:
+    with tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}% |{bar:30}| {elapsed} {desc}") as bar:
 
         def update(what: str, fraction: float) -> None:
             bar.n = fraction
@@ -29,11 +27,7 @@ def progress_bar(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
 
 def announce(lines: list[str], warnings: list[str]) -> None:
     for line in lines:
-        print(
-            line.encode(sys.stdout.encoding or "utf-8", "replace").decode(
-                sys.stdout.encoding or "utf-8"
-            )
-        )
+        print(line.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"))
     sys.stdout.flush()
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
@@ -41,10 +35,7 @@ def announce(lines: list[str], warnings: list[str]) -> None:
 
 def tabulate(columns: Mapping[str, Any]) -> list[str]:
     rows = list(zip(*columns.values(), strict=True))
-    shown = [
-        list(columns),
-        *([v if isinstance(v, str) else f"{v:.7g}" for v in row] for row in rows[:_MOST_ROWS]),
-    ]
+    shown = [list(columns), *([v if isinstance(v, str) else f"{v:.7g}" for v in row] for row in rows[:_MOST_ROWS])]
     more = [f"... and {len(rows) - _MOST_ROWS} more"] * (len(rows) > _MOST_ROWS)
     return ["".join(f"{cell:>14}" for cell in row) for row in shown] + more
 
@@ -59,18 +50,10 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
     if "resumed_from_iteration" in summary:
         lines.append(f"Resumed from iteration {summary['resumed_from_iteration']}.")
     if summary["flagged"]:
-        lines.append(
-            "Left out: " + ", ".join(f"{n:,} {why}" for why, n in summary["flagged"].items())
-        )
+        lines.append("Left out: " + ", ".join(f"{n:,} {why}" for why, n in summary["flagged"].items()))
     for row in summary["noise_fit"][:4]:
-        knee = (
-            f"knee {row['fknee_hz']:.3g} Hz, slope {row['alpha']:.2f}"
-            if row["fknee_hz"]
-            else "no knee"
-        )
-        lines.append(
-            f"Noise of {row['detector']}: NET {row['net']:.4g} {summary['unit'] or 'units'} sqrt(s), {knee}"
-        )
+        knee = f"knee {row['fknee_hz']:.3g} Hz, slope {row['alpha']:.2f}" if row["fknee_hz"] else "no knee"
+        lines.append(f"Noise of {row['detector']}: NET {row['net']:.4g} {summary['unit'] or 'units'} sqrt(s), {knee}")
     checks = summary["checks"]
     if scales := checks.get("signal_recovery", {}).get("scales"):
         recovered = (f"{s['recovered']:.0%} at {s['wavelength_arcmin']:.4g}'" for s in scales)

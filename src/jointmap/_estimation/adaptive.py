@@ -121,10 +121,7 @@ class NoiseFit:
     def _measure_scale(self) -> None:
         design, variance = self.solver.design, np.zeros((2, len(self.problem.layout.groups)))
         for panel in design.panels:
-            variance[:, panel.group] += (
-                np.mean(panel.signal[..., :: 1 + panel.length // 2048] ** 2),
-                1,
-            )
+            variance[:, panel.group] += (np.mean(panel.signal[..., :: 1 + panel.length // 2048] ** 2), 1)
         total, count = design.team.sum(variance)
         self._quietest = _QUIETEST_RMS**2 * total / count
 

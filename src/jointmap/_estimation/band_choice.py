@@ -29,9 +29,7 @@ def smooth_bands(layout: Layout, design: Design) -> Noise:
         n_bins, n_detectors = _n_bins(layout, number), len(group.detectors)
         modes = np.zeros(n_bins)
         for length, count in zip(*np.unique(group.lengths, return_counts=True), strict=True):
-            modes += count * np.bincount(
-                grid_bins(length, layout.periodic, n_bins)[1:], None, n_bins
-            )
+            modes += count * np.bincount(grid_bins(length, layout.periodic, n_bins)[1:], None, n_bins)
         dof = modes * good[number] / n_detectors / modes.sum()
         edges = grid_edges(smooth_bounds(dof), n_bins)
         groups.append(GroupNoise.stationary(edges, len(group.epochs), n_detectors))
@@ -69,9 +67,7 @@ class _KneeShape:
         return (1 + (self.knee / frequency) ** self.slope) / self.at_nyquist
 
 
-def _binned_power(
-    layout: Layout, system: System, number: int, solution: Array, source: Source
-) -> Array:
+def _binned_power(layout: Layout, system: System, number: int, solution: Array, source: Source) -> Array:
     n_bins, n_components = _n_bins(layout, number), system.noise.groups[number].level.shape[1]
 
     def add(i: int, total: Array) -> None:
@@ -87,9 +83,7 @@ def _binned_power(
     return layout.team.accumulate(add, own, n_components * n_bins).reshape(n_components, n_bins)
 
 
-def fine_spectra(
-    layout: Layout, solver: MatrixFreeSolver, noise: Noise, number: int
-) -> tuple[Array, Array]:
+def fine_spectra(layout: Layout, solver: MatrixFreeSolver, noise: Noise, number: int) -> tuple[Array, Array]:
     """A group's whitened power at full resolution, and its expectation: (components, bins)."""
     system = solver.system(noise)
     probes = zip(solver.probe_solutions, solver.probes, strict=True)
@@ -112,9 +106,7 @@ def _subdivided(group: GroupNoise, n_bins: int, more: Array) -> tuple[GroupNoise
     bounds = np.union1d(cells, more)
     parent = cells.searchsorted(bounds[:-1], "right") - 1
     copied = {name: getattr(group, name)[..., parent] for name in ("level", "band", "zone")}
-    return replace(
-        group, edges=grid_edges(bounds, n_bins), loadings=group.loadings[parent], **copied
-    ), bounds[:-1]
+    return replace(group, edges=grid_edges(bounds, n_bins), loadings=group.loadings[parent], **copied), bounds[:-1]
 
 
 def refine_bands(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Noise:
@@ -153,13 +145,9 @@ def tilt_lowest_bands(layout: Layout, solver: MatrixFreeSolver, noise: Noise) ->
         factor = np.ones(tilted.band.shape)
         for c, own in enumerate(bands):
             k = np.arange(1, own[min(3, len(own) - 1)])
-            level = np.exp(np.log(group.level[:, c]).mean(axis=0))[
-                cells.searchsorted(k, "right") - 1
-            ]
+            level = np.exp(np.log(group.level[:, c]).mean(axis=0))[cells.searchsorted(k, "right") - 1]
             slope = _likeliest_slope(k, power[c, k] * level, dof[c, k])
-            octave = (
-                np.log2(np.arange(1, own[1])).astype(int).clip(max=max(int(np.log2(own[1])) - 1, 0))
-            )
+            octave = np.log2(np.arange(1, own[1])).astype(int).clip(max=max(int(np.log2(own[1])) - 1, 0))
             steps = (np.bincount(octave, k[: len(octave)] ** -slope) / np.bincount(octave))[octave]
             inside = firsts < own[1]
             factor[c, inside] = steps[firsts[inside] - 1] / steps.mean()

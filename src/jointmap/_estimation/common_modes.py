@@ -26,9 +26,7 @@ def find_common_modes(solver: MatrixFreeSolver, noise: Noise, dof: Array, most: 
             covariance = _residual_covariance(solver, noise, number)
             factors = [factorise(s, n, most) for s, n in zip(covariance, counted, strict=True)]
             if group.n_modes or any(shared.size for _, shared in factors):
-                groups[number] = _with_modes(
-                    group, factors, _copointed(solver.design, number, group)
-                )
+                groups[number] = _with_modes(group, factors, _copointed(solver.design, number, group))
     return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
 
 
@@ -47,9 +45,7 @@ def _residual_covariance(solver: MatrixFreeSolver, noise: Noise, number: int) ->
             terms.append((-share, system.residual_modes(i, solution, probe)))
         for cell, matrix in enumerate(total[:size].reshape(shape)):
             for share, modes in terms:
-                part = np.concatenate(
-                    modes[:, :, weights.bounds[cell] : weights.bounds[cell + 1]], 1
-                )
+                part = np.concatenate(modes[:, :, weights.bounds[cell] : weights.bounds[cell + 1]], 1)
                 matrix += share * (part @ part.T)
         total[size:] += len(panel.epochs) * np.diff(weights.bounds)
 

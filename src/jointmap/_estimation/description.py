@@ -27,9 +27,7 @@ def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:
     rows = []
     for name in dict.fromkeys(table.detector.tolist()):
         for bands in table.spectra_of(name).values():
-            fit = fit_knee(
-                table.f_lo_hz[bands], table.f_hi_hz[bands], table.psd[bands], table.psd_sigma[bands]
-            )
+            fit = fit_knee(table.f_lo_hz[bands], table.f_hi_hz[bands], table.psd[bands], table.psd_sigma[bands])
             net = np.sqrt(fit.white_psd / 2)
             net_sigma = net * fit.white_psd_sigma / fit.white_psd / 2
             to_ukrts = np.nan if kelvin is None else kelvin * 1e6
@@ -47,9 +45,7 @@ def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:
 def noise_warnings(fit: NoiseFit, rows: list[dict[str, Any]]) -> list[str]:
     warnings = []
     if fit.noiseless:
-        warnings.append(
-            "The data have no measurable noise. The spectra and errors reflect rounding alone."
-        )
+        warnings.append("The data have no measurable noise. The spectra and errors reflect rounding alone.")
     elif poor := [row["detector"] for row in rows if not row["fits"]]:
         warnings.append(
             f"A white level, knee and slope do not fit the noise of {', '.join(poor[:8])}"

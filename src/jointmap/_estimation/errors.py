@@ -12,9 +12,7 @@ _MOST_EXACT = 6500
 _FIRST_SEED = 1000  # apart from the probes of the noise estimate
 
 
-def parameter_sigma(
-    system: System, progress: Callable[[float], None] = lambda fraction: None
-) -> tuple[Array, str]:
+def parameter_sigma(system: System, progress: Callable[[float], None] = lambda fraction: None) -> tuple[Array, str]:
     """sqrt(diag C_N) for the centred shared parameters, and how it was found."""
     design = system.design
     n_draws = 64 if design.n_good <= 2**19 else 32 if design.n_good <= 2**24 else 16
@@ -25,9 +23,7 @@ def parameter_sigma(
     return np.sqrt(sampled_variance(system, n_draws, progress)), f"{n_draws} noise simulations"
 
 
-def sampled_variance(
-    system: System, n_draws: int, progress: Callable[[float], None] = lambda fraction: None
-) -> Array:
+def sampled_variance(system: System, n_draws: int, progress: Callable[[float], None] = lambda fraction: None) -> Array:
     """From maps x of simulated noise, each with its right-hand side b = A x.
 
     x_p is b_p / A_pp, whose variance 1 / A_pp is the slope of x_p on b_p, plus an independent

@@ -8,9 +8,7 @@ from .loop import Estimator
 from .posterior import Posterior
 
 
-def gibbs_chain(
-    posterior: Posterior, level: Array, n_samples: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
+def gibbs_chain(posterior: Posterior, level: Array, n_samples: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Maps and levels, a row a sample, starting from `level`.
 
     Given the noise the map is Gaussian. Given the map, N_alpha is S_alpha over a chi^2 variate

@@ -78,9 +78,7 @@ class Momentum:
         self._gain: Array | float = 1.0
 
     def __call__(self, moves: Array) -> Array:
-        creeping = (moves * self._last > 0) & (
-            np.abs(moves) * self._gain > 0.4 * np.abs(self._last)
-        )
+        creeping = (moves * self._last > 0) & (np.abs(moves) * self._gain > 0.4 * np.abs(self._last))
         self._gain = np.where(creeping, np.minimum(1.5 * self._gain, 8), 1)
         self._last = moves
         return moves + np.clip((self._gain - 1) * moves, -1, 1)
@@ -99,11 +97,7 @@ def _moves(noise: Noise, power: Array, dof: Array, reml: bool) -> Array:
 
 
 def _step(
-    solver: Solver,
-    noise: Noise,
-    estimator: Estimator,
-    before: Array | None,
-    momentum: Momentum | None = None,
+    solver: Solver, noise: Noise, estimator: Estimator, before: Array | None, momentum: Momentum | None = None
 ) -> Step:
     """Update the noise. `before` is the amplitudes of the step before, if there was one."""
     power, dof = solver.power(noise), estimator.dof(solver, noise, fitted=before is not None)
@@ -135,11 +129,7 @@ def first_step(solver: Solver, bands: Noise, estimator: Estimator, start: str = 
 
 
 def iterate(
-    solver: Solver,
-    noise: Noise,
-    estimator: Estimator,
-    momentum: Momentum | None = None,
-    rough: bool = False,
+    solver: Solver, noise: Noise, estimator: Estimator, momentum: Momentum | None = None, rough: bool = False
 ) -> Iterator[Step]:
     """Iterations from the given noise and the solver's solution, without end."""
     amplitudes = solver.amplitudes

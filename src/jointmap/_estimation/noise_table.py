@@ -105,22 +105,17 @@ def _known_group(table: NoiseTable, group: Group) -> GroupNoise:
     edges_hz = np.concatenate([[0], inner_hz, [nyquist_hz]])
     lowest_hz = np.maximum(edges_hz[:-1], nyquist_hz / group.lengths.max())
     psd = {
-        label: table.psd[rows][table.f_lo_hz[rows[1:]].searchsorted(lowest_hz, "right")]
-        for label, rows in used.items()
+        label: table.psd[rows][table.f_lo_hz[rows[1:]].searchsorted(lowest_hz, "right")] for label, rows in used.items()
     }
     level = np.array([psd[label] for label in labels])[:, None] * nyquist_hz
     return replace(GroupNoise.stationary(edges_hz / group.rate_hz, len(labels)), level=level)
 
 
-def _segment_labels(
-    table: NoiseTable, name: str, labels: list[str], segments: list[Segment]
-) -> list[str]:
+def _segment_labels(table: NoiseTable, name: str, labels: list[str], segments: list[Segment]) -> list[str]:
     """Which of the table's segments describes each of the data's."""
     if len(labels) == 1:
         return labels * len(segments)
-    if spans := sorted(
-        (s for s in table.spans if s.detector == name), key=lambda s: s.first_sample
-    ):
+    if spans := sorted((s for s in table.spans if s.detector == name), key=lambda s: s.first_sample):
         firsts = np.array([span.first_sample for span in spans])
         chosen = [spans[firsts.searchsorted(s.first, "right") - 1] for s in segments]
         if all(
@@ -147,11 +142,11 @@ def _band_rows(
     """
     coupling = np.zeros(noise.band.shape)
     coupling[detector], coupling[noise.n_detectors :] = 1, noise.loadings[:, detector].T ** 2
-    involved = coupling.any(axis=1)
+    involved = np.flatnonzero(coupling.any(axis=1))
     level = np.average(noise.level[epochs][:, involved], 0, group.lengths[epochs])
     parts = coupling[involved] * level
     total, error = parts.sum(axis=0), np.sqrt(np.sum(parts**2 * variance[involved], axis=0))
-    new_band = np.diff(noise.band[involved], prepend=-1).any(axis=0)
+    new_band = np.diff(noise.band[involved], prepend=-1).sum(axis=0) > 0
     firsts = np.flatnonzero(new_band | (steps & (np.abs(np.diff(np.log(total), prepend=0)) > 1e-9)))
 
     edges = noise.edges.copy()
@@ -185,9 +180,7 @@ def tabulate(layout: Layout, noise: Noise, dof: Array, local: bool = True) -> No
                 columns.append([*rows, *(np.full(len(rows[0]), text) for text in (name, label))])
                 spans += _spans(name, label, [group.epochs[epoch][d] for epoch in epochs])
     low, high, psd, sigma, detector, segment = map(np.concatenate, zip(*columns, strict=True))
-    return NoiseTable(
-        low, high, psd, psd_sigma=sigma, detector=detector, segment=segment, spans=tuple(spans)
-    )
+    return NoiseTable(low, high, psd, psd_sigma=sigma, detector=detector, segment=segment, spans=tuple(spans))
 
 
 def _spans(name: str, label: str, segments: list[Segment]) -> list[Span]:

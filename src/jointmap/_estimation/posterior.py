@@ -73,9 +73,7 @@ class Posterior:
             named = [int(band) for band in np.argsort(-loss)[:5] if loss[band] >= 0]
             raise InputError(
                 "C_eff is not positive definite: the noise in "
-                + ", ".join(
-                    f"band {b} (n_alpha = {self.solver.matrices.modes[b]:g})" for b in named
-                )
+                + ", ".join(f"band {b} (n_alpha = {self.solver.matrices.modes[b]:g})" for b in named)
                 + " cannot be told from the map. Widen those bands."
             )
         return (vectors / values) @ vectors.T - null / lift

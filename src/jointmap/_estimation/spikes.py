@@ -43,17 +43,13 @@ def find_spikes(layout: Layout, system: System, solution: Array, hits: Array | N
         rows = weighted.reshape(len(sigma[i]), -1)
         return np.multiply(rows, sigma[i][:, None].astype(rows.dtype), out=rows)
 
-    found = team.map(
-        lambda i: _events(layout, system, solution, i, scores(i), sigma[i]), system.numbers
-    )
+    found = team.map(lambda i: _events(layout, system, solution, i, scores(i), sigma[i]), system.numbers)
     events = team.join([event for part in found for event in part])
     if hits is not None and events:
         suspect = np.zeros(len(hits), dtype=bool)
         suspect[[event.pixel for event in events]] = True
         seen = team.map(
-            lambda i: _witnesses(
-                layout.sheets[i], system.design.panels[i], scores(i), sigma[i], suspect
-            ),
+            lambda i: _witnesses(layout.sheets[i], system.design.panels[i], scores(i), sigma[i], suspect),
             system.numbers,
         )
         events = _without_sources(events, np.hstack(team.join(seen)), hits)
@@ -69,9 +65,7 @@ def _time_s(sheet: Sheet, row: int, position: Array | int) -> Array | float:
     return segment.start_s + (position - sheet.margin(segment)) / segment.rate_hz
 
 
-def _events(
-    layout: Layout, system: System, solution: Array, i: int, scores: Array, sigma: Array
-) -> list[_Event]:
+def _events(layout: Layout, system: System, solution: Array, i: int, scores: Array, sigma: Array) -> list[_Event]:
     panel, sheet = system.design.panels[i], layout.sheets[i]
     rows = np.flatnonzero(np.abs(scores).max(axis=1) > _THRESHOLD_SIGMA)
     if len(rows) == 0:
@@ -79,21 +73,16 @@ def _events(
     model = system.model(i, solution).reshape(scores.shape)
     residual, good = panel.signal.reshape(model.shape) - model, panel.good().reshape(model.shape)
     events = []
-    for row in rows:
+    for row in rows.tolist():
         kept = np.flatnonzero(good[row])
         pixels = _pixels(panel, row, kept) if system.design.n_pixels else np.full(len(kept), -1)
         contrast = _Contrast(model[row, kept], pixels)
         for peak, span, size in _outliers(scores[row, kept], residual[row, kept], sigma[row]):
             if pixels[peak] < 0 or size > _CONTRAST_MARGIN * contrast.at(peak):
                 places = [layout.place(sheet, row * sheet.length + int(t)) for t in kept[span]]
-                height, time_s = (
-                    scores[row, kept[peak]] * sigma[row],
-                    _time_s(sheet, row, kept[peak]),
-                )
+                height, time_s = (scores[row, kept[peak]] * sigma[row], _time_s(sheet, row, kept[peak]))
                 rate_hz = sheet.segments[row].rate_hz
-                events.append(
-                    _Event(places, int(pixels[peak]), height, sigma[row], float(time_s), rate_hz)
-                )
+                events.append(_Event(places, int(pixels[peak]), height, sigma[row], float(time_s), rate_hz))
     return events
 
 
@@ -146,11 +135,11 @@ def _outliers(scores: Array, residual: Array, sigma: float) -> list[tuple[int, s
 
 def _witnesses(sheet: Sheet, panel: Panel, scores: Array, sigma: Array, suspect: Array) -> Array:
     """Rows of pixel, height and time, for the high samples in the suspect pixels."""
-    found = []
+    found: list[Array] = []
     for row, own in enumerate(scores):
         high = np.flatnonzero(np.abs(own) > _WITNESS_SIGMA)
         high = high[suspect[_pixels(panel, row, high)]]
-        found.append([_pixels(panel, row, high), own[high] * sigma[row], _time_s(sheet, row, high)])
+        found.append(np.array([_pixels(panel, row, high), own[high] * sigma[row], _time_s(sheet, row, high)]))
     return np.hstack(found)
 
 
@@ -168,9 +157,7 @@ def _without_sources(events: list[_Event], witnesses: Array, hits: Array) -> lis
         signed = height[near] * np.sign(event.height)
         alike = (signed > bar) | (-signed > max(bar, pull))
         lag = (time_s[near][alike] - event.time_s) * event.rate_hz
-        crossings = np.count_nonzero(
-            np.diff(lag[np.abs(lag) > 2 * _REACH], prepend=-np.inf) > 2 * _REACH
-        )
+        crossings = np.count_nonzero(np.diff(lag[np.abs(lag) > 2 * _REACH], prepend=-np.inf) > 2 * _REACH)
         by_chance = hits[event.pixel] * (len(events) / hits.sum() + 2 * ndtr(-bar / event.sigma))
         if crossings == 0 or pdtrc(crossings - 1, by_chance) > _CHANCE:
             kept.append(event)

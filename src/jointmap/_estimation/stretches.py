@@ -28,9 +28,9 @@ def change_points(power: Array, dof: Array, caution: float = 1.0) -> Array:
     that steady noise rarely pays for.
     """
     softening = 1 / (1 + dof / _MOST_DOF)
-    below = [np.cumsum(np.pad(x * softening, ((1, 0), (0, 0))), axis=0) for x in (power, dof)]
+    power_below, dof_below = [np.cumsum(np.pad(x * softening, ((1, 0), (0, 0))), axis=0) for x in (power, dof)]
     previous = np.zeros(len(power) + 1, dtype=np.int64)
-    _partition(*below, caution * (2 * power.shape[1] + 2 * np.log(len(power)) + 4), previous)
+    _partition(power_below, dof_below, caution * (2 * power.shape[1] + 2 * np.log(len(power)) + 4), previous)
     starts = [previous[-1]]
     while starts[-1]:
         starts.append(previous[starts[-1]])
@@ -70,10 +70,8 @@ def choose_stretches(noise: Noise, power: Array, dof: Array) -> Noise:
         for c in range(n_components * (n_epochs > 1)):
             q, n = (noise.view(x, number)[:, c] for x in (power, dof))
             bounds = _zone_bounds(group, c, n.sum(axis=0) / len(pieces), 8)
-            pooled = (
-                np.add.reduceat(np.add.reduceat(x, pieces), bounds[:-1], axis=1) for x in (q, n)
-            )
-            starts = pieces[change_points(*pooled)]
+            q_pooled, n_pooled = (np.add.reduceat(np.add.reduceat(x, pieces), bounds[:-1], axis=1) for x in (q, n))
+            starts = pieces[change_points(q_pooled, n_pooled)]
             stretch[:, c] = starts.searchsorted(np.arange(n_epochs), "right") - 1
             for s in range(len(starts) * (len(starts) > 1)):
                 inside = stretch[:, c] == s
@@ -109,21 +107,13 @@ def find_cuts(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> list[Pl
             group = layout.groups[number]
             # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
             caution = 2 + np.log(len(power)) / 2
-            starts = {
-                int(s)
-                for q, n in zip(power, dof, strict=True)
-                for s in change_points(q, n, caution)[1:]
-            }
+            starts = {int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, caution)[1:]}
             for name, segment in zip(group.detectors, group.epochs[epoch], strict=True):
-                cuts += [
-                    (name, segment.first + s * (segment.length // power.shape[1])) for s in starts
-                ]
+                cuts += [(name, segment.first + s * (segment.length // power.shape[1])) for s in starts]
     return layout.team.join(cuts)
 
 
-def _piece_power(
-    layout: Layout, system: System, i: int, size: int, solution: Array, source: Source
-) -> list[Array]:
+def _piece_power(layout: Layout, system: System, i: int, size: int, solution: Array, source: Source) -> list[Array]:
     """For each epoch of a panel, the whitened power by (detector, piece, zone)."""
     sheet = layout.sheets[i]
     n_detectors = len(layout.groups[sheet.group].detectors)

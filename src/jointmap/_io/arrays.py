@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import InputError
 from .._estimation.adaptive import State
 from .._model.blocks import Block
 from .._model.design import Design, Panel
@@ -26,33 +26,20 @@ _WORTH_SAVING_S = 2.0
 
 
 def _noise_arrays(noise: Noise) -> dict[str, Any]:
-    return {
-        f"noise{i}_{name}": getattr(g, name)
-        for i, g in enumerate(noise.groups)
-        for name in _NOISE_ARRAYS
-    }
+    return {f"noise{i}_{name}": getattr(g, name) for i, g in enumerate(noise.groups) for name in _NOISE_ARRAYS}
 
 
-def _noise_from(arrays: Mapping[str, Array]) -> Noise:
+def _noise_from(arrays: Mapping[str, Any]) -> Noise:
     n_groups = sum(key.endswith("_edges") for key in arrays)
     return Noise(
-        tuple(
-            GroupNoise(*(arrays[f"noise{i}_{name}"] for name in _NOISE_ARRAYS))
-            for i in range(n_groups)
-        )
+        tuple(GroupNoise(**{name: arrays[f"noise{i}_{name}"] for name in _NOISE_ARRAYS}) for i in range(n_groups))
     )
 
 
 def write_model(path: Path, design: Design, noise: Noise) -> None:
     """The pointing, gaps and noise: all that the map's covariance depends on. No signal."""
     arrays = _noise_arrays(noise)
-    arrays["sizes"] = [
-        len(design.panels),
-        design.n_pixels,
-        design.n_stokes,
-        design.n_templates,
-        design.periodic,
-    ]
+    arrays["sizes"] = [len(design.panels), design.n_pixels, design.n_stokes, design.n_templates, design.periodic]
     for i, panel in enumerate(design.panels):
         arrays[f"panel{i}_shape"] = [panel.group, *panel.signal.shape]
         arrays[f"panel{i}_starts"] = [block.start for block in panel.blocks]
@@ -89,25 +76,18 @@ def read_model(path: Path) -> tuple[Design, Noise]:
             ):
                 raise InputError(f"{path} is damaged: an index is out of range")
             panels.append(Panel(group, arrays[f"panel{i}_epochs"], signal, gaps, blocks))
-        return Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team()), _noise_from(
-            arrays
-        )
+        return Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team()), _noise_from(arrays)
 
 
 def fingerprint(streams: list[Timestream], settings: Mapping[str, Any]) -> str:
     """Tells one job from another. Long columns are sampled: a resumed loop still ends on its own data."""
     check = zlib.crc32(json.dumps(settings, sort_keys=True, default=str).encode())
     for stream in streams:
-        values = [
-            getattr(stream, field.name) for field in fields(stream) if field.name != "templates"
-        ]
+        values = [getattr(stream, field.name) for field in fields(stream) if field.name != "templates"]
         for value in [*values, *stream.templates.values()]:
             if isinstance(value, (np.ndarray, Lazy)):
                 starts = range(0, len(value), max(2**16, len(value) // 16))
-                pieces = [
-                    str(len(value)).encode(),
-                    *(value[i : i + 2**16].tobytes() for i in starts),
-                ]
+                pieces = [str(len(value)).encode(), *(value[i : i + 2**16].tobytes() for i in starts)]
             else:
                 pieces = [repr(value).encode()]
             for piece in pieces:
@@ -123,11 +103,7 @@ class Checkpoint:
         self._began = time.monotonic()
 
     def save(self, state: State) -> None:
-        if (
-            not self._writer
-            or state.noise is None
-            or time.monotonic() - self._began < _WORTH_SAVING_S
-        ):
+        if not self._writer or state.noise is None or time.monotonic() - self._began < _WORTH_SAVING_S:
             return
         plain = {name: getattr(state, name) for name in ("stage", "cuts", "spikes", "history")}
         text = json.dumps({"job": self._identify(), **plain})
@@ -142,16 +118,7 @@ class Checkpoint:
                 plain = json.loads(str(arrays["state"]))
                 if plain["job"] != self._identify():
                     return None
-                cuts, spikes = (
-                    [(name, at) for name, at in plain[key]] for key in ("cuts", "spikes")
-                )
-                return State(
-                    plain["stage"],
-                    cuts,
-                    spikes,
-                    plain["history"],
-                    _noise_from(arrays),
-                    arrays["amplitudes"],
-                )
+                cuts, spikes = ([(name, at) for name, at in plain[key]] for key in ("cuts", "spikes"))
+                return State(plain["stage"], cuts, spikes, plain["history"], _noise_from(arrays), arrays["amplitudes"])
         except InputError:
             return None

@@ -65,9 +65,7 @@ def finish_pending(folder: Path) -> None:
     ready.rmdir()
 
 
-def check_destination(
-    folder: Path, command: str, names: Iterable[str], inputs: Iterable[Path | str]
-) -> None:
+def check_destination(folder: Path, command: str, names: Iterable[str], inputs: Iterable[Path | str]) -> None:
     """Refuse a folder where writing `names` would cost the user an input, or another result."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and the results need a folder")
@@ -75,9 +73,7 @@ def check_destination(
     taken = [folder / name for name in {*names, SUMMARY, *_outputs(folder)}]
     for source in map(Path, inputs):
         if source.exists() and any(path.exists() and path.samefile(source) for path in taken):
-            raise InputError(
-                f"the results would overwrite the input {source}. Choose another --out."
-            )
+            raise InputError(f"the results would overwrite the input {source}. Choose another --out.")
     if (other := _stored(folder).get("command", command)) != command:
         raise InputError(f"{folder} holds the results of `jointmap {other}`. Choose another --out.")
     nearest = next(path for path in [folder, *folder.absolute().parents] if path.exists())

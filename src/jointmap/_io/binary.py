@@ -27,19 +27,9 @@ def _raw_field(path: Path, offset: int, dtype: np.dtype[Any], shape: tuple[int, 
     def read(rows: Any) -> Array:
         if isinstance(rows, tuple):  # a stretch of one row
             first, stop, _ = rows[1].indices(shape[1])
-            return np.fromfile(
-                path,
-                dtype,
-                stop - first,
-                offset=offset + (rows[0] * row_size + first) * dtype.itemsize,
-            )
+            return np.fromfile(path, dtype, stop - first, offset=offset + (rows[0] * row_size + first) * dtype.itemsize)
         first, stop, _ = rows.indices(shape[0])
-        values = np.fromfile(
-            path,
-            dtype,
-            (stop - first) * row_size,
-            offset=offset + first * row_size * dtype.itemsize,
-        )
+        values = np.fromfile(path, dtype, (stop - first) * row_size, offset=offset + first * row_size * dtype.itemsize)
         return values.reshape(-1, *shape[1:])
 
     return Field(shape, read)
@@ -49,21 +39,12 @@ def _members(whole: Field, dtype: np.dtype[Any]) -> dict[str, Field]:
     """The fields of an array of records."""
 
     def read(name: str, rows: Any) -> Array:
-        return (
-            whole.read(slice(None))[name][rows]
-            if isinstance(rows, tuple)
-            else whole.read(rows)[name]
-        )
+        return whole.read(slice(None))[name][rows] if isinstance(rows, tuple) else whole.read(rows)[name]
 
-    return {
-        name: Field(whole.shape + dtype[name].shape, partial(read, name))
-        for name in dtype.names or ()
-    }
+    return {name: Field(whole.shape + dtype[name].shape, partial(read, name)) for name in dtype.names or ()}
 
 
-def _scaled(
-    field: Field, unit: str, scale: float = 1, zero: float = 0, blank: object = None
-) -> Field:
+def _scaled(field: Field, unit: str, scale: float = 1, zero: float = 0, blank: object = None) -> Field:
     def read(rows: Any) -> Array:
         stored = field.read(rows)
         values = stored if scale == 1 and zero == 0 else stored.astype(float) * scale + zero
@@ -92,19 +73,14 @@ def read_fits(path: Path, data: bytes | None, wanted: Collection[str]) -> Table:
             offset = hdu.fileinfo()["datLoc"]
             if offset + hdu.size > (path.stat().st_size if data is None else len(data)):
                 raise InputError(f"{path} is truncated")
-            meta = {
-                k.lower(): v for header in (file[0].header, hdu.header) for k, v in header.items()
-            }
+            meta = {k.lower(): v for header in (file[0].header, hdu.header) for k, v in header.items()}
             n_rows = hdu.header["NAXIS2"]
             if data is None and n_rows > _SMALL_ROWS and isinstance(hdu, fits.BinTableHDU):
                 dtype = hdu.columns.dtype.newbyteorder(">")
                 stored = _members(_raw_field(path, offset, dtype, (n_rows,)), dtype)
                 fields = {c.name: _fits_field(c, stored[c.name], raw=True) for c in hdu.columns}
             else:
-                fields = {
-                    c.name: _fits_field(c, Field.of(np.array(hdu.data[c.name])), raw=False)
-                    for c in hdu.columns
-                }
+                fields = {c.name: _fits_field(c, Field.of(np.array(hdu.data[c.name])), raw=False) for c in hdu.columns}
     return Table(str(path), fields, meta)
 
 
@@ -151,11 +127,7 @@ def read_hdf5(path: Path, file: Any) -> Table:
     def visit(name: str, item: Any) -> None:
         attributes = {key.lower(): _attribute(value) for key, value in item.attrs.items()}
         meta.update({key: value for key, value in attributes.items() if key not in meta})
-        if (
-            not isinstance(item, h5py.Dataset)
-            or "__table_column_meta__" in name
-            or item.shape is None
-        ):
+        if not isinstance(item, h5py.Dataset) or "__table_column_meta__" in name or item.shape is None:
             return
         if item.shape == ():
             meta[name.rsplit("/")[-1].lower()] = _attribute(item[()])
@@ -180,16 +152,10 @@ def read_hdf5(path: Path, file: Any) -> Table:
     return Table(str(path), fields, meta)
 
 
-def _npy_fields(
-    path: Path, name: str, stream: Any, start: int | None, load: Callable[[], Array]
-) -> dict[str, Field]:
+def _npy_fields(path: Path, name: str, stream: Any, start: int | None, load: Callable[[], Array]) -> dict[str, Field]:
     """`start` is where the stream lies in the file, if it lies there uncompressed."""
     version = np.lib.format.read_magic(stream)
-    header = (
-        np.lib.format.read_array_header_1_0
-        if version == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
+    header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = header(stream)
     if dtype.hasobject:
 
@@ -222,18 +188,12 @@ def read_npz(path: Path) -> Table:
     with zipfile.ZipFile(path) as archive, path.open("rb") as raw:
         for member in archive.infolist():
             if not member.filename.endswith(".npy"):
-                raise InputError(
-                    f"{path} is a zip file or a workbook, not NPZ. Unpack it, or save as CSV."
-                )
+                raise InputError(f"{path} is a zip file or a workbook, not NPZ. Unpack it, or save as CSV.")
             name, start = member.filename.removesuffix(".npy"), None
             if member.compress_type == zipfile.ZIP_STORED and member.file_size > 8 * _SMALL_ROWS:
                 raw.seek(member.header_offset + 26)  # the lengths of the local name and extra field
                 start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
             with archive.open(member) as stream:
                 fields.update(_npy_fields(path, name, stream, start, partial(load, name)))
-    meta = {
-        name.lower(): _attribute(field.read(()))
-        for name, field in fields.items()
-        if not field.shape
-    }
+    meta = {name.lower(): _attribute(field.read(())) for name, field in fields.items() if not field.shape}
     return Table(str(path), {name: field for name, field in fields.items() if field.shape}, meta)

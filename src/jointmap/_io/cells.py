@@ -12,12 +12,8 @@ _MISSING = {
     "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?",
 }  # fmt: skip
 _TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
-_NUMBER = re.compile(
-    r"[+\-\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed]?[+\-\u2212]?\d+)?|inf(inity)?|nan)", re.I
-)
-_GROUPED = re.compile(
-    r"[+-]?[1-9]\d{0,2}(?P<mark>[,.' \xa0\u202f])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?"
-)
+_NUMBER = re.compile(r"[+\-\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed]?[+\-\u2212]?\d+)?|inf(inity)?|nan)", re.I)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[,.' \xa0\u202f])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d?:\d\d.*)?")
 
 
@@ -74,9 +70,7 @@ def parse_numbers(
             values[i] = float(text)
         except ValueError:
             place = f"line {lines[i]}" if lines else f"row {i + 1}"
-            hint = ". Dates must be ISO 8601, as 2024-03-01T12:00:00" * bool(
-                re.search(r"\d:\d", cell)
-            )
+            hint = ". Dates must be ISO 8601, as 2024-03-01T12:00:00" * bool(re.search(r"\d:\d", cell))
             raise InputError(f"{where}, {place}: {cell!r} is not a number{hint}") from None
     return values
 

@@ -26,9 +26,7 @@ def write_csv(path: Path, columns: Mapping[str, Iterable[Any]], digits: int | No
         file.write(",".join(columns) + "\n")
         # Quoting all text keeps a name that begins with # from passing for a comment.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerows(
-            [_cell(v, digits) for v in row] for row in zip(*columns.values(), strict=True)
-        )
+        writer.writerows([_cell(v, digits) for v in row] for row in zip(*columns.values(), strict=True))
 
 
 def as_columns(rows: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:

@@ -18,25 +18,8 @@ from .text import read_text
 
 PathName = str | PathLike[str]
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_DECOMPRESSORS = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
-_DATA_SUFFIXES = {
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".ecsv",
-    ".fits",
-    ".fit",
-    ".h5",
-    ".hdf5",
-    ".hdf",
-    ".npz",
-    ".npy",
-}
+_DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
+_DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".ecsv", ".fits", ".fit", ".h5", ".hdf5", ".hdf", ".npz", ".npy"}
 
 
 def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
@@ -47,9 +30,7 @@ def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
             raise InputError(f"{path} does not exist")
         files = list(_data_files(path)) if path.is_dir() else [path]
         if not files:
-            raise InputError(
-                f"the folder {path} has no data files ({', '.join(sorted(_DATA_SUFFIXES))})"
-            )
+            raise InputError(f"the folder {path} has no data files ({', '.join(sorted(_DATA_SUFFIXES))})")
         found.update({file.resolve(): file for file in files})
     return [found[key] for key in sorted(found)]
 

@@ -37,11 +37,7 @@ def _runs(path: Path, file: Any, name: str, n: int, mask: int) -> Column:
     if name not in file:
         return Lazy(n, lambda rows: np.zeros(rows.stop - rows.start, dtype=bool))
     lengths, values = file[name][()].astype(np.int64)
-    clipped = (
-        np.flatnonzero(lengths == np.iinfo(file[name].dtype).max)
-        if file[name].dtype.kind in "iu"
-        else []
-    )
+    clipped = np.flatnonzero(lengths == 256 ** file[name].dtype.itemsize // (1 + (file[name].dtype.kind == "i")) - 1)
     if lengths.sum() < n and len(clipped) == 1:
         lengths[clipped] += n - lengths.sum()
     if lengths.sum() != n:
@@ -57,13 +53,8 @@ def _rotation(dataset: Any, start_s: float, rate_hz: float) -> Callable[[slice],
     quaternions = dataset[()]
     if len(quaternions) == 1:
         return lambda rows: quaternions[0]
-    lead_s, own_rate_hz = (
-        start_s - _start_s(dataset.attrs),
-        float(dataset.attrs["sampling_rate_hz"]),
-    )
-    return lambda rows: slerp(
-        quaternions, (lead_s + np.arange(rows.start, rows.stop) / rate_hz) * own_rate_hz
-    )
+    lead_s, own_rate_hz = (start_s - _start_s(dataset.attrs), float(dataset.attrs["sampling_rate_hz"]))
+    return lambda rows: slerp(quaternions, (lead_s + np.arange(rows.start, rows.stop) / rate_hz) * own_rate_hz)
 
 
 def _wave_plate(path: Path, file: Any, rate_hz: float) -> Callable[[slice], Array] | None:
@@ -73,9 +64,7 @@ def _wave_plate(path: Path, file: Any, rate_hz: float) -> Callable[[slice], Arra
         return None
     plate = dict(file["pointing_provider_hwp"].attrs)
     if as_text(plate["class_name"]) != "IdealHWP":
-        raise InputError(
-            f"{path} has a wave plate of class {plate['class_name']}; only IdealHWP is known"
-        )
+        raise InputError(f"{path} has a wave plate of class {plate['class_name']}; only IdealHWP is known")
     # The plate's phase counts from the start of each observation, not of the mission.
     step_rad = plate["ang_speed_radpsec"] / rate_hz
     return lambda rows: plate["start_angle_rad"] + step_rad * np.arange(rows.start, rows.stop)
@@ -96,11 +85,7 @@ def _computed_angles(boresight: Any, detector: Any, rows: slice) -> tuple[Array,
 
 def _pointing(orientation: Any, plate: Any, pol_angle_rad: float, rows: slice) -> Any:
     lon, lat, psi = orientation(rows)
-    return (
-        lon,
-        lat,
-        psi + (pol_angle_rad if plate is None else 2 * plate(rows).astype(float) - pol_angle_rad),
-    )
+    return (lon, lat, psi + (pol_angle_rad if plate is None else 2 * plate(rows).astype(float) - pol_angle_rad))
 
 
 def read_litebird(
@@ -141,13 +126,9 @@ def read_litebird(
             Timestream(
                 row_of(fields[0], row),
                 time_s=times,
-                **pointing_columns(
-                    n, partial(_pointing, orientation, plate, detector.get("pol_angle_rad") or 0.0)
-                ),
+                **pointing_columns(n, partial(_pointing, orientation, plate, detector.get("pol_angle_rad") or 0.0)),
                 pol_efficiency=detector.get("pol_efficiency", 1.0),
-                flag=derive(
-                    np.logical_or, shared_flags, _runs(path, file, f"flags_{row:04d}", n, mask)
-                ),
+                flag=derive(np.logical_or, shared_flags, _runs(path, file, f"flags_{row:04d}", n, mask)),
                 templates={name: row_of(name, row) for name in templates},
                 detector=as_text(detector.get("name") or row),
                 unit="" if unit == "None" else unit,

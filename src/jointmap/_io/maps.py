@@ -56,11 +56,7 @@ def _table_cards(rows: Array, nside: int, unit: str) -> dict[str, Any]:
 
 
 def _image_cards(values: Array, patch: Patch, unit: str, frame: str | None) -> dict[str, Any]:
-    cards: dict[str, Any] = {
-        "SIMPLE": True,
-        "BITPIX": 64 if values.dtype.kind == "i" else -64,
-        "NAXIS": values.ndim,
-    }
+    cards: dict[str, Any] = {"SIMPLE": True, "BITPIX": 64 if values.dtype.kind == "i" else -64, "NAXIS": values.ndim}
     cards |= {f"NAXIS{i}": n for i, n in enumerate(values.shape[::-1], start=1)}
     cards |= patch.wcs_cards(frame) | ({"BUNIT": unit} if unit else {})
     if values.ndim == 3:
@@ -68,9 +64,7 @@ def _image_cards(values: Array, patch: Patch, unit: str, frame: str | None) -> d
     return cards
 
 
-def write_map(
-    path: Path, values: Array, pixelization: Healpix | Patch, unit: str, frame: str | None
-) -> None:
+def write_map(path: Path, values: Array, pixelization: Healpix | Patch, unit: str, frame: str | None) -> None:
     """`values` has the pixelisation's shape, after an axis of three for IQU. NaN is unseen."""
     polarised = values.ndim > len(pixelization.shape)
     cards: dict[str, Any] = {"CREATOR": "jointmap", "POLCCONV": "COSMO", "POLAR": polarised}
@@ -115,9 +109,7 @@ class SkyMap:
     def pixelization(self) -> Healpix:
         nside = round(np.sqrt(self.values.size / 12))
         if self.values.shape != (12 * nside**2,):
-            raise InputError(
-                f"a HEALPix map has 12 nside^2 values, and this one has shape {self.values.shape}"
-            )
+            raise InputError(f"a HEALPix map has 12 nside^2 values, and this one has shape {self.values.shape}")
         return Healpix(nside)
 
 

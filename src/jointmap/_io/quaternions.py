@@ -35,9 +35,7 @@ def slerp(quaternions: Array, position: Array) -> Array:
 _recent = threading.local()
 
 
-def pointing_columns(
-    n: int, compute: Callable[[slice], tuple[Array, Array, Array]]
-) -> dict[str, Any]:
+def pointing_columns(n: int, compute: Callable[[slice], tuple[Array, Array, Array]]) -> dict[str, Any]:
     """Lazy lon, lat and psi. They are asked for in turn, so each thread keeps its last result."""
 
     def column(which: int) -> Lazy:

@@ -28,12 +28,7 @@ ALIASES = {
     "dipole": (),
     "velocity": (), "vx": (), "vy": (), "vz": (),
 }  # fmt: skip
-_FRAME_OF_NAME = {
-    "ra": "equatorial",
-    "raj2000": "equatorial",
-    "glon": "galactic",
-    "elon": "ecliptic",
-}
+_FRAME_OF_NAME = {"ra": "equatorial", "raj2000": "equatorial", "glon": "galactic", "elon": "ecliptic"}
 _POINTINGS = (("lon", "lat"), ("theta", "phi"), ("pixel",))
 _UNIX_EPOCH_DAYS = {"mjd": 40587.0, "jd": 2440587.5}
 _ABSOLUTE_UNIX_S = (3e8, 4.2e9)  # 1979 to 2103
@@ -55,12 +50,10 @@ def parse_columns(columns: str | Mapping[str, str | Sequence[str]] | None) -> Ch
             pairs += [(role, name) for name in ([names] if isinstance(names, str) else names)]
     choices: Choices = {}
     for given, name in pairs:
-        role = next((r for r, also in ALIASES.items() if simplify(given) in (r, *also)), None)
-        if role is None:
+        role = next((r for r, also in ALIASES.items() if simplify(given) in (r, *also)), "")
+        if not role:
             close = difflib.get_close_matches(given.lower(), ALIASES, 1)
-            hint = (
-                f"Did you mean {close[0]!r}?" if close else f"The roles are {', '.join(ALIASES)}."
-            )
+            hint = f"Did you mean {close[0]!r}?" if close else f"The roles are {', '.join(ALIASES)}."
             raise InputError(f"{given!r} is not a column role. {hint}")
         if role in choices and role != "signal":
             raise InputError(f"the role {role!r} is given twice; only signal may be")
@@ -96,9 +89,7 @@ class _Reader:
         if role in self.choices:
             given = self.choices[role][0]
             return self.table.require(given, purpose=f" (for {role})") if given else None
-        claimed = {
-            self.table.find(name) for names in self.choices.values() for name in names if name
-        }
+        claimed = {self.table.find(name) for names in self.choices.values() for name in names if name}
         found = self.table.find(role, *ALIASES[role])
         return None if found in claimed else found
 
@@ -121,16 +112,9 @@ class _Reader:
             unit = simplify(split_unit(name)[0])
         elif days and unit in ("d", "day", "days"):
             unit = days
-        elif (
-            days
-            and not unit
-            and len(steps := np.diff(np.unique(values)))
-            and np.median(steps) < 5e-4
-        ):
+        elif days and not unit and len(steps := np.diff(np.unique(values))) and np.median(steps) < 5e-4:
             unit = days
-            self.warnings.append(
-                f"The times in {name!r} have no unit, and were taken as {days.upper()}."
-            )
+            self.warnings.append(f"The times in {name!r} have no unit, and were taken as {days.upper()}.")
         scale = required_factor(unit or "s", "time", self.where(name))
         origin = _UNIX_EPOCH_DAYS.get(unit, 0.0)
         absolute = bool(origin) or _ABSOLUTE_UNIX_S[0] < middle * scale < _ABSOLUTE_UNIX_S[1]
@@ -141,9 +125,7 @@ class _Reader:
         scale = required_factor(self.table.unit(name) or default, "angle", self.where(name))
         column = self.table.numbers(name, series)
         if column[:1].dtype.itemsize == 4 and column[:1].dtype.kind == "f":
-            step_arcmin = (
-                60 * scale * np.spacing(np.float32(np.abs(_glimpse(column)).max(initial=0)))
-            )
+            step_arcmin = 60 * scale * np.spacing(np.float32(np.abs(_glimpse(column)).max(initial=0)))
             if step_arcmin > 1:
                 self.warnings.append(
                     f"The angles in {name!r} are single precision, and so large that they are rounded "
@@ -166,24 +148,15 @@ class _Reader:
                 found = self._coordinates(roles[0] == "lon", str(names[0]), str(names[-1]), series)
             elif any(names) and not found and (asked or self.name("pixel") is None):
                 self.table.require(
-                    roles[names.index(None)],
-                    purpose=f" to go with {any(names) and (names[0] or names[1])!r}",
+                    roles[names.index(None)], purpose=f" to go with {any(names) and (names[0] or names[1])!r}"
                 )
         return found
 
-    def _coordinates(
-        self, lon_lat: bool, first: str, second: str, series: int | None
-    ) -> dict[str, Any]:
-        (a, a_scale), (b, b_scale) = (
-            self.angle(n, series, "deg" if lon_lat else "rad") for n in (first, second)
-        )
+    def _coordinates(self, lon_lat: bool, first: str, second: str, series: int | None) -> dict[str, Any]:
+        (a, a_scale), (b, b_scale) = (self.angle(n, series, "deg" if lon_lat else "rad") for n in (first, second))
         if not lon_lat:
-            if self._reach(first, a) > 3.15 or (
-                self._reach(second, b) > 13 and self._reach(second, b) <= 360
-            ):
-                self.warnings.append(
-                    f"{first!r} and {second!r} were taken as radians, but look like degrees."
-                )
+            if self._reach(first, a) > 3.15 or (self._reach(second, b) > 13 and self._reach(second, b) <= 360):
+                self.warnings.append(f"{first!r} and {second!r} were taken as radians, but look like degrees.")
             lat = derive(lambda theta: 90 - theta.astype(float) * a_scale, a)
             return {"lon_deg": _linear(b, b_scale), "lat_deg": lat}
         if self._reach(first, a) <= 6.2832 and self._reach(second, b) <= 1.5708:
@@ -207,9 +180,7 @@ class _Reader:
         if name := self.name("good"):
             flags.append(derive(lambda good: ~(np.abs(good) > 0), table.numbers(name, series)))
         if flags:
-            found["flag"] = (
-                flags[0] if len(flags) == 1 else derive(lambda a, b: (a != 0) | b, *flags)
-            )
+            found["flag"] = flags[0] if len(flags) == 1 else derive(lambda a, b: (a != 0) | b, *flags)
         if name := self.name("segment"):
             found["segment"] = _segment_labels(table, name)
         if name := self.name("dipole"):
@@ -218,10 +189,7 @@ class _Reader:
         whole, parts = self.name("velocity"), [self.name(role) for role in ("vx", "vy", "vz")]
         if all(parts) or (whole and min(table.fields[whole].shape) == 3):
             axes = [
-                _linear(
-                    table.numbers(n, i),
-                    required_factor(table.unit(n) or "km/s", "speed", self.where(n)),
-                )
+                _linear(table.numbers(n, i), required_factor(table.unit(n) or "km/s", "speed", self.where(n)))
                 for i, n in enumerate(map(str, parts if all(parts) else [whole] * 3))
             ]
             found["velocity_km_s"] = derive(lambda *xyz: np.stack(xyz, axis=1), *axes)
@@ -249,9 +217,7 @@ def table_timestreams(table: Table, choices: Choices, templates: Sequence[str]) 
     shared: dict[str, Any] = {"source": table.source, **reader.time()}
     rates = [table.meta.get(k) for k in ("sample_rate_hz", "sample_rate", "sampling_rate_hz")]
     if "time_s" not in shared:
-        shared["sample_rate_hz"] = next(
-            (float(r) for r in rates if isinstance(r, (int, float))), None
-        )
+        shared["sample_rate_hz"] = next((float(r) for r in rates if isinstance(r, (int, float))), None)
     stated_frame = frame_named(table.meta.get("coordsys", table.meta.get("frame", "")))
     plain = {**reader.pointing(0), **reader.optional(0)}
     found = []
@@ -261,16 +227,10 @@ def table_timestreams(table: Table, choices: Choices, templates: Sequence[str]) 
         label = "signal" if "signal" not in choices else split_unit(name.rsplit("/")[-1])[0]
         for series in range(n_series):
             own = {**reader.pointing(series), **reader.optional(series)} if series else plain
-            columns = {
-                **shared,
-                **own,
-                "signal": table.numbers(name, series),
-                "unit": table.unit(name),
-            }
+            columns = {**shared, **own, "signal": table.numbers(name, series), "unit": table.unit(name)}
             columns["frame"] = stated_frame or own.get("frame")
             columns["templates"] = {
-                t: table.numbers(table.require(t, purpose=" (a template)"), series)
-                for t in templates
+                t: table.numbers(table.require(t, purpose=" (a template)"), series) for t in templates
             }
             found.append((label if n_series == 1 else f"{label}_{series}", columns))
     if not {"lon_deg", "pixel", "dipole_k"} & plain.keys():
@@ -280,21 +240,17 @@ def table_timestreams(table: Table, choices: Choices, templates: Sequence[str]) 
         )
     if len({label for label, _ in found}) < len(found):
         found = [(name, columns) for name, (_, columns) in zip(signals, found, strict=False)]
-    if name := reader.name("detector"):
-        found = _by_detector(found, table.labels(name))
+    if detectors := reader.name("detector"):
+        found = _by_detector(found, table.labels(detectors))
     if table.meta.get("encoding_guessed") and not all(label.isascii() for label, _ in found):
         reader.warnings.append(f"{table.source} is not UTF-8. Its names were read as Windows-1252.")
     warnings = tuple(dict.fromkeys(reader.warnings))
     return [Timestream(**columns, detector=label, warnings=warnings) for label, columns in found]
 
 
-def _by_detector(
-    found: list[tuple[str, dict[str, Any]]], labels: Array
-) -> list[tuple[str, dict[str, Any]]]:
+def _by_detector(found: list[tuple[str, dict[str, Any]]], labels: Array) -> list[tuple[str, dict[str, Any]]]:
     """Split a long table by its detector column."""
-    if (
-        len(labels) == len(found) != len(found[0][1]["signal"])
-    ):  # one name for each row of a 2-d signal
+    if len(labels) == len(found) != len(found[0][1]["signal"]):  # one name for each row of a 2-d signal
         return [(str(label), columns) for label, (_, columns) in zip(labels, found, strict=True)]
     order = np.argsort(labels, kind="stable")
     names, starts = np.unique(labels[order], return_index=True)

@@ -52,23 +52,14 @@ def describe_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def new_summary(
-    command: str, converged: bool, warnings: list[str], **entries: Any
-) -> dict[str, Any]:
+def new_summary(command: str, converged: bool, warnings: list[str], **entries: Any) -> dict[str, Any]:
     import ducc0
     import numba
     import scipy
 
     versions = {module.__name__: module.__version__ for module in (np, scipy, numba, ducc0)}
-    head = {
-        "format_version": FORMAT_VERSION,
-        "command": command,
-        "converged": converged,
-        "warnings": warnings,
-    }
-    return dict(
-        plain({**head, **entries, "versions": {"jointmap": __version__, **versions}, "inputs": []})
-    )
+    head = {"format_version": FORMAT_VERSION, "command": command, "converged": converged, "warnings": warnings}
+    return dict(plain({**head, **entries, "versions": {"jointmap": __version__, **versions}, "inputs": []}))
 
 
 def write_result(folder: Path, summary: Mapping[str, Any], write: Callable[[Path], None]) -> None:
@@ -77,9 +68,7 @@ def write_result(folder: Path, summary: Mapping[str, Any], write: Callable[[Path
     def fill(scratch: Path) -> None:
         write(scratch)
         names = sorted(path.name for path in scratch.iterdir())
-        check_destination(
-            folder, summary["command"], names, [item["path"] for item in summary["inputs"]]
-        )
+        check_destination(folder, summary["command"], names, [item["path"] for item in summary["inputs"]])
         text = json.dumps(plain({**summary, "outputs": names}), indent=1, allow_nan=False)
         (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
 
@@ -89,9 +78,7 @@ def write_result(folder: Path, summary: Mapping[str, Any], write: Callable[[Path
 def read_summary(folder: Path, command: str) -> dict[str, Any]:
     finish_pending(folder)
     if not (folder / SUMMARY).exists():
-        raise InputError(
-            f"{folder} has no {SUMMARY}, so it is not the result of `jointmap {command}`"
-        )
+        raise InputError(f"{folder} has no {SUMMARY}, so it is not the result of `jointmap {command}`")
     with reading(folder / SUMMARY):
         summary = dict(json.loads((folder / SUMMARY).read_text(encoding="utf-8-sig")))
         if summary["format_version"] > FORMAT_VERSION:
@@ -100,7 +87,5 @@ def read_summary(folder: Path, command: str) -> dict[str, Any]:
                 f"jointmap {__version__} reads ({FORMAT_VERSION}). Upgrade jointmap."
             )
         if summary["command"] != command:
-            raise InputError(
-                f"{folder} is the result of `jointmap {summary['command']}`, not of `{command}`"
-            )
+            raise InputError(f"{folder} is the result of `jointmap {summary['command']}`, not of `{command}`")
     return summary

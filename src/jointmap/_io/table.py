@@ -41,18 +41,14 @@ class Table:
                 wanted = name if form is str else simplify(name)
                 found = [n for n in self.fields if wanted in (form(n), form(n.rsplit("/")[-1]))]
                 if len(found) > 1:
-                    raise InputError(
-                        f"{self.source}: {name!r} could be any of {quoted(found)}. Name one exactly."
-                    )
+                    raise InputError(f"{self.source}: {name!r} could be any of {quoted(found)}. Name one exactly.")
                 if found:
                     return found[0]
         return None
 
     def require(self, name: str, *aliases: str, purpose: str = "") -> str:
         if (found := self.find(name, *aliases)) is None:
-            raise InputError(
-                f"{self.source} has no column {name!r}{purpose}. It has {quoted(self.fields)}."
-            )
+            raise InputError(f"{self.source} has no column {name!r}{purpose}. It has {quoted(self.fields)}.")
         return found
 
     def unit(self, name: str) -> str:
@@ -64,9 +60,7 @@ class Table:
         if len(shape) == 1:
             return Lazy(shape[0], read)
         if len(shape) != 2 or (min(shape) != 1 and (series is None or series >= min(shape))):
-            raise InputError(
-                f"{self.source}: column {name!r} has shape {shape}, not one value a sample"
-            )
+            raise InputError(f"{self.source}: column {name!r} has shape {shape}, not one value a sample")
         which = 0 if min(shape) == 1 else series
         if shape[0] >= shape[1]:
             return Lazy(shape[0], lambda rows: read(rows)[:, which])

@@ -47,8 +47,7 @@ def read_noise(path: PathName) -> NoiseTable:
     """A noise table, with the spans in a `segments.csv` beside it if there is one."""
     table = read_table(path, ("f_lo_hz", "f_hi_hz", "psd"))
     low, high = (
-        _numbers(table, name)
-        * required_factor(table.unit(name) or "Hz", "frequency", f"{path}, {name}")
+        _numbers(table, name) * required_factor(table.unit(name) or "Hz", "frequency", f"{path}, {name}")
         for name in (table.require("f_lo_hz", "f_lo"), table.require("f_hi_hz", "f_hi"))
     )
     segment, spans = _labels(table, "segment"), []
@@ -60,19 +59,10 @@ def read_noise(path: PathName) -> NoiseTable:
         counts = [_numbers(listed, name).astype(int).tolist() for name in Span._fields[2:4]]
         times = [_numbers(listed, name).tolist() for name in Span._fields[4:]]
         spans = [Span(*row) for row in zip(*names, *counts, *times, strict=True)]
-    psd, sigma = (
-        _numbers(table, "psd"),
-        _numbers(table, "psd_sigma") if table.find("psd_sigma") else None,
-    )
+    psd, sigma = (_numbers(table, "psd"), _numbers(table, "psd_sigma") if table.find("psd_sigma") else None)
     try:
         return NoiseTable(
-            low,
-            high,
-            psd,
-            psd_sigma=sigma,
-            detector=_labels(table, "detector"),
-            segment=segment,
-            spans=tuple(spans),
+            low, high, psd, psd_sigma=sigma, detector=_labels(table, "detector"), segment=segment, spans=tuple(spans)
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -94,8 +84,6 @@ def read_d_ell(path: PathName) -> Array:
     else:
         d_ell = _numbers(table, *(["2"] if plain else ["d_ell", "tt", "d_l", "dl"]))
     if not (np.isfinite(d_ell).all() and np.all((ell >= 0) & (ell < 1e6)) and np.all(d_ell >= 0)):
-        raise InputError(
-            f"{path}: multipoles must be from 0 to a million, and their power finite and not negative"
-        )
+        raise InputError(f"{path}: multipoles must be from 0 to a million, and their power finite and not negative")
     order = np.argsort(ell)
     return np.interp(np.arange(int(ell.max()) + 1), ell[order], d_ell[order], left=0)

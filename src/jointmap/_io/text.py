@@ -48,9 +48,7 @@ def decode(data: bytes, source: str) -> tuple[str, str]:
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         cells = _SPACED_CELL.findall(line)
-        return [
-            c[1:-1].replace('""', '"') if len(c) > 1 and c[0] == c[-1] == '"' else c for c in cells
-        ]
+        return [c[1:-1].replace('""', '"') if len(c) > 1 and c[0] == c[-1] == '"' else c for c in cells]
     if '"' not in line:
         return line.split(delimiter)
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -128,9 +126,7 @@ class _Body:
         return parse_numbers(self.cells[j], f"{self.source}, column {name!r}", self.numbers, mark)
 
 
-def _header(
-    above: list[str], delimiter: str, width: int, filled: int
-) -> tuple[list[str], list[str], str]:
+def _header(above: list[str], delimiter: str, width: int, filled: int) -> tuple[list[str], list[str], str]:
     """Names, units and the header's line. Real lines are tried before comments, nearest first."""
     units = [""] * width
     for line in sorted(reversed(above), key=lambda line: bool(_COMMENT.match(line))):

@@ -46,9 +46,7 @@ def read_timestreams(
     return streams
 
 
-def _read_file(
-    path: Path, choices: Choices, templates: list[str], flag_mask: int | None
-) -> list[Timestream]:
+def _read_file(path: Path, choices: Choices, templates: list[str], flag_mask: int | None) -> list[Timestream]:
     if is_hdf5(path):
         import h5py
 
@@ -56,14 +54,10 @@ def _read_file(
             reader, default = (read_toast, "signal") if is_toast(file) else (read_litebird, "tod")
             if is_toast(file) or signal_fields(file):
                 if others := set(choices) - {"signal"}:
-                    raise InputError(
-                        f"{path} has a fixed layout, so only signal can be chosen, not {min(others)}"
-                    )
+                    raise InputError(f"{path} has a fixed layout, so only signal can be chosen, not {min(others)}")
                 return reader(path, file, choices.get("signal", [default]), templates, flag_mask)
     if flag_mask is not None:
-        raise InputError(
-            f"{path} is a table, where any non-zero flag is bad; --flag-mask does not apply"
-        )
+        raise InputError(f"{path} is a table, where any non-zero flag is bad; --flag-mask does not apply")
     table = read_table(path, [*wanted_names(choices), *templates])
     with reading(path):
         return table_timestreams(table, choices, templates)

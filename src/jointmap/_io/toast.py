@@ -38,9 +38,7 @@ def _detector_data(path: Path, file: Any, name: str, row: int, n: int) -> Column
     try:
         from flacarray.hdf5 import read_array
     except ImportError:
-        raise InputError(
-            f"{path} is FLAC-compressed, which needs `pip install flacarray`"
-        ) from None
+        raise InputError(f"{path} is FLAC-compressed, which needs `pip install flacarray`") from None
     keep = np.arange(len(item["stream_starts"])) == row
 
     def decompress(rows: slice) -> Array:
@@ -82,9 +80,7 @@ def read_toast(
     if boresight is None:
         raise InputError(f"{path} has no shared/boresight_radec. It has {quoted(file['shared'])}.")
     n, hwp = len(times), _shared(path, file, "hwp_angle")
-    detector_mask, shared_mask = (
-        (_DETECTOR_MASK, _SHARED_MASK) if flag_mask is None else (flag_mask,) * 2
-    )
+    detector_mask, shared_mask = (_DETECTOR_MASK, _SHARED_MASK) if flag_mask is None else (flag_mask,) * 2
     bad = np.zeros(n, dtype=bool) | (_outside_scans(file, times) if shared_mask & 4 else False)
     if "flags" in file["shared"]:
         bad |= file["shared/flags"][()].astype(int) & shared_mask != 0
@@ -96,9 +92,7 @@ def read_toast(
         own = properties[name]
         gamma_rad = 0.0
         if hwp is not None and "gamma" in plane.colnames:
-            gamma_rad = float(own["gamma"]) * (
-                plane["gamma"].unit.to("rad") if plane["gamma"].unit else 1
-            )
+            gamma_rad = float(own["gamma"]) * (plane["gamma"].unit.to("rad") if plane["gamma"].unit else 1)
         leakage = float(own["pol_leakage"]) if "pol_leakage" in plane.colnames else 0.0
         flag: Column = np.ones(n, dtype=bool) if int(cut.get(name, 0)) & detector_mask else bad
         if "flags" in file["detdata"]:
@@ -108,16 +102,12 @@ def read_toast(
             Timestream(
                 _detector_data(path, file, fields[0], row, n),
                 time_s=times,
-                **pointing_columns(
-                    n, partial(_pointing, boresight, hwp, np.array(own["quat"]), gamma_rad)
-                ),
+                **pointing_columns(n, partial(_pointing, boresight, hwp, np.array(own["quat"]), gamma_rad)),
                 pol_efficiency=(1 - leakage) / (1 + leakage),
                 flag=flag,
                 velocity_km_s=_shared(path, file, "velocity"),
                 templates={
-                    t: _detector_data(path, file, t, row, n)
-                    if t in file["detdata"]
-                    else _shared(path, file, t)
+                    t: _detector_data(path, file, t, row, n) if t in file["detdata"] else _shared(path, file, t)
                     for t in templates
                 },
                 detector=as_text(name),

@@ -27,9 +27,7 @@ def factor(unit: str, kind: str) -> float | None:
 
 def required_factor(unit: str, kind: str, where: str) -> float:
     if (found := factor(unit, kind)) is None:
-        raise InputError(
-            f"{where} has the unit {unit!r}, which is none of {', '.join(_FACTORS[kind])}"
-        )
+        raise InputError(f"{where} has the unit {unit!r}, which is none of {', '.join(_FACTORS[kind])}")
     return found
 
 
@@ -39,6 +37,4 @@ def frame_named(text: object) -> str | None:
         "equatorial": ("c", "q", "equatorial", "celestial", "icrs", "fk5", "j2000"),
         "ecliptic": ("e", "ecl", "ecliptic"),
     }
-    return next(
-        (frame for frame, known in names.items() if str(text).strip().lower() in known), None
-    )
+    return next((frame for frame, known in names.items() if str(text).strip().lower() in known), None)

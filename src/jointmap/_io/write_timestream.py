@@ -11,11 +11,7 @@ from .._timestream import Timestream
 from .atomic import replacing
 from .csv_writer import write_csv
 
-_COORDINATE_NAMES = {
-    "equatorial": ("ra", "dec"),
-    "galactic": ("glon", "glat"),
-    "ecliptic": ("elon", "elat"),
-}
+_COORDINATE_NAMES = {"equatorial": ("ra", "dec"), "galactic": ("glon", "glat"), "ecliptic": ("elon", "elat")}
 
 
 def write_timestream(path: Path, stream: Timestream, extra: Mapping[str, Array]) -> None:
@@ -23,9 +19,7 @@ def write_timestream(path: Path, stream: Timestream, extra: Mapping[str, Array])
     lon, lat = _COORDINATE_NAMES.get(stream.frame or "", ("lon", "lat"))
     named = {"time": stream.time_s, lon: stream.lon_deg, lat: stream.lat_deg, "pixel": stream.pixel,
              "psi": stream.psi_rad, "signal": stream.signal, "flag": stream.flag, **extra}  # fmt: skip
-    columns: dict[str, Any] = {
-        name: np.asarray(values) for name, values in named.items() if values is not None
-    }
+    columns: dict[str, Any] = {name: np.asarray(values) for name, values in named.items() if values is not None}
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".npz", ".h5", ".hdf5", ".fits"):
         raise InputError(f"{path} must end in .csv, .npz, .h5 or .fits")

@@ -44,14 +44,7 @@ class Assembly:
 
     def build(self, cuts: list[Place]) -> Problem:
         segments = Places(self.streams, cuts).cut(self.segments) if cuts else self.segments
-        loaded = load(
-            self.streams,
-            segments,
-            self.team,
-            self._inspect,
-            couple=self.couple,
-            periodic=self.periodic,
-        )
+        loaded = load(self.streams, segments, self.team, self._inspect, couple=self.couple, periodic=self.periodic)
         layout, self.flagged, self.warnings = loaded.layout, loaded.flagged, loaded.warnings
         self.detectors = sorted({name for group in layout.groups for name in group.detectors})
         self._choose_pixels(loaded)
@@ -84,9 +77,7 @@ class Assembly:
         return len(self.sky.pixels) * self.n_stokes + template * len(self.detectors)
 
     def _inspect(self, layout: Layout, sheet: Sheet) -> tuple[dict[str, Array], Block]:
-        pixels = sheet.fill(
-            lambda s: nearest_pixels(self.streams[s.stream], s.rows, self.pixelization), np.int32
-        )
+        pixels = sheet.fill(lambda s: nearest_pixels(self.streams[s.stream], s.rows, self.pixelization), np.int32)
         excluded = {"no pointing": pixels == NO_POINTING} if pixels.min() < 0 else {}
         response = None
         if self.n_stokes == 3:
@@ -96,18 +87,14 @@ class Assembly:
                 response[missing] = 0
             response = response.reshape(-1, 1, 3)
         for name in self.templates:
-            excluded[f"template {name} not finite"] = ~np.isfinite(
-                read_template(layout, sheet, name)
-            )
+            excluded[f"template {name} not finite"] = ~np.isfinite(read_template(layout, sheet, name))
         return excluded, Block(pixels.reshape(-1, 1), response)
 
     def _choose_pixels(self, loaded: Loaded[Block]) -> None:
         """Solve for the pixels that good samples hit, and number them from zero."""
         panels, blocks, numbers = loaded.panels, loaded.extras, range(len(loaded.panels))
         n_all = int(np.prod(self.pixelization.shape))
-        hits = self.team.accumulate(
-            lambda i, total: _count(blocks[i].index, panels[i].gaps, total), numbers, n_all
-        )
+        hits = self.team.accumulate(lambda i, total: _count(blocks[i].index, panels[i].gaps, total), numbers, n_all)
         pixels = np.flatnonzero(hits)
         self.sky = Sky(self.pixelization, pixels, hits[pixels].astype(np.int64))
         self._renumber(blocks, self.sky.slot)
@@ -123,8 +110,7 @@ class Assembly:
         if self.n_cut_pixels:
             self.flagged["in a pixel cut for its angles"] = int(self.sky.hits[~kept].sum())
             self.warnings.append(
-                f"{self.n_cut_pixels:,} of {len(pixels):,} pixels were cut: their angles cannot "
-                "separate I, Q and U."
+                f"{self.n_cut_pixels:,} of {len(pixels):,} pixels were cut: their angles cannot separate I, Q and U."
             )
             for i in numbers:
                 panels[i] = panels[i].without(np.flatnonzero(~kept[blocks[i].index[:, 0]]))

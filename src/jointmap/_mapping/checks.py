@@ -56,9 +56,7 @@ def signal_recovery(layout: Layout, system: System, sky: Sky, bilinear: bool) ->
         truth[: design.n_sky : design.n_stokes] = wave(centres)
         solution = truth.copy()
         system.solve(solution, samples, tolerance_sigma=10.0)
-        given, found = (
-            design.centre(x)[: design.n_sky : design.n_stokes] for x in (truth, solution)
-        )
+        given, found = (design.centre(x)[: design.n_sky : design.n_stokes] for x in (truth, solution))
         power = max(float(np.sum(sky.hits * given**2)), 1e-300)
         scales.append(
             {"wavelength_pixels": wavelength,
@@ -87,9 +85,7 @@ def _half_signs(layout: Layout, i: int) -> Array:
     return np.where(place < middle, 1.0, -1.0)
 
 
-def _null_map(
-    layout: Layout, system: System, solution: Array, source: Source
-) -> tuple[Array, float]:
+def _null_map(layout: Layout, system: System, solution: Array, source: Source) -> tuple[Array, float]:
     def flipped(i: int) -> Array:
         good = system.design.panels[i].good()
         samples = system.weighted_residual(i, solution, source) * _half_signs(layout, i) * good
@@ -112,12 +108,7 @@ def null_test(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> tuple[A
     probes = list(zip(solver.probe_solutions, solver.probes, strict=True))
     expected = max(float(np.mean([_null_map(layout, system, *probe)[1] for probe in probes])), 1e-9)
     excess_sigma = (chi2 - expected) / np.sqrt(2 * max(expected, 1) * (1 + 1 / len(probes)))
-    figures = {
-        "chi2": chi2,
-        "dof": expected,
-        "chi2_per_dof": chi2 / expected,
-        "excess_sigma": excess_sigma,
-    }
+    figures = {"chi2": chi2, "dof": expected, "chi2_per_dof": chi2 / expected, "excess_sigma": excess_sigma}
     warning = None
     if excess_sigma > _ALARM_SIGMA and chi2 > 1.1 * expected:
         warning = (
@@ -133,8 +124,7 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Check:
     pulls, total = [], np.zeros(2)
     for number, group in enumerate(noise.groups):
         for power, dof in zip(
-            *(x[: group.n_detectors] for x in fine_spectra(layout, solver, noise, number)),
-            strict=True,
+            *(x[: group.n_detectors] for x in fine_spectra(layout, solver, noise, number)), strict=True
         ):
             starts = np.unique(np.geomspace(1, len(dof), 200).astype(int))[:-1]
             q, n = np.add.reduceat(power, starts), np.add.reduceat(dof, starts)

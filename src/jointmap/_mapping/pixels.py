@@ -42,11 +42,7 @@ def nearest_pixels(stream: Timestream, rows: slice | Array, pixelization: Pixeli
 
 
 def choose_pixelization(
-    streams: list[Timestream],
-    segments: list[Segment],
-    team: Team,
-    nside: int | None,
-    pixel_arcmin: float | None,
+    streams: list[Timestream], segments: list[Segment], team: Team, nside: int | None, pixel_arcmin: float | None
 ) -> Pixelization:
     require_positive("the pixel size", pixel_arcmin)
     if nside is not None and pixel_arcmin is not None:

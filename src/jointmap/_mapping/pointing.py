@@ -127,13 +127,7 @@ def _keep_solved(index: Array, share: Array, slot: Array, fallback: Array) -> No
 
 @compiled
 def _transport(
-    sample_axes: Array,
-    psi: Array,
-    efficiency: float,
-    pixel_axes: Array,
-    index: Array,
-    share: Array,
-    weight: Array,
+    sample_axes: Array, psi: Array, efficiency: float, pixel_axes: Array, index: Array, share: Array, weight: Array
 ) -> None:
     """Carry the detector's direction along the great circle to each corner, and read it there."""
     for t in range(len(index)):

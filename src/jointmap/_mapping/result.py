@@ -77,33 +77,24 @@ class MapResult(Summarised):
             for name, values in ({"sigma": np.full_like(self.map, np.nan)} | layers).items():
                 columns |= zip(_stokes_names(_LAYERS[name]), np.atleast_2d(values), strict=False)
             order = ["pixel", "value", "sigma", "hits", "value_q", "sigma_q", "value_u", "sigma_u"]
-            write_csv(
-                folder / "map.csv", {name: columns[name] for name in order if name in columns}
-            )
+            write_csv(folder / "map.csv", {name: columns[name] for name in order if name in columns})
             if nulls := {name: values for name, values in columns.items() if name not in order}:
                 write_csv(folder / "null.csv", {"pixel": columns["pixel"], **nulls})
         else:
             for name, values in layers.items():
                 unit = "" if name == "hits" else self.summary["unit"]
-                write_map(
-                    folder / f"{name}.fits", values, self._pixelization, unit, self.summary["frame"]
-                )
+                write_map(folder / f"{name}.fits", values, self._pixelization, unit, self.summary["frame"])
         write_noise(folder, self.noise)
         for name in ("noise_fit", "templates"):
             if self.summary[name]:
-                rows = [
-                    {k: np.nan if v is None else v for k, v in row.items()}
-                    for row in self.summary[name]
-                ]
+                rows = [{k: np.nan if v is None else v for k, v in row.items()} for row in self.summary[name]]
                 write_csv(folder / f"{name}.csv", as_columns(rows))
         if self._model is not None:
             write_model(folder / _MODEL, *self._model())
         if report:
             from .._plots.report import Contents, write_report
 
-            contents = Contents(
-                layers, self._pixelization, self.noise, self._first_noise, self.summary
-            )
+            contents = Contents(layers, self._pixelization, self.noise, self._first_noise, self.summary)
             write_report(folder, contents)
 
 
@@ -114,10 +105,7 @@ def _stokes_names(name: str) -> list[str]:
 def describe_pixelization(pixelization: Pixelization) -> dict[str, Any]:
     if isinstance(pixelization, Labels):
         return {"kind": "labels"}
-    return {
-        "kind": "healpix" if isinstance(pixelization, Healpix) else "patch",
-        **asdict(pixelization),
-    }
+    return {"kind": "healpix" if isinstance(pixelization, Healpix) else "patch", **asdict(pixelization)}
 
 
 def load_map(folder: PathName) -> MapResult:
@@ -130,9 +118,7 @@ def load_map(folder: PathName) -> MapResult:
     pixelization: Pixelization
     if kind == "labels":
         tables = [read_table(folder / name) for name in ("map.csv", "null.csv") if name in present]
-        columns = {
-            name: np.asarray(table.numbers(name)) for table in tables for name in table.fields
-        }
+        columns = {name: np.asarray(table.numbers(name)) for table in tables for name in table.fields}
         pixelization = Labels(columns["pixel"].astype(np.int64))
         for name, column in _LAYERS.items():
             rows = [columns[n] for n in _stokes_names(column) if n in columns]
@@ -141,11 +127,7 @@ def load_map(folder: PathName) -> MapResult:
         layers["hits"] = layers["hits"].astype(np.int64)
     else:
         pixelization = Healpix(**described) if kind == "healpix" else Patch(**described)
-        layers |= {
-            name: read_own_map(folder / f"{name}.fits")
-            for name in _LAYERS
-            if f"{name}.fits" in present
-        }
+        layers |= {name: read_own_map(folder / f"{name}.fits") for name in _LAYERS if f"{name}.fits" in present}
     return MapResult(
         **layers,
         noise=read_noise(folder / "noise.csv"),

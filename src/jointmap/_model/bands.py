@@ -1,5 +1,7 @@
 """Band edges, in cycles a sample."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._base import Array
@@ -27,9 +29,7 @@ def merge_narrow(bounds: Array, dof: Array, floor: float) -> Array:
     return np.array([*kept, bounds[-1]])
 
 
-def paper_edges(
-    n_samples: int, knee: float, linear_dof: int, floor_dof: int, n_log: int | None = None
-) -> Array:
+def paper_edges(n_samples: int, knee: float, linear_dof: int, floor_dof: int, n_log: int | None = None) -> Array:
     """Section 3's bands for periodic data: logarithmic below the knee, linear above.
 
     `n_log` defaults to the paper's N_< = k_knee ln(n_alpha) / n_alpha.
@@ -73,13 +73,13 @@ def smooth_bounds(dof: Array) -> Array:
 def split_bounds(bounds: Array, power: Array, dof: Array) -> Array:
     """Add bounds around lines, and along slopes too steep for one level."""
     found = set(bounds.tolist())
-    pending = list(zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True))
+    pending = list(pairwise(bounds.tolist()))
     while pending:
         low, high = pending.pop()
         if stretch := _outstanding(power[low:high], dof[low:high]):
             parts = sorted({low, low + stretch[0], low + stretch[1], high})
             found.update(parts)
-            pending += zip(parts[:-1], parts[1:], strict=True)
+            pending += pairwise(parts)
     return np.array(sorted(found))
 
 

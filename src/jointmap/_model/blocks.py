@@ -81,12 +81,7 @@ def _scatter_ones(index: Array, samples: Array, amplitudes: Array) -> None:
 
 @compiled
 def _gather(
-    index: Array,
-    weight: Array,
-    amplitudes: Array,
-    samples: Array,
-    corners: tuple[int, ...],
-    stokes: tuple[int, ...],
+    index: Array, weight: Array, amplitudes: Array, samples: Array, corners: tuple[int, ...], stokes: tuple[int, ...]
 ) -> None:
     for t in range(len(samples)):
         total = 0.0
@@ -100,12 +95,7 @@ def _gather(
 
 @compiled
 def _scatter(
-    index: Array,
-    weight: Array,
-    samples: Array,
-    amplitudes: Array,
-    corners: tuple[int, ...],
-    stokes: tuple[int, ...],
+    index: Array, weight: Array, samples: Array, amplitudes: Array, corners: tuple[int, ...], stokes: tuple[int, ...]
 ) -> None:
     n = len(samples)
     quarter = (n + 3) // 4
@@ -116,6 +106,4 @@ def _scatter(
                 at = t * len(corners) + c
                 first = np.uint64(index[np.uint64(at)] * len(stokes))
                 for j in range(len(stokes)):
-                    amplitudes[first + np.uint64(j)] += (
-                        weight[np.uint64(at * len(stokes) + j)] * value
-                    )
+                    amplitudes[first + np.uint64(j)] += weight[np.uint64(at * len(stokes) + j)] * value

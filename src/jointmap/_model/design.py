@@ -41,7 +41,7 @@ class Panel:
     @cached_property
     def spanned(self) -> Array:
         """For each epoch, the samples from its first good one to its last."""
-        good = self.good().any(axis=1)
+        good = self.good().max(axis=1)
         return self.length - good.argmax(axis=1) - good[:, ::-1].argmax(axis=1)
 
     def without(self, places: Array) -> "Panel":

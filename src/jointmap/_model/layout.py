@@ -23,6 +23,7 @@ from .segments import Segment, find_segments
 Place = tuple[str, int]
 
 _SHORTEST_SEGMENT = 4
+_MOST_COUPLED = 256  # finding common modes costs the cube of this
 _LONGEST_UNCUT = 2**18
 _SHEET_SAMPLES = (2**16, 2**18)  # larger sheets spend less time in Python, holding the GIL
 
@@ -50,11 +51,7 @@ class Sheet:
         for row, segment in enumerate(self.segments):
             left = self.margin(segment)
             slots = segment.slots
-            yield (
-                row,
-                segment,
-                slice(left, left + segment.length) if slots is None else slots + left,
-            )
+            yield (row, segment, slice(left, left + segment.length) if slots is None else slots + left)
 
     def fill(self, read: Callable[[Segment], Any], dtype: Any, tail: tuple[int, ...] = ()) -> Array:
         """An array of (rows, length, *tail) with `read(segment)` at the samples, else zero."""
@@ -91,9 +88,7 @@ def split_streams(
         if clock not in known:
             lost: Counter[str] = Counter()
             found = find_segments(stream, number, lost)
-            lost["segment too short"] += sum(
-                s.length for s in found if s.length < _SHORTEST_SEGMENT
-            )
+            lost["segment too short"] += sum(s.length for s in found if s.length < _SHORTEST_SEGMENT)
             found = [s for s in found if s.length >= _SHORTEST_SEGMENT]
             if not periodic:
                 found = [part for s in found for part in s.cut(_even_cuts(s, longest_s))]
@@ -104,9 +99,7 @@ def split_streams(
     # Count each detector's samples in an order that does not depend on the order of the files.
     segments: list[Segment] = []
     counted: Counter[str] = Counter()
-    for found in sorted(
-        filter(None, by_stream), key=lambda s: (s[0].start_s, streams[s[0].stream].name)
-    ):
+    for found in sorted(filter(None, by_stream), key=lambda s: (s[0].start_s, streams[s[0].stream].name)):
         detector = streams[found[0].stream].detector
         segments += [replace(s, first=s.first + counted[detector]) for s in found]
         counted[detector] = segments[-1].first + segments[-1].length
@@ -147,12 +140,7 @@ class Places:
 
 
 def lay_out(
-    streams: list[Timestream],
-    segments: list[Segment],
-    team: Team,
-    *,
-    couple: bool = False,
-    periodic: bool = False,
+    streams: list[Timestream], segments: list[Segment], team: Team, *, couple: bool = False, periodic: bool = False
 ) -> Layout:
     """With `couple`, simultaneous detectors stay together, so that they can share noise."""
     groups = _group(streams, segments, couple, periodic)
@@ -160,9 +148,7 @@ def lay_out(
     return Layout(streams, groups, sheets[team.rank :: team.size], periodic, team)
 
 
-def _group(
-    streams: list[Timestream], segments: list[Segment], couple: bool, periodic: bool
-) -> list[Group]:
+def _group(streams: list[Timestream], segments: list[Segment], couple: bool, periodic: bool) -> list[Group]:
     rates: list[float] = []
     seen: Counter[tuple[object, ...]] = Counter()
     epochs: dict[tuple[object, ...], dict[str, Segment]] = defaultdict(dict)
@@ -177,9 +163,11 @@ def _group(
         epochs[key][stream.detector] = segment
 
     members: dict[tuple[tuple[str, ...], Any], list[tuple[Segment, ...]]] = defaultdict(list)
-    for key, epoch in epochs.items():
-        names = tuple(sorted(epoch))
-        members[names, key[0]].append(tuple(epoch[name] for name in names))
+    for (epoch_rate, *_), epoch in epochs.items():
+        everyone = sorted(epoch)
+        for i in range(0, len(everyone), _MOST_COUPLED):
+            names = tuple(everyone[i : i + _MOST_COUPLED])
+            members[names, epoch_rate].append(tuple(epoch[name] for name in names))
     groups = []
     for (names, _), found in sorted(members.items(), key=lambda item: item[0]):
         found.sort(key=lambda epoch: epoch[0].first)

@@ -30,9 +30,7 @@ class Loaded(Generic[_Extra]):
     warnings: list[str] = field(default_factory=list)
 
 
-def _load_panel(
-    layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]
-) -> tuple[Panel, Counter[str], list[Place]]:
+def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> tuple[Panel, Counter[str], list[Place]]:
     """The panel, its flagged samples by reason, and its segments with nothing in them."""
     signal = np.zeros((len(sheet.segments), sheet.length))
     bad = np.ones(signal.shape, dtype=bool)
@@ -95,9 +93,7 @@ def load(
     periodic: bool = False,
 ) -> Loaded[_Extra]:
     """Lay out and read the segments, leaving out those that are dead or constant."""
-    loaded, dead = _load_all(
-        lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect
-    )
+    loaded, dead = _load_all(lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect)
     flagged = loaded.flagged
     if dead:
         del loaded
@@ -110,11 +106,7 @@ def load(
     if n_good < MIN_SAMPLES:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in flagged.items())
         raise NoSamplesError(
-            (
-                "no unflagged samples are left"
-                if n_good == 0
-                else f"too few samples: {n_good} are usable"
-            )
+            ("no unflagged samples are left" if n_good == 0 else f"too few samples: {n_good} are usable")
             + f", of {sum(len(s.signal) for s in streams):,}{f' ({reasons})' if reasons else ''}. "
             f"At least {MIN_SAMPLES} are needed."
         )

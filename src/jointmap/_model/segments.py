@@ -86,16 +86,12 @@ def find_segments(stream: Timestream, number: int, dropped: Counter[str]) -> lis
         for a, b, slots in _grid_runs(time_s[begin:end], interval_s):
             length = b - a if slots is None else int(slots[-1]) + 1
             subset, start_s = _subset(rows, begin + a, begin + b), float(time_s[begin + a])
-            segments.append(
-                Segment(number, subset, slots, length, first, start_s, 1 / interval_s, label)
-            )
+            segments.append(Segment(number, subset, slots, length, first, start_s, 1 / interval_s, label))
             first += length
     return segments
 
 
-def _sorted_rows(
-    stream: Timestream, time_s: Array, labels: Array | None, dropped: Counter[str]
-) -> Array:
+def _sorted_rows(stream: Timestream, time_s: Array, labels: Array | None, dropped: Counter[str]) -> Array:
     rows = np.flatnonzero(np.isfinite(time_s))
     dropped["no time"] += len(time_s) - len(rows)
     rows = rows[np.argsort(time_s[rows], kind="stable")]

@@ -32,9 +32,7 @@ class Weights:
             solved = np.linalg.solve(np.linalg.cholesky(core), weighted.swapaxes(2, 3))
             downdate = np.ascontiguousarray(solved.swapaxes(2, 3))
         bounds = noise.bounds(panel.length, periodic)
-        return cls(
-            bounds, level, noise.loadings, downdate, noise.mode_shape(panel.length, periodic)
-        )
+        return cls(bounds, level, noise.loadings, downdate, noise.mode_shape(panel.length, periodic))
 
     @property
     def coupled(self) -> bool:

@@ -49,10 +49,4 @@ def scan_circle(circle: Circle) -> Results:
 
     found = stack([run(realisation) for realisation in range(circle.realisations)])
     analytic = analytic_transform(harmonic, circle.turns)
-    return {
-        **found,
-        "harmonic": harmonic,
-        "numerical": numerical,
-        "analytic": analytic,
-        "turns": circle.turns,
-    }
+    return {**found, "harmonic": harmonic, "numerical": numerical, "analytic": analytic, "turns": circle.turns}

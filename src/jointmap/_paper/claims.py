@@ -1,7 +1,6 @@
-"""Each checkable claim of the paper, what we measure, and a verdict from a stated criterion."""
+"""Each checkable claim of the paper, what we measure for it, and its criterion."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,48 +8,9 @@ import numpy as np
 from .figures.common import Rows
 from .mock import Results, mean_and_error, rms_and_error
 from .tables import first_ratio, noise_bias
+from .verdict import Claim, Measured
 
-Measured = tuple[Any, Any]  # a value and its Monte Carlo error
 _PROMPT_ITERATIONS = 20
-
-
-@dataclass(frozen=True)
-class Claim:
-    """A claim that a value is in a range holds within three errors of it.
-
-    A claim that an effect exists, with a lower bound alone, must clear that bound by three errors.
-    """
-
-    where: str
-    claim: str
-    paper: str
-    quantity: str
-    measured: Measured
-    low: float = -np.inf
-    high: float = np.inf
-
-    def row(self) -> dict[str, Any]:
-        value, error = map(float, self.measured)
-        if np.isinf(self.high):
-            criterion, holds = (
-                f"above {self.low:.4g}" + ", by 3 errors" * (error > 0),
-                value - 3 * error > self.low,
-            )
-        else:
-            span = (
-                f"from {self.low:.3g} to {self.high:.3g}"
-                if self.low < self.high
-                else f"equals {self.low:g}"
-            )
-            criterion = f"at most {self.high:.4g}" if np.isinf(self.low) else span
-            criterion += ", within 3 errors" * (error > 0)
-            holds = self.low - 3 * error <= value <= self.high + 3 * error
-        return {
-            "where": self.where, "claim": self.claim, "paper_value": self.paper, "quantity": self.quantity,
-            "measured": value, "measured_error": error,
-            "criterion": criterion,
-            "verdict": "holds" if holds else "fails",
-        }  # fmt: skip
 
 
 def _pooled(parts: list[Any]) -> Measured:
@@ -64,14 +24,10 @@ def _power_law_slope(x: Any, samples: Any) -> Measured:
         return np.nan, 0.0
     means, errors = np.array([mean_and_error(row[np.isfinite(row)]) for row in samples[kept]]).T
     lever = np.log(x[kept]) - np.log(x[kept]).mean()
-    return lever @ np.log(means) / (lever @ lever), np.linalg.norm(lever * errors / means) / (
-        lever @ lever
-    )
+    return lever @ np.log(means) / (lever @ lever), np.linalg.norm(lever * errors / means) / (lever @ lever)
 
 
-def _conclusions(
-    joint: list[Results], marginal: list[Results], sweeps: list[Results]
-) -> Iterator[Claim]:
+def _conclusions(joint: list[Results], marginal: list[Results], sweeps: list[Results]) -> Iterator[Claim]:
     fiducial, high = int(joint[0]["fiducial"]), int(np.argmax(joint[0]["signal_to_noise"]))
     sweep = sweeps[0]
     yield Claim(
@@ -108,9 +64,7 @@ def _conclusions(
         0.8,
         1.2,
     )
-    differences = np.concatenate(
-        [np.sqrt(np.mean(m["map_difference"] ** 2, axis=1)) for m in marginal]
-    )
+    differences = np.concatenate([np.sqrt(np.mean(m["map_difference"] ** 2, axis=1)) for m in marginal])
     yield Claim(
         "conclusion 4",
         "With wide bands the marginal and joint maps are equivalent",
@@ -119,10 +73,7 @@ def _conclusions(
         rms_and_error(differences),
         high=0.05,
     )
-    worst = np.max(
-        [j[key][:, :, 0].mean(axis=1) for j in joint for key in ("eta_map", "eta_noise")],
-        axis=(0, 1),
-    )
+    worst = np.max([j[key][:, :, 0].mean(axis=1) for j in joint for key in ("eta_map", "eta_noise")], axis=(0, 1))
     needed = 1 + np.argmax(np.append(worst < 0.03**2, True))
     yield Claim(
         "conclusion 5",
@@ -169,11 +120,7 @@ def _conclusions(
 
 
 def _section_2(
-    marginal: list[Results],
-    gibbs: Results,
-    circle: Results,
-    checks: dict[str, float],
-    sweeps: list[Results],
+    marginal: list[Results], gibbs: Results, circle: Results, checks: dict[str, float], sweeps: list[Results]
 ) -> Iterator[Claim]:
     run = marginal[0]
     predicted = 1 - float(run["two_pixels_over_n"])
@@ -230,9 +177,7 @@ def _section_2(
         )
 
 
-def _section_3(
-    joint: list[Results], marginal: list[Results], sweeps: list[Results], hits: Results
-) -> Iterator[Claim]:
+def _section_3(joint: list[Results], marginal: list[Results], sweeps: list[Results], hits: Results) -> Iterator[Claim]:
     fiducial = int(joint[0]["fiducial"])
     for sweep in sweeps:
         sound = np.mean(sweep["iterations"][0] <= _PROMPT_ITERATIONS, axis=1) >= 0.9
@@ -264,9 +209,7 @@ def _section_3(
         _pooled([first_ratio(j, fiducial, 1, 0) for j in joint]),
         high=0.9,
     )
-    gap = max(
-        np.abs(np.log(j["final_level"][:, :, 0] / j["final_level"][:, :, 1])).max() for j in joint
-    )
+    gap = max(np.abs(np.log(j["final_level"][:, :, 0] / j["final_level"][:, :, 1])).max() for j in joint)
     yield Claim(
         "section 3",
         "Both starts reach the same fixed point",
@@ -286,14 +229,10 @@ def _section_3(
     )
 
 
-def _section_4_and_appendix(
-    dipole: Results, circle: Results, checks: dict[str, float]
-) -> Iterator[Claim]:
+def _section_4_and_appendix(dipole: Results, circle: Results, checks: dict[str, float]) -> Iterator[Claim]:
     methods = list(dipole["methods"])
     error = {name: dipole["gain"][..., m] - 1 for m, name in enumerate(methods)}
-    pulls = {
-        name: (error[name] / dipole["gain_sigma"][..., m]).ravel() for m, name in enumerate(methods)
-    }
+    pulls = {name: (error[name] / dipole["gain_sigma"][..., m]).ravel() for m, name in enumerate(methods)}
     scale = np.sqrt(np.mean(error["gls"] ** 2, axis=-1, keepdims=True))
 
     def excess_variance(name: str) -> Measured:

@@ -12,7 +12,8 @@ _INTRODUCTION = """# The paper's claims
 
 The workflow writes this page from [`figures/claims.csv`](../figures/claims.csv), with the settings in `config.yaml`.
 Errors are Monte Carlo errors. Code gives each verdict from the criterion beside it. The paper states many of these
-claims in words, so the criteria are our reading of it. [The method](method.md) gives what holds in place of a failed claim.
+claims in words, so the criteria are our reading of it.
+[The method](method.md) gives what holds in place of a failed claim.
 
 """
 
@@ -45,10 +46,7 @@ def markdown(path: Path) -> str:
 def web_page(path: Path) -> str:
     rows = "".join(
         f"<tr{' style=background:#fff3e6' * (row[-1] == 'fails')}>"
-        + "".join(
-            f"<td style='padding:4px 8px;border-top:1px solid #ddd'>{html.escape(cell)}</td>"
-            for cell in row
-        )
+        + "".join(f"<td style='padding:4px 8px;border-top:1px solid #ddd'>{html.escape(cell)}</td>" for cell in row)
         + "</tr>"
         for row in _cells(path)
     )

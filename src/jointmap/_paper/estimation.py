@@ -11,9 +11,7 @@ from .simulation import observe
 STARTS = ("zero", "raw")
 
 
-def estimate_jointly(
-    simulated: Results, experiment: Experiment, bands: Bands, estimation: Estimation
-) -> Results:
+def estimate_jointly(simulated: Results, experiment: Experiment, bands: Bands, estimation: Estimation) -> Results:
     """Arrays are indexed by S/N, realisation and start."""
     mock = Mock.of_paper(str(simulated["scan"]), experiment, bands)
     estimator, hits = Estimator("joint", estimation.prior_nu), np.bincount(mock.pixels)
@@ -28,9 +26,7 @@ def estimate_jointly(
             "first_level": [steps[0].noise.level for steps in runs],
             "plotted_level": [steps[estimation.plotted_iteration].noise.level for steps in runs],
             "final_level": [steps[-1].noise.level for steps in runs],
-            "raw_chi2": np.sum(hits * (runs[1][0].amplitudes - sky) ** 2)
-            / (len(sky) - 1)
-            / signal.var(),
+            "raw_chi2": np.sum(hits * (runs[1][0].amplitudes - sky) ** 2) / (len(sky) - 1) / signal.var(),
         }
 
     realisations = range(experiment.realisations)
@@ -64,9 +60,7 @@ def estimate_marginally(
             variances.append(solver.covariance(noise))
         posterior = Posterior(solver, mock.bands, nu)
         weight, correction = posterior.weight_and_correction(maps[0], "joint")
-        effective = [
-            posterior.effective_covariance(maps[i], f) for i, f in enumerate(("joint", "marginal"))
-        ]
+        effective = [posterior.effective_covariance(maps[i], f) for i, f in enumerate(("joint", "marginal"))]
         slope = posterior.joint_gradient(maps[0], levels[0])
         return {
             "level": levels,
@@ -76,9 +70,7 @@ def estimate_marginally(
             "growth": [np.diag(effective[i]) / np.diag(variances[i]) for i in range(2)],
             "weight_ratio": 1 - np.mean(np.diag(correction) / np.diag(weight)),
             "trace": np.sum(variances[0] * correction),
-            "gradient_sigma": np.max(
-                np.abs(slope) / np.sqrt(-np.diag(posterior.joint_curvature(maps[0], levels[0])))
-            ),
+            "gradient_sigma": np.max(np.abs(slope) / np.sqrt(-np.diag(posterior.joint_curvature(maps[0], levels[0])))),
         }
 
     return {

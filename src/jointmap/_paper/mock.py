@@ -56,18 +56,17 @@ class Mock:
     edges: Array
     spectrum: Callable[[Array], Array]
     flags: Array | None = None
+    shaped: bool = False  # whether the bands know the shape P_k, and leave only its levels unknown
 
     @classmethod
     def of_paper(cls, scan: str, experiment: Experiment, bands: Bands) -> "Mock":
         n, knee = experiment.samples, experiment.knee
         edges = paper_edges(n, knee, bands.linear_dof, bands.floor_dof, bands.logarithmic)
-        return cls(
-            PAPER_SCANS[scan](n, experiment.side), edges, knee_spectrum(knee, experiment.slope)
-        )
+        return cls(PAPER_SCANS[scan](n, experiment.side), edges, knee_spectrum(knee, experiment.slope))
 
     @cached_property
     def bands(self) -> Noise:
-        return Noise((GroupNoise.stationary(self.edges),))
+        return Noise((GroupNoise.stationary(self.edges, shape=self.spectrum if self.shaped else None),))
 
     @cached_property
     def matrices(self) -> BandMatrices:
@@ -76,39 +75,29 @@ class Mock:
     def band_mean(self, function: Callable[[Array], Array]) -> Array:
         n = len(self.pixels)
         bounds = self.bands.groups[0].bounds(n, True)
-        return np.add.reduceat(function(mode_frequencies(n, True)[1:]), bounds[:-1] - 1) / np.diff(
-            bounds
-        )
+        return np.add.reduceat(function(mode_frequencies(n, True)[1:]), bounds[:-1] - 1) / np.diff(bounds)
 
     @cached_property
     def true_level(self) -> Array:
-        return self.band_mean(self.spectrum)
+        return self.band_mean(np.ones_like if self.shaped else self.spectrum)
 
     def solver(self, signal: Array) -> DenseSolver:
         signal = signal if self.flags is None else np.where(self.flags, 0, signal)
         return DenseSolver(self.matrices, [signal.reshape(1, 1, -1)])
 
-    def steps(
-        self, solver: DenseSolver, estimator: Estimator, start: str, count: int
-    ) -> list[Step]:
+    def steps(self, solver: DenseSolver, estimator: Estimator, start: str, count: int) -> list[Step]:
         """The start, and that many iterations."""
         solver.restart()
         first = first_step(solver, self.bands, estimator, start)
         return [first, *islice(iterate(solver, first.noise, estimator), count)]
 
     def converge(
-        self,
-        solver: DenseSolver,
-        estimator: Estimator,
-        level: Array | None = None,
-        tolerance_sigma: float = 1e-3,
+        self, solver: DenseSolver, estimator: Estimator, level: Array | None = None, tolerance_sigma: float = 1e-3
     ) -> Noise:
         """The fixed point, from `level` or the zero start. Leaves the solver at its map."""
         if level is None:
             level = self.steps(solver, estimator, "zero", 0)[0].noise.level
-        noise = settle(
-            iterate(solver, self.bands.with_level(level), estimator), tolerance_sigma, 500
-        ).noise
+        noise = settle(iterate(solver, self.bands.with_level(level), estimator), tolerance_sigma, 500).noise
         solver.solve(noise)
         return noise
 

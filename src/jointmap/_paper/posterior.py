@@ -28,12 +28,7 @@ def _random_signal(mock: Mock, rng: np.random.Generator) -> Array:
 
 
 def sample(
-    simulated: Results,
-    experiment: Experiment,
-    bands: Bands,
-    estimation: Estimation,
-    gibbs: Gibbs,
-    hits: Hits,
+    simulated: Results, experiment: Experiment, bands: Bands, estimation: Estimation, gibbs: Gibbs, hits: Hits
 ) -> Results:
     """Arrays are indexed by case: the paper's experiment, then one with few hits."""
     bins = np.linspace(-5, 5, 41)
@@ -52,9 +47,7 @@ def sample(
             chains.append(np.hstack([maps, np.log(levels)])[gibbs.burn_in :])
         draws = np.array(chains)
         offsets = draws[:, :, : len(peak)] - peak
-        batches = np.array(
-            [part.mean(axis=0) for chain in offsets**2 for part in np.array_split(chain, 5)]
-        )
+        batches = np.array([part.mean(axis=0) for chain in offsets**2 for part in np.array_split(chain, 5)])
         return {
             "density": np.histogram(offsets / np.sqrt(effective), bins, density=True)[0],
             "variance_over_c_n": (batches / plain).mean(axis=1),
@@ -64,10 +57,7 @@ def sample(
             "hits": len(mock.pixels) / len(peak),
         }
 
-    paper, sparse = (
-        Mock.of_paper(str(simulated["scan"]), experiment, bands),
-        few_hits_mock(hits, gibbs.few_hits),
-    )
+    paper, sparse = (Mock.of_paper(str(simulated["scan"]), experiment, bands), few_hits_mock(hits, gibbs.few_hits))
     cases = [
         run(paper, observe(simulated, 0, estimation.fiducial_signal_to_noise)[1], "paper"),
         run(sparse, _random_signal(sparse, generator(gibbs.seed, "data")), "few hits"),
@@ -77,9 +67,7 @@ def sample(
 
 def _differences(function: Callable[[Array], Array | float], at: Array) -> Array:
     steps = 1e-5 * np.maximum(np.abs(at), 0.1) * np.eye(len(at))
-    return np.array(
-        [(function(at + step) - function(at - step)) / (2 * step.sum()) for step in steps]
-    )
+    return np.array([(function(at + step) - function(at - step)) / (2 * step.sum()) for step in steps])
 
 
 def _mismatch(found: Array | float, expected: Array | float) -> float:
@@ -97,31 +85,22 @@ def _derivative_checks(posterior: Posterior, sky: Array, level: Array) -> Result
 
             def density(x: float, band: Array = band) -> float:
                 moved = level * np.exp(x * band)
-                return float(
-                    np.exp(posterior.log_joint(at, moved) - posterior.log_joint(at, level) + x)
-                )
+                return float(np.exp(posterior.log_joint(at, moved) - posterior.log_joint(at, level) + x))
 
             total += posterior.log_joint(at, level) + np.log(quad(density, -6, 8, points=[0])[0])
         return float(total)
 
     return {
         "joint gradient": _mismatch(
-            posterior.joint_gradient(sky, level),
-            _differences(lambda x: posterior.log_joint(x[:n], x[n:]), both),
+            posterior.joint_gradient(sky, level), _differences(lambda x: posterior.log_joint(x[:n], x[n:]), both)
         ),
         "joint curvature": _mismatch(
-            posterior.joint_curvature(sky, level),
-            _differences(lambda x: posterior.joint_gradient(x[:n], x[n:]), both),
+            posterior.joint_curvature(sky, level), _differences(lambda x: posterior.joint_gradient(x[:n], x[n:]), both)
         ),
-        "marginal gradient": _mismatch(
-            posterior.marginal_gradient(sky), _differences(posterior.log_marginal, sky)
-        ),
-        "marginal curvature": _mismatch(
-            correction - weight, _differences(posterior.marginal_gradient, sky)
-        ),
+        "marginal gradient": _mismatch(posterior.marginal_gradient(sky), _differences(posterior.log_marginal, sky)),
+        "marginal curvature": _mismatch(correction - weight, _differences(posterior.marginal_gradient, sky)),
         "marginal by direct integration": _mismatch(
-            posterior.log_marginal(sky) - posterior.log_marginal(0 * sky),
-            integral(sky) - integral(0 * sky),
+            posterior.log_marginal(sky) - posterior.log_marginal(0 * sky), integral(sky) - integral(0 * sky)
         ),
     }
 
@@ -158,9 +137,7 @@ def _mask_checks(mock: Mock, signal: Array) -> Results:
     exact = estimate(np.linalg.inv(((basis * variance) @ basis.T)[kept]))
     return {
         "mask as free parameters": _mismatch(solver.amplitudes, exact),
-        "mask struck from the inverse of N": _mismatch(
-            estimate(((basis / variance) @ basis.T)[kept]), exact
-        ),
+        "mask struck from the inverse of N": _mismatch(estimate(((basis / variance) @ basis.T)[kept]), exact),
     }
 
 
@@ -181,12 +158,10 @@ def check_formalism(gibbs: Gibbs) -> Results:
     checks = {
         **_derivative_checks(posterior, peak + 0.1 * rng.standard_normal(size), 1.2 * noise.level),
         "C_eff from the inverse curvature": _mismatch(
-            posterior.effective_covariance(peak, "joint"),
-            np.linalg.inv(curvature)[:size, :size] - 1 / size,
+            posterior.effective_covariance(peak, "joint"), np.linalg.inv(curvature)[:size, :size] - 1 / size
         ),
         "marginal maximum is the joint one at nu - 1": float(
-            np.abs(posterior.marginal_gradient(flat_prior)).max()
-            / np.abs(posterior.marginal_gradient(0 * peak)).max()
+            np.abs(posterior.marginal_gradient(flat_prior)).max() / np.abs(posterior.marginal_gradient(0 * peak)).max()
         ),
         **_wiener_checks(solver.covariance(noise), rng),
         **_mask_checks(mock, signal),

@@ -18,9 +18,7 @@ def simulate(scan: str, experiment: Experiment) -> Results:
     for realisation in range(experiment.realisations):
         rng = generator(experiment.seed, scan, realisation)
         skies.append(pixelised_sky(pixels, 1.0, rng))
-        noise.append(
-            stationary_noise(len(pixels), spectrum, rng, experiment.periodic).astype(np.float32)
-        )
+        noise.append(stationary_noise(len(pixels), spectrum, rng, experiment.periodic).astype(np.float32))
     return {"scan": scan, "pixels": pixels, "skies": np.array(skies), "noise": np.array(noise)}
 
 

@@ -36,9 +36,7 @@ class _Survey:
     def of(cls, sky: Sky, hits: int) -> "_Survey":
         grid = Healpix(sky.nside)
         time = np.arange(hits * grid.shape[0])
-        visited = grid.nearest(
-            *spinning_scan(time, 5.37 * sky.nside, len(time) / 7.3, len(time))[:2]
-        )
+        visited = grid.nearest(*spinning_scan(time, 5.37 * sky.nside, len(time) / 7.3, len(time))[:2])
         visited = visited[np.abs(grid.centres_deg(visited)[1]) >= sky.cut_deg]
         pixels, numbers = np.unique(visited, return_inverse=True)
         n, edges = len(numbers), np.array(sky.bins)
@@ -57,9 +55,7 @@ class _Survey:
 
     def observe(self, rng: np.random.Generator) -> tuple[Array, DenseSolver]:
         sky, mock = self.root @ rng.standard_normal(len(self.root)), self.mock
-        return sky, mock.solver(
-            sky[mock.pixels] + stationary_noise(len(mock.pixels), mock.spectrum, rng, True)
-        )
+        return sky, mock.solver(sky[mock.pixels] + stationary_noise(len(mock.pixels), mock.spectrum, rng, True))
 
     def sigma(self, likelihood: MapLikelihood, powers: Array | None = None) -> Array:
         point = likelihood.at(np.full(len(self.bands), self.d_ell) if powers is None else powers)
@@ -106,21 +102,10 @@ def compare_noise_estimates(hits_per_pixel: str, spectra: Sky) -> Results:
             *(mock.steps(solver, joint, begin, 0)[0].noise for begin in ("zero", "raw")),
             mock.converge(solver, joint, tolerance_sigma=0.05),
         ]
-        powers = [
-            map_likelihood(solver, noise, survey.bands).maximise(start)[0].powers
-            for noise in noises
-        ]
+        powers = [map_likelihood(solver, noise, survey.bands).maximise(start)[0].powers for noise in noises]
         _, together, noise = fit_spectra(solver, noises[1], survey.bands)
-        ratios = [
-            np.average(n.level / mock.true_level, weights=mock.matrices.modes)
-            for n in [*noises, noise]
-        ]
+        ratios = [np.average(n.level / mock.true_level, weights=mock.matrices.modes) for n in [*noises, noise]]
         return {"power": np.array([*powers, together.powers]) / survey.d_ell, "noise_ratio": ratios}
 
     found = stack([run(realisation) for realisation in range(spectra.realisations)])
-    return {
-        **found,
-        "hits": int(hits_per_pixel),
-        "bins": spectra.bins,
-        "estimates": NOISE_ESTIMATES,
-    }
+    return {**found, "hits": int(hits_per_pixel), "bins": spectra.bins, "estimates": NOISE_ESTIMATES}

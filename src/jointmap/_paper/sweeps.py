@@ -13,24 +13,16 @@ from .settings import Bands, Estimation, Experiment, Hits, Sweep
 from .simulation import observe, simulate
 
 
-def _run_to_the_end(
-    mock: Mock, simulated: Results, realisation: int, estimation: Estimation, sweep: Sweep
-) -> Results:
+def _run_to_the_end(mock: Mock, simulated: Results, realisation: int, estimation: Estimation, sweep: Sweep) -> Results:
     sky, signal = observe(simulated, realisation, estimation.fiducial_signal_to_noise)
     solver, estimator = mock.solver(signal), Estimator("joint", estimation.prior_nu)
     first = mock.steps(solver, estimator, "zero", 0)[0]
     for count, step in enumerate(iterate(solver, first.noise, estimator), start=1):
-        if (
-            np.min(step.noise.level / mock.true_level) < sweep.collapse_ratio
-            and count > 1
-            and step.change_sigma > 0.1
-        ):
+        if np.min(step.noise.level / mock.true_level) < sweep.collapse_ratio and count > 1 and step.change_sigma > 0.1:
             return {"iterations": np.nan, "collapsed": True, "chi2": np.nan, "trace": np.nan}
         if max(step.eta_map, step.eta_noise) < sweep.tolerance_eta or count == sweep.max_iterations:
             break
-    _, correction = Posterior(solver, mock.bands, estimation.prior_nu).weight_and_correction(
-        solver.solution, "joint"
-    )
+    _, correction = Posterior(solver, mock.bands, estimation.prior_nu).weight_and_correction(solver.solution, "joint")
     return {
         "iterations": count,
         "collapsed": False,
@@ -76,7 +68,8 @@ def few_hits_mock(hits: Hits, per_pixel: int, flagged_fraction: float = 0.0) -> 
     if flagged_fraction:
         flags = random_flags(n, flagged_fraction, 1, generator(hits.seed, "flags"))
     edges = paper_edges(n, hits.knee, hits.linear_dof, hits.floor_dof)
-    return Mock(pixels, edges, knee_spectrum(hits.knee), flags)
+    # Short runs have few, wide bands. If those were flat, their misfit would hide the hits' effect.
+    return Mock(pixels, edges, knee_spectrum(hits.knee), flags, shaped=True)
 
 
 def sweep_hits(hits: Hits) -> Results:
@@ -91,9 +84,7 @@ def sweep_hits(hits: Hits) -> Results:
         def run(realisation: int, name: str) -> Results:
             rng = generator(hits.seed, per_pixel, realisation)
             sky = pixelised_sky(mock.pixels, 1.0, rng)
-            solver = mock.solver(
-                sky[mock.pixels] + stationary_noise(len(mock.pixels), mock.spectrum, rng, True)
-            )
+            solver = mock.solver(sky[mock.pixels] + stationary_noise(len(mock.pixels), mock.spectrum, rng, True))
             noise = mock.converge(solver, Estimator(name), tolerance_sigma=0.02)
             covariance = solver.covariance(noise)
             covariance = design.centre_covariance(covariance) if flagged_fraction else covariance
@@ -103,9 +94,7 @@ def sweep_hits(hits: Hits) -> Results:
                 "coverage": np.mean(np.abs(pulls) < 1),
             }
 
-        return stack(
-            [stack([run(r, name) for name in ESTIMATORS]) for r in range(hits.realisations)]
-        )
+        return stack([stack([run(r, name) for name in ESTIMATORS]) for r in range(hits.realisations)])
 
     cases = [*((count, 0.0) for count in hits.hits), (hits.flagged_hits, hits.flagged_fraction)]
     return {**stack([ensemble(*case) for case in cases]), "cases": cases, "estimators": ESTIMATORS}

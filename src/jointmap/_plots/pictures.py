@@ -38,9 +38,7 @@ def _mollweide(values: Array, grid: Healpix) -> Array:
     return image
 
 
-def draw_map(
-    axes: Any, values: Array, grid: Pixelization, title: str, unit: str, colours: str = "viridis"
-) -> None:
+def draw_map(axes: Any, values: Array, grid: Pixelization, title: str, unit: str, colours: str = "viridis") -> None:
     axes.set_title(title)
     if isinstance(grid, Labels):
         axes.plot(grid.labels, values, ".", markersize=3)
@@ -59,23 +57,12 @@ def draw_map(
     else:
         image = values
         if patch is not grid:
-            image = values[grid.nearest(*patch.centres_deg(np.arange(500 * 500)))].reshape(
-                patch.shape
-            )
+            image = values[grid.nearest(*patch.centres_deg(np.arange(500 * 500)))].reshape(patch.shape)
         height, width = np.array(patch.shape) * patch.pixel_arcmin / 120
         extent = [width, -width, -height, height]
-        axes.set(
-            xlabel=f"degrees east of {patch.lon_deg:.3f}°",
-            ylabel=f"degrees north of {patch.lat_deg:.3f}°",
-        )
+        axes.set(xlabel=f"degrees east of {patch.lon_deg:.3f}°", ylabel=f"degrees north of {patch.lat_deg:.3f}°")
     shown = axes.imshow(
-        image,
-        origin="lower",
-        extent=extent,
-        cmap=colours,
-        vmin=low,
-        vmax=high,
-        interpolation="nearest",
+        image, origin="lower", extent=extent, cmap=colours, vmin=low, vmax=high, interpolation="nearest"
     )
     place = "bottom" if patch is None else "right"
     axes.figure.colorbar(shown, ax=axes, label=literal(unit), shrink=0.8, location=place)
@@ -93,14 +80,10 @@ def draw_noise(axes: Any, table: NoiseTable, before: NoiseTable | None, unit: st
         spectra = list(table.spectra_of(name).values())
         for rows in spectra[:: 1 + len(spectra) // _MOST_STRETCHES]:
             steps(table, rows, color=colour, alpha=max(len(spectra) ** -0.5, 0.25), linewidth=1.1)
-        legend[literal(name) + f" ({len(spectra)} stretches)" * (len(spectra) > 1)] = axes.plot(
-            [], color=colour
-        )[0]
+        legend[literal(name) + f" ({len(spectra)} stretches)" * (len(spectra) > 1)] = axes.plot([], color=colour)[0]
         for rows in before.spectra_of(name).values() if before else ():
             assert before is not None
-            legend["data, before the fit"] = steps(
-                before, rows, color="0.2", linestyle=":", linewidth=0.9
-            )
+            legend["data, before the fit"] = steps(before, rows, color="0.2", linestyle=":", linewidth=0.9)
     more = f", {_MOST_DETECTORS} of {len(names)} detectors" * (len(names) > _MOST_DETECTORS)
     axes.set(xscale="log", yscale="log", xlabel="frequency (Hz)", title=f"Noise spectrum{more}")
     axes.set_ylabel(f"PSD ({literal(unit) or 'unit'}² / Hz)")

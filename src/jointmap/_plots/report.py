@@ -49,8 +49,7 @@ def _map_pictures(contents: Contents) -> list[tuple[str, str]]:
             layers = contents.stokes(name)
             labels = [f"{title}, {stokes}" for stokes in "IQU"] if len(layers) > 1 else [title]
             shown += [
-                (label, layer, contents.summary["unit"], colours)
-                for label, layer in zip(labels, layers, strict=True)
+                (label, layer, contents.summary["unit"], colours) for label, layer in zip(labels, layers, strict=True)
             ]
     pictures = []
     for title, values, unit, colours in [*shown[1:], shown[0]]:
@@ -77,15 +76,9 @@ def write_report(folder: Path, contents: Contents) -> None:
             draw_convergence(axes[0, 0], summary["history"])
             noise.append(("Convergence", _embedded(figure)))
         maps = _map_pictures(contents)
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters["number"] = lambda value, digits=4: (
-        "n/a" if value is None else f"{value:.{digits}g}"
-    )
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters["number"] = lambda value, digits=4: "n/a" if value is None else f"{value:.{digits}g}"
     environment.filters["count"] = "{:,}".format
-    template = environment.from_string(
-        files(__package__).joinpath("report.html.j2").read_text("utf-8")
-    )
+    template = environment.from_string(files(__package__).joinpath("report.html.j2").read_text("utf-8"))
     page = template.render(s=summary, maps=maps, noise=noise)
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from cycler import cycler
 from matplotlib.figure import Figure
 
 # Okabe & Ito's palette, which colour-blind readers can tell apart.
@@ -14,7 +15,7 @@ _SETTINGS: Any = {
     "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 10, "axes.titlesize": 10,
     "legend.fontsize": 8.5, "legend.frameon": False, "lines.linewidth": 1.1, "lines.markersize": 4,
     "lines.markeredgewidth": 0.8, "xtick.direction": "in", "ytick.direction": "in", "xtick.top": True,
-    "ytick.right": True, "axes.prop_cycle": matplotlib.cycler(color=COLOURS), "savefig.dpi": 180,
+    "ytick.right": True, "axes.prop_cycle": cycler(color=COLOURS), "savefig.dpi": 180,
     "pdf.fonttype": 42,
 }  # fmt: skip
 
@@ -25,9 +26,7 @@ def styled() -> Iterator[None]:
         yield
 
 
-def panels(
-    rows: int, columns: int, height: float, width: float = PAGE_INCHES, **shared: Any
-) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, height: float, width: float = PAGE_INCHES, **shared: Any) -> tuple[Figure, Any]:
     """A figure that belongs to no window, and a grid of its axes."""
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)

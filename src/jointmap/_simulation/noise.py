@@ -14,10 +14,7 @@ def knee_spectrum(knee: float, slope: float = 1.0, white: float = 1.0) -> Callab
 
 
 def stationary_noise(
-    n_samples: int,
-    variance: Callable[[Array], Array],
-    rng: np.random.Generator,
-    periodic: bool = False,
+    n_samples: int, variance: Callable[[Array], Array], rng: np.random.Generator, periodic: bool = False
 ) -> Array:
     """Noise whose modes have `variance(frequency)`, in cycles a sample; 1 gives unit white noise.
 

@@ -23,9 +23,7 @@ def poles_scan(n_samples: int, side: int = 10) -> Array:
     """Rows whose two end pixels, the poles, are shared by all. The poles are the last two pixels."""
     row, along = _sweeps(n_samples, side, side)
     inner = side * (side - 2)
-    return np.select(
-        [along == 0, along == side - 1], [inner, inner + 1], row * (side - 2) + along - 1
-    )
+    return np.select([along == 0, along == side - 1], [inner, inner + 1], row * (side - 2) + along - 1)
 
 
 def great_circle_scan(n_samples: int, n_pixels: int) -> Array:

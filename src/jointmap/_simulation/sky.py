@@ -21,9 +21,7 @@ def pixelised_sky(pixels: Array, signal_to_noise: float, rng: np.random.Generato
     return sky_rms(signal_to_noise, 1.0, len(pixels) / n_pixels) * rng.standard_normal(n_pixels)
 
 
-def continuous_sky(
-    rms: float, scale_deg: float, rng: np.random.Generator
-) -> Callable[[Array, Array], Array]:
+def continuous_sky(rms: float, scale_deg: float, rng: np.random.Generator) -> Callable[[Array, Array], Array]:
     """An isotropic sum of random waves, correlated over `scale_deg`, with no pixels at all."""
     wavevectors = rng.standard_normal((_WAVES, 3)) / np.radians(scale_deg)
     phases = rng.uniform(0, 2 * np.pi, _WAVES)

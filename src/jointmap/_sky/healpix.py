@@ -17,9 +17,7 @@ class Healpix:
 
     def __post_init__(self) -> None:
         if not 1 <= self.nside <= MAX_NSIDE or self.nside != int(self.nside):
-            raise InputError(
-                f"nside must be a whole number from 1 to {MAX_NSIDE}, not {self.nside}"
-            )
+            raise InputError(f"nside must be a whole number from 1 to {MAX_NSIDE}, not {self.nside}")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,7 +42,7 @@ class Healpix:
         return phi, 90 - theta
 
     @cached_property
-    def _rings(self) -> tuple[Array, ...]:
+    def _rings(self) -> tuple[Array, Array, Array, Array, Array]:
         """Each ring's latitude, size, first pixel and its longitude; and a table to find rings."""
         info = self._base.sht_info()
         colatitude = np.concatenate([[0], np.degrees(info["theta"]), [180]])

@@ -63,9 +63,7 @@ class Patch:
 
     def wcs_cards(self, frame: str | None) -> dict[str, float | str]:
         """FITS keywords. A frame that is not known is written as equatorial."""
-        lon, lat = {"galactic": ("GLON", "GLAT"), "ecliptic": ("ELON", "ELAT")}.get(
-            frame or "", ("RA--", "DEC-")
-        )
+        lon, lat = {"galactic": ("GLON", "GLAT"), "ecliptic": ("ELON", "ELAT")}.get(frame or "", ("RA--", "DEC-"))
         step_deg = self.pixel_arcmin / 60
         return {
             "CTYPE1": f"{lon}-TAN", "CTYPE2": f"{lat}-TAN", "CUNIT1": "deg", "CUNIT2": "deg",
@@ -76,9 +74,7 @@ class Patch:
         }  # fmt: skip
 
 
-def enclosing_patch(
-    directions: Callable[[], Iterable[Array]], pixel_arcmin: float, team: Team
-) -> Patch:
+def enclosing_patch(directions: Callable[[], Iterable[Array]], pixel_arcmin: float, team: Team) -> Patch:
     """The patch around the unit vectors that `directions()` yields, in pieces, at each call."""
     total = team.sum(sum((vectors.sum(axis=0) for vectors in directions()), np.zeros(3)))
     # Rounding keeps the grid the same whatever the order of the sum.

@@ -89,9 +89,7 @@ def inner(a: Array, b: Array) -> float:
 
 
 @compiled
-def _advance(
-    solution: Array, residual: Array, direction: Array, product: Array, step: float
-) -> None:
+def _advance(solution: Array, residual: Array, direction: Array, product: Array, step: float) -> None:
     for i in range(len(solution)):
         solution[i] += step * direction[i]
         residual[i] -= step * product[i]

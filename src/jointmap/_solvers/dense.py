@@ -76,13 +76,9 @@ class BandMatrices:
 class DenseSolver:
     """Fits one realisation: the design's own data, or other `signals` on the same scan."""
 
-    converged = True
-
     def __init__(self, matrices: BandMatrices, signals: list[Array] | None = None) -> None:
         self.matrices = matrices
-        self.cross, self.data_power = matrices.project(
-            signals or [panel.signal for panel in matrices.design.panels]
-        )
+        self.cross, self.data_power = matrices.project(signals or [panel.signal for panel in matrices.design.panels])
         self._factored: tuple[Noise, tuple[Array, bool], float] | None = None
         self.restart()
 

@@ -9,8 +9,9 @@ from .._model.noise import Noise
 class Solver(Protocol):
     """Holds a current solution, zero at first. Results have one entry for each noise level."""
 
-    amplitudes: Array  # the shared parameters, centred
-    converged: bool  # whether the last solve reached its tolerance
+    @property
+    def amplitudes(self) -> Array:
+        """The shared parameters, centred."""
 
     def solve(self, noise: Noise, rough: bool = False) -> None:
         """b = (X^T N^-1 X)^-1 X^T N^-1 d. A rough solve is enough for the next noise estimate."""

@@ -20,12 +20,7 @@ def default_probes(design: Design) -> int:
 
 
 class MatrixFreeSolver:
-    def __init__(
-        self,
-        design: Design,
-        tolerance_sigma: float = TOLERANCE_SIGMA,
-        n_probes: int | None = None,
-    ) -> None:
+    def __init__(self, design: Design, tolerance_sigma: float = TOLERANCE_SIGMA, n_probes: int | None = None) -> None:
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
         self.converged = True
@@ -63,9 +58,7 @@ class MatrixFreeSolver:
     def start_from_binned(self, noise: Noise) -> None:
         """A start whose error does not grow with the brightness of the sky."""
         system, panels = self.system(noise), self.design.panels
-        sums = system.adjoint(
-            lambda i: panels[i].signal * system.row_weights[i].reshape(len(panels[i].epochs), -1, 1)
-        )
+        sums = system.adjoint(lambda i: panels[i].signal * system.row_weights[i].reshape(len(panels[i].epochs), -1, 1))
         self.start_from(system.precondition(sums, templates=False)[: self.design.n_shared])
 
     def redesign(self, design: Design) -> None:
@@ -105,9 +98,7 @@ class MatrixFreeSolver:
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
             if self._probed is not None:
                 solution *= np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
-            settled &= system.solve(
-                solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS
-            )
+            settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS)
             dof += system.power(solution, probe) / len(self.probes)
         self._probed = (noise, dof) if settled else None
         return dof

@@ -40,9 +40,7 @@ class Multirate:
             stepped = np.sqrt(np.abs(1 - (np.sin(block * angle) / (block * np.sin(angle))) ** 2))
             coupling = stepped * np.abs(1 - ratio) / np.sqrt(ratio) * (np.diff(slow_bounds) > 0)
             # The reddest modes make up most of a map's error, so they are held to half as much.
-            mismatch = np.maximum(
-                coupling * (1 + (ratio < 0.25)), np.abs(ratio - 1) * (fast_modes > 0)
-            )
+            mismatch = np.maximum(coupling * (1 + (ratio < 0.25)), np.abs(ratio - 1) * (fast_modes > 0))
             if mismatch.max() < _LARGEST_MISMATCH:
                 return cls(block, white, replace(weights, bounds=slow_bounds))
         return None
@@ -55,7 +53,7 @@ class Multirate:
         slow = to_samples(self.slow.weigh(to_modes(means.copy(), False, threads)), False, threads)
         rows = len(self.white_weight)
         _combine(
-            *(x.reshape(rows, -1) for x in (samples, means, slow)), self.white_weight, unrolled
+            samples.reshape(rows, -1), means.reshape(rows, -1), slow.reshape(rows, -1), self.white_weight, unrolled
         )
         return samples
 
@@ -70,9 +68,7 @@ def _block_means(samples: Array, means: Array, block: tuple[int, ...]) -> None:
 
 
 @compiled
-def _combine(
-    samples: Array, means: Array, slow: Array, white: Array, block: tuple[int, ...]
-) -> None:
+def _combine(samples: Array, means: Array, slow: Array, white: Array, block: tuple[int, ...]) -> None:
     for row in range(len(samples)):
         values, weight = samples[row], samples.dtype.type(white[row])
         for j in range(means.shape[1]):

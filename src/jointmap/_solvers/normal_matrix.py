@@ -43,9 +43,7 @@ def weight_matrix_cost(system: System) -> float:
     """The number of samples that `weight_matrix` would filter."""
     cost = 0.0
     for panel, _ in _pieces(system):
-        columns = sum(
-            b.width * np.count_nonzero(np.bincount(b.index.ravel())) for b in panel.blocks
-        )
+        columns = sum(b.width * np.count_nonzero(np.bincount(b.index.ravel())) for b in panel.blocks)
         dense = _dense_gaps(len(panel.gaps), int(columns))
         passes = columns + len(panel.gaps) if dense else columns * _ITERATIONS_PER_GAP_SOLVE
         cost += float(passes) * panel.signal.size
@@ -66,18 +64,14 @@ def weight_matrix(system: System) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _piece_matrix(
-    system: System, panel: Panel, weights: Weights, team: Team
-) -> tuple[Array, Array]:
+def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) -> tuple[Array, Array]:
     design = system.design
     matrix = panel.matrix(design.n_shared)
     touched = np.flatnonzero(np.diff(matrix.indptr))
     columns = touched[touched < design.n_shared]
     n = len(columns)
     if not _dense_gaps(len(panel.gaps), n):
-        alone = Design(
-            [panel], design.n_pixels, design.n_stokes, design.n_templates, design.periodic
-        )
+        alone = Design([panel], design.n_pixels, design.n_stokes, design.n_templates, design.periodic)
         piece = System(alone, system.noise, weights=[weights])
         return columns, reduced_columns(piece, columns, sky=False)[columns]
 
@@ -109,9 +103,7 @@ def reduced_columns(system: System, columns: Array | list[Array], *, sky: bool) 
         vector[column] = 1
         residual = -system.apply(vector)
         scale = np.sqrt(abs(residual[column].sum()))
-        system.solve(
-            vector, residual=residual, tolerance_sigma=1e-5 * scale, sky=sky, templates=False
-        )
+        system.solve(vector, residual=residual, tolerance_sigma=1e-5 * scale, sky=sky, templates=False)
         reduced[:, j] = system.apply(vector)[:n]
     return reduced
 
@@ -126,9 +118,7 @@ def pseudo_inverse(weight: Array, design: Design) -> tuple[Array, Array]:
     lift /= np.linalg.norm(lift, axis=0)
     lifted = weight / scale / scale[:, None] + lift @ lift.T
     factor, failed = lapack.dpotrf(lifted, lower=True)
-    inverse = (
-        np.tril(lapack.dpotri(factor, lower=True, overwrite_c=True)[0]) if not failed else None
-    )
+    inverse = np.tril(lapack.dpotri(factor, lower=True, overwrite_c=True)[0]) if not failed else None
     if inverse is not None and np.diag(inverse).max() < 1e8:
         inverse += np.tril(inverse, -1).T
     else:

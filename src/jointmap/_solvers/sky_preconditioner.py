@@ -122,9 +122,7 @@ def _inverse_roots(blocks: Array, roots: Array) -> None:
 
 
 @compiled
-def _add_overlap(
-    index: Array, response: Array, weight: Array, neighbours: Array, overlap: Array
-) -> None:
+def _add_overlap(index: Array, response: Array, weight: Array, neighbours: Array, overlap: Array) -> None:
     first = 0
     for end in range(1, len(index) + 1):  # over runs of samples between the same four pixels
         stays = end < len(index)
@@ -149,13 +147,7 @@ def _add_overlap(
 
 @compiled
 def _relax(
-    pointers: Array,
-    columns: Array,
-    overlap: Array,
-    given: Array,
-    previous: Array,
-    step: float,
-    out: Array,
+    pointers: Array, columns: Array, overlap: Array, given: Array, previous: Array, step: float, out: Array
 ) -> None:
     for p in range(len(given)):
         for j in range(given.shape[1]):

@@ -50,11 +50,7 @@ def _fits_single_precision(noise: Noise) -> bool:
 
 class System:
     def __init__(
-        self,
-        design: Design,
-        noise: Noise,
-        previous: "System | None" = None,
-        weights: list[Weights] | None = None,
+        self, design: Design, noise: Noise, previous: "System | None" = None, weights: list[Weights] | None = None
     ) -> None:
         """`previous` lends what it learnt, if it was on the same sky."""
         self.design, self.noise = design, noise
@@ -209,9 +205,7 @@ class System:
             tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
         # A given residual cannot be recomputed, so its solve may not run out of precision.
         dtype = self._dtype if residual is None else np.float64
-        for precision, kind in [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [
-            (1e-22, float)
-        ]:
+        for precision, kind in [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [(1e-22, float)]:
             descent = descend(
                 partial(self.apply, dtype=kind),
                 partial(self.precondition, sky=sky, templates=templates),

@@ -36,9 +36,7 @@ class TemplatePreconditioner:
 
     def add_to(self, out: Array, residual: Array) -> None:
         design, span = self.design, slice(self.design.n_sky, self.design.n_shared)
-        parts = [
-            (own, *t) for own, panel in zip(design.own, self._in_gaps, strict=True) for t in panel
-        ]
+        parts = [(own, *t) for own, panel in zip(design.own, self._in_gaps, strict=True) for t in panel]
         pull = np.zeros(design.n_templates)
         for own, which, values in parts:
             pull += np.bincount(which, values * residual[own], len(pull))

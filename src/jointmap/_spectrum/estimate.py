@@ -12,12 +12,7 @@ from .._io.csv_writer import write_csv
 from .._io.files import PathName
 from .._io.maps import write_map
 from .._io.summary import Summarised, describe_settings, new_summary, write_result
-from .._limits import (
-    MAX_DENSE_PARAMETERS,
-    MAX_SPECTRUM_PIXELS,
-    MAX_SPECTRUM_SAMPLES,
-    require_memory,
-)
+from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES, require_memory
 from .._mapping.result import MapResult, load_map
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
@@ -56,14 +51,10 @@ class SpectrumResult(Summarised):
         def fill(scratch: Path) -> None:
             write_csv(scratch / "bandpowers.csv", self.bandpowers)
             names = [f"l_{low}" for low in self.bandpowers["l_lo"]]
-            write_csv(
-                scratch / "bandpower_covariance.csv", dict(zip(names, self.covariance, strict=True))
-            )
+            write_csv(scratch / "bandpower_covariance.csv", dict(zip(names, self.covariance, strict=True)))
             for name in ("wiener", "wiener_sigma"):
                 unit, frame = self.summary["unit"], self.summary["frame"]
-                write_map(
-                    scratch / f"{name}.fits", getattr(self, name), self._pixelization, unit, frame
-                )
+                write_map(scratch / f"{name}.fits", getattr(self, name), self._pixelization, unit, frame)
 
         write_result(Path(folder), self.summary, fill)
 
@@ -93,9 +84,7 @@ def estimate_spectrum(
     mapped = result if isinstance(result, MapResult) else load_map(result)
     grid = mapped._pixelization
     if isinstance(grid, Labels):
-        raise InputError(
-            "this map's pixels have no place on the sky. Make it with --nside or --pixel-size."
-        )
+        raise InputError("this map's pixels have no place on the sky. Make it with --nside or --pixel-size.")
     if mapped._model is None:
         raise InputError(
             f"the exact spectrum has a limit of {MAX_SPECTRUM_PIXELS:,} pixels, {MAX_DENSE_PARAMETERS:,} "
@@ -109,9 +98,7 @@ def estimate_spectrum(
     directions = unit_vectors(*grid.centres_deg(pixels))
     edges, reported = _band_edges(grid, directions, bins, beam_fwhm_arcmin)
     design, noise = mapped._model()
-    matrices = max(
-        len(pixels) ** 2 * (2 * len(edges) + 4), design.n_shared**2 * (design.team.threads + 5)
-    )
+    matrices = max(len(pixels) ** 2 * (2 * len(edges) + 4), design.n_shared**2 * (design.team.threads + 5))
     require_memory(8 * matrices, "This spectrum", "Use fewer bins or larger pixels.")
 
     report("noise covariance", 0.0)
@@ -119,13 +106,9 @@ def estimate_spectrum(
     intensity = slice(0, design.n_sky, design.n_stokes)
     covariance = np.ascontiguousarray(covariance[intensity, intensity])
     offsets = directions - directions.mean(axis=0)
-    basis, strength, _ = np.linalg.svd(
-        np.hstack([null[intensity], offsets / np.linalg.norm(offsets)]), False
-    )
+    basis, strength, _ = np.linalg.svd(np.hstack([null[intensity], offsets / np.linalg.norm(offsets)]), False)
     if len(pixels) < 2 * len(strength) + len(edges):
-        raise InputError(
-            f"{len(pixels)} pixels are too few for a spectrum in {len(edges) - 1} bands"
-        )
+        raise InputError(f"{len(pixels)} pixels are too few for a spectrum in {len(edges) - 1} bands")
 
     report("bandpowers", 0.4)
     beam = signal.gaussian_beam(beam_fwhm_arcmin, edges[-1])
@@ -145,10 +128,16 @@ def estimate_spectrum(
     warnings = ["The bandpowers did not converge. Use fewer, wider bins."] * (not converged)
     warnings += ["The map itself had not converged."] * (not mapped.converged)
     summary = new_summary(
-        "spectrum", converged, warnings, log_likelihood=best.log_likelihood, pixels=len(pixels),
-        unit=mapped.summary["unit"], frame=mapped.summary["frame"], settings=settings,
+        "spectrum",
+        converged,
+        warnings,
+        log_likelihood=best.log_likelihood,
+        pixels=len(pixels),
+        unit=mapped.summary["unit"],
+        frame=mapped.summary["frame"],
+        settings=settings,
         marginalised_bands=[edges[i : i + 2] for i in range(len(edges) - 1) if not reported.start <= i < reported.stop],
-    )  # fmt: skip
+    )
     bandpowers = {
         "l_lo": edges[:-1][reported],
         "l_hi": edges[1:][reported],
@@ -168,9 +157,7 @@ def _band_edges(
     """
     top = 3 * grid.nside if isinstance(grid, Healpix) else int(np.pi / grid.pixel_rad)
     beam_rad = np.radians(beam_fwhm_arcmin / 60)
-    visible = (
-        int(10 / beam_rad) if beam_rad else 10 * top
-    )  # there the beam leaves 1e-8 of the power
+    visible = int(10 / beam_rad) if beam_rad else 10 * top  # there the beam leaves 1e-8 of the power
     if bins is None:
         resolution = np.pi / (np.sqrt(len(directions)) * grid.pixel_rad)
         low, high = max(2, round(resolution)), max(min(top, visible // 2), 4)
@@ -178,22 +165,10 @@ def _band_edges(
         edges = np.unique(np.linspace(min(low, high - 1), high, n_bands + 1).round().astype(int))
     else:
         edges = np.asarray(bins)
-        if (
-            edges.ndim != 1
-            or len(edges) < 2
-            or edges[0] < 2
-            or np.any(np.diff(edges) <= 0)
-            or np.any(edges % 1)
-        ):
-            raise InputError(
-                f"bins must be at least two rising whole numbers, from 2 up, not {list(bins)}"
-            )
+        if edges.ndim != 1 or len(edges) < 2 or edges[0] < 2 or np.any(np.diff(edges) <= 0) or np.any(edges % 1):
+            raise InputError(f"bins must be at least two rising whole numbers, from 2 up, not {list(bins)}")
         if edges[-1] > 4 * top or edges[-2] >= visible:
-            raise InputError(
-                f"this map and beam hold no information much past l = {min(top, visible)}"
-            )
+            raise InputError(f"this map and beam hold no information much past l = {min(top, visible)}")
     highest = min(top if isinstance(grid, Healpix) else int(top * np.sqrt(2)), visible)
     below, above = [2] * int(edges[0] > 2), [highest] * int(edges[-1] < 0.95 * highest)
-    return np.array([*below, *edges, *above], dtype=int), slice(
-        len(below), len(below) + len(edges) - 1
-    )
+    return np.array([*below, *edges, *above], dtype=int), slice(len(below), len(below) + len(edges) - 1)

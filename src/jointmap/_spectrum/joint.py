@@ -21,11 +21,7 @@ def map_likelihood(solver: DenseSolver, noise: Noise, band_covariances: Array) -
 
 
 def fit_spectra(
-    solver: DenseSolver,
-    noise: Noise,
-    band_covariances: Array,
-    tolerance_sigma: float = 0.02,
-    max_iterations: int = 200,
+    solver: DenseSolver, noise: Noise, band_covariances: Array, tolerance_sigma: float = 0.02, max_iterations: int = 200
 ) -> tuple[MapLikelihood, Point, Noise]:
     """The joint maximum, from the given noise. Raises ArithmeticError if it is not reached."""
     powers = None
@@ -37,10 +33,7 @@ def fit_spectra(
         # Written from the noise's side, which holds for negative bandpowers too.
         gain = covariance @ point.inverse
         power, _ = solver.residual(likelihood.sky - gain @ likelihood.sky)
-        dof = (
-            solver.matrices.modes
-            - solver.matrices.traces(covariance - gain @ covariance) / noise.level
-        )
+        dof = solver.matrices.modes - solver.matrices.traces(covariance - gain @ covariance) / noise.level
         change = np.abs(np.log(power / dof / noise.level)) * np.sqrt(dof / 2)
         if max(moved, change.max()) < tolerance_sigma:
             return likelihood, point, noise

@@ -36,9 +36,7 @@ class MapLikelihood:
         total = np.tensordot(powers, self.band_covariances, 1)
         total += self.noise_covariance
         # Variance along the projected modes changes nothing, but lets the matrix be factored.
-        lift = np.trace(self.noise_covariance) + np.abs(powers) @ np.einsum(
-            "bii->b", self.band_covariances
-        )
+        lift = np.trace(self.noise_covariance) + np.abs(powers) @ np.einsum("bii->b", self.band_covariances)
         total += (10 * lift * self.unmeasured) @ self.unmeasured.T
         factor, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
         if failed:
@@ -51,9 +49,7 @@ class MapLikelihood:
         core = self.unmeasured.T @ weighted
         inverse -= weighted @ np.linalg.solve(core, weighted.T)
         log_det += np.linalg.slogdet(core)[1]
-        return Point(
-            powers, float(-(self.sky @ inverse @ self.sky + log_det) / 2), inverse.T, simulated
-        )
+        return Point(powers, float(-(self.sky @ inverse @ self.sky + log_det) / 2), inverse.T, simulated)
 
     def gradient(self, point: Point) -> Array:
         weighted = point.inverse @ self.sky
@@ -65,9 +61,7 @@ class MapLikelihood:
     def _rough_fisher(self, point: Point) -> Array:
         """From the simulated maps, at a cost of pixels^2: good enough to steer by."""
         responses, n = self.band_covariances @ (point.inverse @ point.simulated), len(point.powers)
-        return (
-            responses.reshape(n, -1) @ (point.inverse @ responses).reshape(n, -1).T / (2 * _DRAWS)
-        )
+        return responses.reshape(n, -1) @ (point.inverse @ responses).reshape(n, -1).T / (2 * _DRAWS)
 
     def fisher(self, point: Point) -> Array:
         products = [point.inverse @ band for band in self.band_covariances]
@@ -122,8 +116,4 @@ class MapLikelihood:
 def scaled_inverse(matrix: Array) -> Array:
     """For a positive semi-definite matrix whose rows differ hugely in scale."""
     scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    return (
-        np.linalg.inv(matrix / scale / scale[:, None] + 1e-10 * np.eye(len(scale)))
-        / scale
-        / scale[:, None]
-    )
+    return np.linalg.inv(matrix / scale / scale[:, None] + 1e-10 * np.eye(len(scale))) / scale / scale[:, None]

@@ -34,9 +34,7 @@ def signal_covariance(directions: Array, c_ell: Array) -> Array:
     """
     c_ell = np.atleast_2d(c_ell)
     step = 2 * np.pi / c_ell.shape[1] / _POINTS_PER_PERIOD
-    widest = min(
-        np.pi, 4 * np.arcsin(min(np.linalg.norm(directions - directions[0], axis=1).max() / 2, 1))
-    )
+    widest = min(np.pi, 4 * np.arcsin(min(np.linalg.norm(directions - directions[0], axis=1).max() / 2, 1)))
     angles = step * np.arange(-2, int(widest / step) + 6)
     table = np.zeros((len(angles), len(c_ell)))
     terms = c_ell * (2 * np.arange(c_ell.shape[1]) + 1) / (4 * np.pi)

@@ -26,15 +26,8 @@ class Config(Paper):
         if not isinstance(datasets, Mapping):
             return datasets or {}
         for name in map(str, datasets):
-            if (
-                name.startswith(".")
-                or not name.isprintable()
-                or not name.strip()
-                or set(name) & set("/\\{}")
-            ):
-                raise ValueError(
-                    f"{name!r} names a folder, so it cannot start with a dot or hold / \\ {{ }}"
-                )
+            if name.startswith(".") or not name.isprintable() or not name.strip() or set(name) & set("/\\{}"):
+                raise ValueError(f"{name!r} names a folder, so it cannot start with a dot or hold / \\ {{ }}")
         return {str(name): dataset for name, dataset in datasets.items()}
 
     def sections(self, *names: str) -> dict[str, Any]:
@@ -55,9 +48,7 @@ class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value]
         if repeated := [key for key in keys if keys.count(key) > 1]:
-            raise yaml.YAMLError(
-                f"the key {repeated[0]!r} appears twice, below line {node.start_mark.line + 1}"
-            )
+            raise yaml.YAMLError(f"the key {repeated[0]!r} appears twice, below line {node.start_mark.line + 1}")
         return super().construct_mapping(node, deep)
 
 
@@ -94,9 +85,7 @@ def _merged(base: Any, changes: Any) -> Any:
 
 def load_config(changes: Path | None = None) -> Config:
     """The default settings, with those in a file put over them."""
-    return validated(
-        _merged(_read(workflow_folder() / "config.yaml"), _read(changes) if changes else {})
-    )
+    return validated(_merged(_read(workflow_folder() / "config.yaml"), _read(changes) if changes else {}))
 
 
 def _known_keys(place: tuple[Any, ...]) -> list[str]:

@@ -35,52 +35,37 @@ class Dataset(Section):
     @model_validator(mode="after")
     def _commands_parse(self) -> Self:
         if self.map is None and (self.calibrate is None or self.spectrum is not None):
-            raise ValueError(
-                "add a `map:` section (`map: {}` if it has no options), or a `calibrate:` one"
-            )
+            raise ValueError("add a `map:` section (`map: {}` if it has no options), or a `calibrate:` one")
         for command in self.commands:
-            known = [
-                f.replace("-", "_") for f in flags_of(command) if f not in _SET_BY_THE_WORKFLOW
-            ]
+            known = [f.replace("-", "_") for f in flags_of(command) if f not in _SET_BY_THE_WORKFLOW]
             for key in getattr(self, command):
                 if key.replace("-", "_") not in known:
                     close = difflib.get_close_matches(key, known, 1)
-                    hint = (
-                        f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
-                    )
+                    hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
                     raise ValueError(f"unknown key {key!r} in {command}. {hint}")
             build_parser().parse_args([command, "input", "--out=out", *self.flags(command)])
         return self
 
     @property
     def commands(self) -> list[str]:
-        return [
-            name for name in ("calibrate", "map", "spectrum") if getattr(self, name) is not None
-        ]
+        return [name for name in ("calibrate", "map", "spectrum") if getattr(self, name) is not None]
 
     def flags(self, command: str) -> list[str]:
         """Each is one word, --flag=value, so that no value can pass for another flag."""
         columns = self.columns
         if isinstance(columns, dict):
-            listed = {
-                role: [names] if isinstance(names, str) else names
-                for role, names in columns.items()
-            }
+            listed = {role: [names] if isinstance(names, str) else names for role, names in columns.items()}
             columns = ",".join(f"{role}={name}" for role, names in listed.items() for name in names)
         shared = {"columns": columns, "sample_rate": self.sample_rate, "frame": self.frame}
         words = []
-        for key, value in (
-            (shared if command != "spectrum" else {}) | getattr(self, command)
-        ).items():
+        for key, value in ((shared if command != "spectrum" else {}) | getattr(self, command)).items():
             flag = "--" + key.replace("_", "-")
             if isinstance(value, bool) or str(value).lower() in ("true", "false"):
                 wanted, negative = str(value).lower() == "true", f"no-{flag[2:]}"
                 words += [flag] if wanted else [f"--{negative}"] * (negative in flags_of(command))
             elif isinstance(value, list):
                 words += (
-                    [f"{flag}={v}" for v in value]
-                    if key == "template"
-                    else [f"{flag}={','.join(map(str, value))}"]
+                    [f"{flag}={v}" for v in value] if key == "template" else [f"{flag}={','.join(map(str, value))}"]
                 )
             elif value is not None:
                 words.append(f"{flag}={value}")
@@ -96,14 +81,10 @@ class Dataset(Section):
         return [str(path) for path in expand(found)]
 
     def other_files(self, command: str) -> list[str]:
-        return [
-            str(value) for key, value in getattr(self, command).items() if _names_a_file(key, value)
-        ]
+        return [str(value) for key, value in getattr(self, command).items() if _names_a_file(key, value)]
 
     def with_absolute_paths(self) -> Self:
-        changes: dict[str, Any] = {
-            "files": [str(Path(pattern).absolute()) for pattern in self.files]
-        }
+        changes: dict[str, Any] = {"files": [str(Path(pattern).absolute()) for pattern in self.files]}
         for command in self.commands:
             changes[command] = {
                 key: str(Path(value).absolute()) if _names_a_file(key, value) else value

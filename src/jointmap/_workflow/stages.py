@@ -32,9 +32,7 @@ def _logged(job: Any) -> Iterator[None]:
         outcome = format_exc()
         raise
     finally:
-        Path(job.log[0]).write_text(
-            outcome or f"done in {monotonic() - began:.1f} s\n", encoding="utf-8"
-        )
+        Path(job.log[0]).write_text(outcome or f"done in {monotonic() - began:.1f} s\n", encoding="utf-8")
 
 
 def _call(call: Mapping[str, Any], inputs: Mapping[str, Any], **arguments: Any) -> Any:
@@ -71,10 +69,7 @@ def draw(job: Any) -> None:
     # Imported by name, so that the plot style is no part of the other stages' source hash.
     with _logged(job), import_module("jointmap._plots.style").styled():
         figure, rows = _call(job.params.call, dict(job.input.items()))
-        for path, undated in (
-            (job.output.png, {"Software": None}),
-            (job.output.pdf, {"CreationDate": None}),
-        ):
+        for path, undated in ((job.output.png, {"Software": None}), (job.output.pdf, {"CreationDate": None})):
             with replacing(path) as scratch:
                 figure.savefig(scratch, metadata=undated)
         _write_table(job.output.csv, rows)
@@ -83,9 +78,6 @@ def draw(job: Any) -> None:
 def render_claims(job: Any) -> None:
     pages = import_module("jointmap._paper.claims_page")
     with _logged(job):
-        for path, render in (
-            (job.output.markdown, pages.markdown),
-            (job.output.html, pages.web_page),
-        ):
+        for path, render in ((job.output.markdown, pages.markdown), (job.output.html, pages.web_page)):
             with replacing(path) as scratch:
                 scratch.write_text(render(Path(job.input[0])), encoding="utf-8")

@@ -39,24 +39,16 @@ def write(name, start, hwp, full_pointings):
         for n, a, p, e in (("A", 0.01, 0.3, 1.0), ("B", -0.02, 1.2, 0.9))
     ]
     fields = [
-        lbs.TodDescription(name=n, units=lbs.Units.K_CMB, dtype=np.float64, description=n)
-        for n in ("tod", "dipole")
+        lbs.TodDescription(name=n, units=lbs.Units.K_CMB, dtype=np.float64, description=n) for n in ("tod", "dipole")
     ]
     simulation.create_observations(detectors=detectors, num_of_obs_per_detector=2, tods=fields)
     simulation.prepare_pointings()
-    sky = lbs.HealpixMap(
-        SKY, nside=16, units=lbs.Units.K_CMB, coordinates=lbs.CoordinateSystem.Ecliptic
-    )
+    sky = lbs.HealpixMap(SKY, nside=16, units=lbs.Units.K_CMB, coordinates=lbs.CoordinateSystem.Ecliptic)
     lbs.scan_map_in_observations(simulation.observations, maps=sky)
     if isinstance(start, Time):
-        motion = lbs.spacecraft_pos_and_vel(
-            lbs.SpacecraftOrbit(start), simulation.observations, delta_time_s=100.0
-        )
+        motion = lbs.spacecraft_pos_and_vel(lbs.SpacecraftOrbit(start), simulation.observations, delta_time_s=100.0)
         lbs.add_dipole_to_observations(
-            simulation.observations,
-            motion,
-            dipole_type=lbs.DipoleType.TOTAL_EXACT,
-            component="dipole",
+            simulation.observations, motion, dipole_type=lbs.DipoleType.TOTAL_EXACT, component="dipole"
         )
     for observation in simulation.observations:
         observation.local_flags = np.zeros(observation.tod.shape, dtype=np.uint8)

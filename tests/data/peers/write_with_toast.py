@@ -20,19 +20,14 @@ def observe(hwp_rpm):
     detectors = QTable(
         {
             "name": ["B", "A"],
-            "quat": [
-                qarray.from_iso_angles(0.02, 0.3, 1.0),
-                qarray.from_iso_angles(0.03, 2.0, 0.2),
-            ],
+            "quat": [qarray.from_iso_angles(0.02, 0.3, 1.0), qarray.from_iso_angles(0.03, 2.0, 0.2)],
             "pol_leakage": [0.1, 0.0],
             "gamma": [20.0, 75.0] * u.deg,
         }
     )
     plane = toast.Focalplane(detector_data=detectors, sample_rate=2 * u.Hz, field_of_view=5 * u.deg)
     site = toast.GroundSite("site", -23 * u.deg, -68 * u.deg, 5000 * u.m)
-    starts = [
-        datetime(2024, 3, 1, hour, tzinfo=UTC) for hour in ((2, 9) if hwp_rpm is None else (5,))
-    ]
+    starts = [datetime(2024, 3, 1, hour, tzinfo=UTC) for hour in ((2, 9) if hwp_rpm is None else (5,))]
     scans = [
         GroundScan(name="field", start=t, stop=t + timedelta(seconds=200), boresight_angle=10 * u.deg,
                    az_min=100 * u.deg, az_max=140 * u.deg, el=50 * u.deg, scan_indx=i, subscan_indx=0)
@@ -41,15 +36,9 @@ def observe(hwp_rpm):
     data = toast.Data(toast.Comm())
     hwp = {} if hwp_rpm is None else {"hwp_angle": "hwp_angle", "hwp_rpm": hwp_rpm}
     telescope = toast.Telescope("t", focalplane=plane, site=site)
-    schedule = GroundSchedule(
-        scans, "site", "t", site_lat=-23 * u.deg, site_lon=-68 * u.deg, site_alt=5000 * u.m
-    )
+    schedule = GroundSchedule(scans, "site", "t", site_lat=-23 * u.deg, site_lon=-68 * u.deg, site_alt=5000 * u.m)
     ops.SimGround(
-        telescope=telescope,
-        schedule=schedule,
-        scan_accel_az=0.3 * u.deg / u.s**2,
-        det_data_units=u.mK,
-        **hwp,
+        telescope=telescope, schedule=schedule, scan_accel_az=0.3 * u.deg / u.s**2, det_data_units=u.mK, **hwp
     ).apply(data)
     pointing = ops.PointingDetectorSimple()
     with tempfile.TemporaryDirectory() as scratch:
@@ -57,9 +46,7 @@ def observe(hwp_rpm):
         ops.ScanHealpixMap(
             file=f"{scratch}/sky.fits",
             pixel_pointing=ops.PixelsHealpix(nside=16, nest=False, detector_pointing=pointing),
-            stokes_weights=ops.StokesWeights(
-                mode="IQU", detector_pointing=pointing, hwp_angle=hwp.get("hwp_angle")
-            ),
+            stokes_weights=ops.StokesWeights(mode="IQU", detector_pointing=pointing, hwp_angle=hwp.get("hwp_angle")),
         ).apply(data)
     for observation in data.obs:
         observation.detdata.create("dipole", units=u.K)

@@ -28,9 +28,7 @@ def dipole_calibration(dipole: Results) -> Drawn:
         knees = dipole["knee"][cells]
         bias, scatter, pull = axes[:, column]
         for m, method in enumerate(dipole["methods"]):
-            found = _statistics(
-                dipole["gain"][cells, galaxy, :, m], dipole["gain_sigma"][cells, galaxy, :, m]
-            )
+            found = _statistics(dipole["gain"][cells, galaxy, :, m], dipole["gain_sigma"][cells, galaxy, :, m])
             x, style = (
                 knees * 1.13 ** (m - 1),
                 {"fmt": MARKERS[m], "color": COLOURS[m], "elinewidth": 0.8, "markersize": 3.5},
@@ -39,31 +37,21 @@ def dipole_calibration(dipole: Results) -> Drawn:
             scatter.errorbar(x, *(100 * v for v in found["scatter"]), **style)
             scatter.plot(x, 100 * found["quoted_sigma"][0], color=COLOURS[m], linewidth=0.8)
             pull.errorbar(x, *found["pull_rms"], **style)
-            table += rows(
-                noise="power law",
-                slope=slope,
-                knee_over_spin=knees,
-                galaxy=galaxy,
-                method=method,
-                **found,
-            )
+            table += rows(noise="power law", slope=slope, knee_over_spin=knees, galaxy=galaxy, method=method, **found)
         reference_line(bias, 0)
         reference_line(pull, 1)
+        for log_axes, ticks in ((scatter, [0.2, 0.3, 0.5, 1]), (pull, [0.7, 1, 1.5, 2, 3, 4])):
+            log_axes.set_yscale("log")
+            log_axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+            log_axes.set_yticks([], minor=True)
         pull.axhspan(0.9, 1.1, color="0.92", zorder=0)
         plain_log_axis(pull, knees)
-        bias.set_title(
-            f"$1/f^{{{slope:g}}}$".replace("^{1}", "") + (", no Galaxy", ", Galaxy masked")[galaxy]
-        )
+        bias.set_title(f"$1/f^{{{slope:g}}}$".replace("^{1}", "") + (", no Galaxy", ", Galaxy masked")[galaxy])
         pull.set_xlabel("knee / spin rate")
     for m, method in enumerate(dipole["methods"]):
         found = _statistics(dipole["measured_gain"][:, m], dipole["measured_gain_sigma"][:, m])
         table += rows(
-            noise="as estimated in stage 3",
-            slope=np.nan,
-            knee_over_spin=np.nan,
-            galaxy=0,
-            method=method,
-            **found,
+            noise="as estimated in stage 3", slope=np.nan, knee_over_spin=np.nan, galaxy=0, method=method, **found
         )
     labels = ("gain bias (%)", "scatter (points) and\nquoted error (lines) (%)", "rms of the pulls")
     for left, label in zip(axes[:, 0], labels, strict=True):

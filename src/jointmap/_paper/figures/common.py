@@ -8,28 +8,16 @@ from matplotlib.figure import Figure
 Rows = list[dict[str, Any]]
 Drawn = tuple[Figure, Rows]
 MARKERS = ("o", "s", "^", "D", "v")
-NAMES = {
-    "reml": "REML",
-    "gls": "GLS",
-    "segments": "offset and drift",
-    "interpolate": "no iteration",
-}
+NAMES = {"reml": "REML", "gls": "GLS", "segments": "offset and drift", "interpolate": "no iteration"}
 
 
 def rows(**columns: Any) -> Rows:
     """Table rows. A scalar is repeated, and a (value, error) pair makes two columns."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, column in columns.items():
-        flat |= (
-            {name: column[0], f"{name}_error": column[1]}
-            if isinstance(column, tuple)
-            else {name: column}
-        )
+        flat |= {name: column[0], f"{name}_error": column[1]} if isinstance(column, tuple) else {name: column}
     arrays = np.broadcast_arrays(*map(np.atleast_1d, flat.values()))
-    return [
-        dict(zip(flat, values, strict=True))
-        for values in zip(*(a.tolist() for a in arrays), strict=True)
-    ]
+    return [dict(zip(flat, values, strict=True)) for values in zip(*(a.tolist() for a in arrays), strict=True)]
 
 
 def letter(index: int, text: str) -> str:
@@ -43,4 +31,4 @@ def reference_line(axes: Any, level: float) -> None:
 def plain_log_axis(axes: Any, ticks: Any) -> None:
     axes.set_xscale("log")
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    axes.tick_params(axis="x", which="minor", bottom=False, top=False, labelbottom=False)
+    axes.set_xticks([], minor=True)

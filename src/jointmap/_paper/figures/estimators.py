@@ -10,18 +10,14 @@ _ONE_SIGMA = 0.6827
 
 
 def joint_vs_marginal(marginal: list[Results]) -> Drawn:
-    figure, axes = panels(
-        len(marginal), 3, 2.4 * len(marginal), sharex="col", sharey="col", width_ratios=[1.5, 1, 1]
-    )
+    figure, axes = panels(len(marginal), 3, 2.4 * len(marginal), sharex="col", sharey="col", width_ratios=[1.5, 1, 1])
     table: Rows = []
     for row, run in enumerate(marginal):
         spectrum, difference, growth = axes[row]
         ratios = mean_and_error(run["level"] / run["true_level"])
         # Neighbouring linear bands are pooled, to show differences of under one per cent.
         first = int(run["above_knee"].argmax())
-        starts = np.unique(
-            [*range(first), *np.geomspace(first or 1, len(run["omega_ts"]), 7).astype(int)[:-1]]
-        )
+        starts = np.unique([*range(first), *np.geomspace(first or 1, len(run["omega_ts"]), 7).astype(int)[:-1]])
         omega, pooled = (
             np.add.reduceat(x, starts, axis=-1) / np.diff(starts, append=x.shape[-1])
             for x in (run["omega_ts"], run["level"] / run["true_level"])
@@ -43,9 +39,7 @@ def joint_vs_marginal(marginal: list[Results]) -> Drawn:
             )
         reference_line(spectrum, 1)
         spectrum.set(
-            xscale="log",
-            ylabel=r"$\bar N_\alpha$ over the truth",
-            title=letter(3 * row, f"{run['scan']} scan: noise"),
+            xscale="log", ylabel=r"$\bar N_\alpha$ over the truth", title=letter(3 * row, f"{run['scan']} scan: noise")
         )
         difference.hist(run["map_difference"].ravel(), 41, density=True, histtype="step", color="k")
         difference.set(ylabel="density", title=letter(3 * row + 1, "maps"))
@@ -59,17 +53,10 @@ def joint_vs_marginal(marginal: list[Results]) -> Drawn:
         for i, name in enumerate(("joint", "marginal")):
             found = mean_and_error(run["growth"][:, i])
             growth.plot(pixels, 100 * (found[0] - 1), ("-", "--")[i], linewidth=0.8)
-            table += rows(
-                scan=run["scan"], quantity=f"C_eff over C_N, {name}", x=pixels, value=found
-            )
-        growth.set(
-            ylabel=r"$C^{\rm eff}_{pp} / C_{N,pp} - 1$ (%)", title=letter(3 * row + 2, "variances")
-        )
-    for bottom, label in zip(
-        axes[-1], (r"$\omega T_s$", r"(marginal $-$ joint) / $\sigma$", "pixel"), strict=True
-    ):
+            table += rows(scan=run["scan"], quantity=f"C_eff over C_N, {name}", x=pixels, value=found)
+        growth.set(ylabel=r"$C^{\rm eff}_{pp} / C_{N,pp} - 1$ (%)", title=letter(3 * row + 2, "variances"))
+    for bottom, label in zip(axes[-1], (r"$\omega T_s$", r"(marginal $-$ joint) / $\sigma$", "pixel"), strict=True):
         bottom.set_xlabel(label)
-    axes[0, 2].set_ylim(bottom=0)
     axes[0, 0].legend(loc="lower right")
     return figure, table
 
@@ -103,11 +90,7 @@ def band_sweep(sweeps: list[Results]) -> Drawn:
                     label=label,
                 )
             table += rows(scan=run["scan"], floor_dof=floor, n_alpha=run["linear_dof"], **found)
-    labels = (
-        "iterations to converge",
-        "share with a collapsed band",
-        r"$\chi^2$/dof of the map's error",
-    )
+    labels = ("iterations to converge", "share with a collapsed band", r"$\chi^2$/dof of the map's error")
     for i, (axes, label) in enumerate(zip(grid[0], labels, strict=True)):
         axes.axvspan(200, 500, color="0.92", zorder=0)
         axes.set(xscale="log", xlabel=r"$n_\alpha$", ylabel=label, title=letter(i, ""))
@@ -125,16 +108,9 @@ def hits_bias(hits: Results) -> Drawn:
         colour = COLOURS[("joint", "marginal", "reml").index(name)]
         for axes, (mean, error) in zip(grid[0], found.values(), strict=True):
             axes.errorbar(
-                counts[:-1],
-                mean[:-1],
-                error[:-1],
-                fmt=MARKERS[i] + "-",
-                color=colour,
-                label=NAMES.get(name, name),
+                counts[:-1], mean[:-1], error[:-1], fmt=MARKERS[i] + "-", color=colour, label=NAMES.get(name, name)
             )
-            axes.errorbar(
-                counts[-1], mean[-1], error[-1], fmt=MARKERS[i], color=colour, markerfacecolor="w"
-            )
+            axes.errorbar(counts[-1], mean[-1], error[-1], fmt=MARKERS[i], color=colour, markerfacecolor="w")
         table += rows(
             estimator=name,
             hits=counts,
@@ -156,32 +132,15 @@ def gibbs_posterior(gibbs: Results) -> Drawn:
     figure, grid = panels(1, 2, 3.0, sharey=True)
     centres, table = (gibbs["bins"][1:] + gibbs["bins"][:-1]) / 2, []
     for i, axes in enumerate(grid[0]):
-        ratios = {
-            key: mean_and_error(gibbs[key][i])
-            for key in ("variance_over_c_n", "variance_over_c_eff")
-        }
-        axes.stairs(
-            gibbs["density"][i],
-            gibbs["bins"],
-            fill=True,
-            color=COLOURS[5],
-            alpha=0.6,
-            label="Gibbs samples",
-        )
+        ratios = {key: mean_and_error(gibbs[key][i]) for key in ("variance_over_c_n", "variance_over_c_eff")}
+        axes.stairs(gibbs["density"][i], gibbs["bins"], fill=True, color=COLOURS[5], alpha=0.6, label="Gibbs samples")
         x = np.linspace(-5, 5, 201)
         narrower = float(ratios["variance_over_c_eff"][0] / ratios["variance_over_c_n"][0])
-        for variance, style, label in (
-            (1.0, "k-", r"Gaussian, $C^{\rm eff}$"),
-            (narrower, "k:", "Gaussian, $C_N$"),
-        ):
-            axes.plot(
-                x,
-                np.exp(-(x**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance),
-                style,
-                label=label,
-            )
+        for variance, style, label in ((1.0, "k-", r"Gaussian, $C^{\rm eff}$"), (narrower, "k:", "Gaussian, $C_N$")):
+            axes.plot(x, np.exp(-(x**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance), style, label=label)
+        ratio, error = ratios["variance_over_c_eff"]
         note = (
-            rf"variance / $C^{{\rm eff}}$ = {ratios['variance_over_c_eff'][0]:.3f} ± {ratios['variance_over_c_eff'][1]:.3f}"
+            rf"variance / $C^{{\rm eff}}$ = {ratio:.3f} ± {error:.3f}"
             f"\n$\\hat R \\leq$ {gibbs['r_hat'][i]:.3f}\n{gibbs['effective_samples'][i]:.0f}+ effective samples"
         )
         axes.text(0.5, 0.06, note, transform=axes.transAxes, ha="center", fontsize=8.5)

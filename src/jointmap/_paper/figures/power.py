@@ -1,5 +1,7 @@
 """Figures of angular power spectra."""
 
+from itertools import pairwise
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -12,12 +14,10 @@ from .common import MARKERS, Drawn, Rows, letter, reference_line, rows
 
 def bandpowers(recovered: Results) -> Drawn:
     figure = Figure(figsize=(PAGE_INCHES, 4.8), layout="constrained")
-    upper, lower = figure.subfigures(2, 1, height_ratios=[2, 2.6])
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 2.6]).flat
     grid = Healpix(round(np.sqrt(recovered["maps"].shape[1] / 12)))
     reach = float(np.nanmax(np.abs(recovered["maps"])))
-    for i, (axes, name) in enumerate(
-        zip(upper.subplots(1, 3), ("sky", "map", "Wiener map"), strict=True)
-    ):
+    for i, (axes, name) in enumerate(zip(upper.subplots(1, 3), ("sky", "map", "Wiener map"), strict=True)):
         draw_map(axes, recovered["maps"][i], grid, letter(i, name), "white-noise units", "RdBu_r")
         axes.images[0].set_clim(-reach, reach)
     power, pull = lower.subplots(1, 2)
@@ -31,38 +31,23 @@ def bandpowers(recovered: Results) -> Drawn:
         "quoted_pull_rms": rms_and_error(offset / recovered["quoted_sigma"]),
     }
     power.bar(
-        centres,
-        2 * recovered["sigma"],
-        np.diff(bins),
-        1 - recovered["sigma"],
-        color="0.9",
-        label="error of one sky",
+        centres, 2 * recovered["sigma"], np.diff(bins), 1 - recovered["sigma"], color="0.9", label="error of one sky"
     )
     power.errorbar(centres, *found["d_ell_over_input"], fmt="o", label="ensemble mean")
     power.set(xlabel=r"$\ell$", ylabel=r"$D_\ell$ over the input", title=letter(3, "bandpowers"))
     power.use_sticky_edges = False
     power.margins(y=0.4)
     power.legend(ncols=2, loc="upper center")
-    for i, (prefix, label) in enumerate(
-        (("", "error at the input"), ("quoted_", "error at the estimate"))
-    ):
+    for i, (prefix, label) in enumerate((("", "error at the input"), ("quoted_", "error at the estimate"))):
         style = {"color": COLOURS[i], "fmt": MARKERS[i]}
         pull.errorbar(centres + 0.4 * i - 0.2, *found[f"{prefix}pull_rms"], label=label, **style)
-        pull.errorbar(
-            centres + 0.4 * i - 0.2, *found[f"{prefix}pull_mean"], markerfacecolor="w", **style
-        )
+        pull.errorbar(centres + 0.4 * i - 0.2, *found[f"{prefix}pull_mean"], markerfacecolor="w", **style)
     for axes, level in ((power, 1), (pull, 0), (pull, 1)):
         reference_line(axes, level)
     pull.set(xlabel=r"$\ell$", ylabel="mean (open) and rms (filled)", title=letter(4, "pulls"))
     pull.legend(loc="center")
     wiener = mean_and_error(recovered["wiener_chi2"])
-    return figure, rows(
-        l_lo=bins[:-1],
-        l_hi=bins[1:],
-        sigma=recovered["sigma"],
-        **found,
-        wiener_chi2_per_pixel=wiener,
-    )
+    return figure, rows(l_lo=bins[:-1], l_hi=bins[1:], sigma=recovered["sigma"], **found, wiener_chi2_per_pixel=wiener)
 
 
 def joint_spectra(compared: list[Results]) -> Drawn:
@@ -73,17 +58,17 @@ def joint_spectra(compared: list[Results]) -> Drawn:
         place = np.arange(len(bins) - 1)
         for e, name in enumerate(run["estimates"]):
             found = mean_and_error(run["power"][:, e])
-            axes.errorbar(
-                place + 0.12 * (e - 2), *found, fmt=MARKERS[e], color=COLOURS[e - 1], label=name
-            )
+            axes.errorbar(place + 0.12 * (e - 2), *found, fmt=MARKERS[e], color=COLOURS[e - 1], label=name)
             table += rows(
-                hits=run["hits"], noise_estimate=name, l_lo=bins[:-1], l_hi=bins[1:], d_ell_over_input=found,
+                hits=run["hits"],
+                noise_estimate=name,
+                l_lo=bins[:-1],
+                l_hi=bins[1:],
+                d_ell_over_input=found,
                 noise_over_truth=mean_and_error(run["noise_ratio"][:, e]),
-            )  # fmt: skip
+            )
         reference_line(axes, 1)
-        axes.set_xticks(
-            place, [f"{low}\u2013{high - 1}" for low, high in zip(bins[:-1], bins[1:], strict=True)]
-        )
+        axes.set_xticks(place, [f"{low}\u2013{high - 1}" for low, high in pairwise(bins)])
         axes.set(xlabel=r"$\ell$", title=letter(i, f"{run['hits']} hits a pixel"))
     grid[0, 0].set_ylabel(r"mean $D_\ell$ over the input")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
