@@ -1,0 +1,80 @@
+"""What programs and stored results may rely on. The files in tests/data may grow, and never change."""
+
+import dataclasses
+import inspect
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT
+
+import jointmap
+from jointmap._flags import flags_of
+from jointmap._workflow.config import load_config
+from jointmap._workflow.datasets import Dataset
+
+STORED = ROOT / "tests/data/format-1"
+RESULTS = ("MapResult", "Calibration", "SpectrumResult")
+
+
+def arguments(name, function):
+    for i, p in enumerate(inspect.signature(function).parameters.values()):
+        place = "keyword" if p.kind == p.KEYWORD_ONLY else f"position {i}"
+        yield f"{name}({p.name}: {place}, {'required' if p.default is p.empty else repr(p.default)})"
+
+
+def public_surface():
+    for name in jointmap.__all__:
+        thing = getattr(jointmap, name)
+        yield name
+        if name not in (*RESULTS, "InputError"):
+            yield from arguments(name, thing)
+        if dataclasses.is_dataclass(thing):
+            for member in {*dir(thing), *(field.name for field in dataclasses.fields(thing))}:
+                if not member.startswith("_"):
+                    yield f"{name}.{member}"
+                    if inspect.isfunction(getattr(thing, member, None)):
+                        yield from arguments(f"{name}.{member}", getattr(thing, member))
+    for command in ("map", "calibrate", "spectrum", "simulate", "paper"):
+        yield from (f"jointmap {command} --{flag}" for flag in flags_of(command))
+    for section, values in load_config().model_dump().items():
+        keys = Dataset.model_fields if section == "datasets" else values if isinstance(values, dict) else [""]
+        yield from (f"config {section} {key}".strip() for key in keys)
+
+
+def test_the_public_surface_is_the_promised_one():
+    promised, found = set(json.loads((ROOT / "tests/data/public-surface.json").read_text())), set(public_surface())
+    assert promised - found == set(), "these were promised to users"
+    assert found - promised == set(), "make these private, or promise them in public-surface.json"
+
+
+@pytest.mark.parametrize("kind", ["healpix", "patch", "labels"])
+def test_a_map_of_format_1_opens_whole(kind, tmp_path):
+    result = jointmap.load_map(STORED / kind)
+    with np.load(STORED / "expected.npz") as expected:
+        for name in ("map", "sigma", "hits", "null"):
+            np.testing.assert_array_equal(getattr(result, name), expected[f"{kind} {name}"])
+        np.testing.assert_array_equal(result.noise.psd, expected[f"{kind} psd"])
+        if kind != "labels":
+            found = jointmap.estimate_spectrum(result, bins=expected[f"{kind} bins"]).bandpowers
+            assert np.abs(found["d_ell"] - expected[f"{kind} d_ell"]) < 0.05 * found["d_ell_sigma"]
+    result.write(tmp_path)
+    np.testing.assert_array_equal(jointmap.load_map(tmp_path).map, result.map)
+
+
+def test_noise_and_gains_of_format_1_still_apply():
+    streams = jointmap.read_timestreams(STORED / "tod.npz")
+    settings = {"nside": 2, "stokes": "IQU", "gains": STORED / "gains/gains.csv"}
+    again = jointmap.make_map(streams, noise=STORED / "healpix/noise.csv", **settings)
+    stored = jointmap.load_map(STORED / "healpix")
+    assert np.nanmax(np.abs(again.map - stored.map) / stored.sigma) < 0.1
+
+
+def test_a_newer_format_is_refused(run, tmp_path):
+    shutil.copytree(STORED / "healpix", tmp_path / "m")
+    summary = json.loads((tmp_path / "m/summary.json").read_text())
+    (tmp_path / "m/summary.json").write_text(json.dumps(summary | {"format_version": 2}))
+    status, printed = run("spectrum", tmp_path / "m", "--out", tmp_path / "s")
+    assert status == 2
+    assert "format version 2, which is newer" in printed
