@@ -33,7 +33,7 @@ estimation:
   prior_nu: 1
   # The spectra are drawn after plotted_iteration, and convergence is followed for all iterations.
   plotted_iteration: 5
-  iterations: 8
+  iterations: 7
 
 # The appendix's great-circle scan, with white noise.
 circle:
@@ -64,7 +64,7 @@ dipole_noise:
 sweep:
   linear_dof: [20, 50, 100, 200, 300, 500, 1000, 2000]
   sides: [6, 10, 14]
-  realisations: 30
+  realisations: 24
   max_iterations: 100
   # A run has converged when eta_T and eta_N are both below this.
   tolerance_eta: 1.0e-6

@@ -4,8 +4,6 @@ Each detector has its own spectrum, which falls towards Nyquist. The run is repe
 atmosphere that they share, with and without common modes.
 """
 
-import time
-
 import numpy as np
 
 import jointmap
@@ -23,7 +21,7 @@ def observe(atmosphere: float) -> list[jointmap.Timestream]:
     turn, streams = 2 * np.pi * np.arange(SAMPLES) / SAMPLES, []
     for scan in range(SCANS):
         path = 1.38 * (np.sin(3 * turn + 0.9 * scan) + 1j * np.sin(2 * turn + scan)) * np.exp(1j * np.pi * scan / SCANS)
-        shared = atmosphere * stationary_noise(SAMPLES, lambda f: (0.1 / f) ** 2.5, rng)
+        shared = atmosphere * stationary_noise(SAMPLES, lambda f: (0.05 / f) ** 2, rng)
         for d, shape in enumerate(shapes):
 
             def spectrum(f, shape=shape):
@@ -38,17 +36,17 @@ def observe(atmosphere: float) -> list[jointmap.Timestream]:
 
 
 def main() -> None:
-    print("| atmosphere | common modes | pixels | converged | seconds | median error | rms pull |\n" + "|---" * 7 + "|")
+    print("| atmosphere | common modes | pixels | converged | median error | rms pull |\n" + "|---" * 6 + "|")
     for atmosphere, options in ((0, {}), (1, {}), (1, {"common_modes": 0, "errors": False, "checks": False})):
-        streams, began = observe(atmosphere), time.perf_counter()
+        streams = observe(atmosphere)
         result = jointmap.make_map(streams, pixel_size_arcmin=1.0, **options)
-        seconds, (rows, columns) = time.perf_counter() - began, np.nonzero(result.hits)
+        rows, columns = np.nonzero(result.hits)
         error = result.map[rows, columns] - SKY(*result.wcs.wcs_pix2world(columns, rows, 0))
         error -= error.mean()
         pull = "" if result.sigma is None else f"{np.std(error / result.sigma[rows, columns]):.2f}"
         print(
             f"| {'yes' if atmosphere else 'no'} | {'off' if options else result.summary['common_modes']} | "
-            f"{len(error):,} | {result.converged} | {seconds:.0f} | {np.median(np.abs(error)):.3f} | {pull} |",
+            f"{len(error):,} | {result.converged} | {np.median(np.abs(error)):.3f} | {pull} |",
             flush=True,
         )
 

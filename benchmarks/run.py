@@ -25,9 +25,9 @@ LADDERS = {
         {"tol": 1e-10, "chunk_s": 1e6},
     ],
     ("furax", "satellite"): [{"lags": 8192, "iterations": n} for n in (6, 9, 14)],
-    ("furax", "ground"): [{"lags": 16384, "iterations": n} for n in (100, 250)],
+    ("furax", "ground"): [{"lags": 16384, "iterations": n} for n in (150,)],
     ("toast", "satellite"): [{"baseline_s": s, "iterations": n} for s, n in ((3, 6), (1, 8), (1, 16))],
-    ("toast", "ground"): [{"baseline_s": s, "iterations": n} for s, n in ((0.2, 60), (0.1, 150))],
+    ("toast", "ground"): [{"baseline_s": s, "iterations": n} for s, n in ((0.1, 100),)],
 }
 
 

@@ -1,4 +1,4 @@
-# The chain of the paper.
+# The chain of the paper. Priorities start its long jobs first, so that no core idles at the end.
 
 
 rule simulation:
@@ -25,6 +25,7 @@ rule simulate_scan:
         "results/simulation/{scan}.npz",
     log:
         "logs/simulation/{scan}.log",
+    priority: 3
     conda:
         ENVIRONMENT
     threads: 1
@@ -45,6 +46,7 @@ rule estimate_jointly:
         "results/joint/{scan}.npz",
     log:
         "logs/joint/{scan}.log",
+    priority: 2
     conda:
         ENVIRONMENT
     threads: 1
@@ -66,6 +68,7 @@ rule estimate_marginally:
         "results/marginal/{scan}.npz",
     log:
         "logs/marginal/{scan}.log",
+    priority: 2
     conda:
         ENVIRONMENT
     threads: 1
@@ -84,6 +87,7 @@ rule calibrate_ensemble:
         "results/dipole/slope{slope}-knee{knee}.npz",
     log:
         "logs/dipole/slope{slope}-knee{knee}.log",
+    priority: 1
     conda:
         ENVIRONMENT
     threads: 1

@@ -55,7 +55,7 @@ def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> Kn
         white = float(np.median(value[-1 - len(value) // 4 :]))
         knee = f_hi[np.flatnonzero(value > 2 * white).max(initial=0)]
         limits = ([np.log(white) - 25, np.log(f_lo[0]) - 7, 0.1], [np.log(white) + 25, np.log(f_hi[-1]) + 7, 8])
-        fit = least_squares(misfit, [np.log(white), np.log(knee), 1.5], bounds=limits)
+        fit = least_squares(misfit, [np.log(white), np.log(knee), 1.5], bounds=limits, ftol=1e-5)
         if residual @ residual - fit.fun @ fit.fun > _KNEE_DETECTION:
             residual, n_parameters = fit.fun, 3
             estimate = [*np.exp(fit.x[:2]), fit.x[2]]

@@ -30,7 +30,7 @@ class NoiseTable:
     """Noise spectra, a row a band. `psd` is one-sided, in unit^2/Hz, as `scipy.signal.welch`'s.
 
     Without `detector` the rows apply to every detector, and without `segment` to all times.
-    `spans` says which samples each segment holds.
+    `spans`, which estimates fill in, says which samples each segment holds.
     """
 
     f_lo_hz: Array
@@ -89,7 +89,8 @@ def _known_group(table: NoiseTable, group: Group) -> GroupNoise:
     used = {label: spectra[label] for label in labels}
     for rows in used.values():
         low, high = table.f_lo_hz[rows], table.f_hi_hz[rows]
-        broken = np.flatnonzero(~np.isclose(low[1:], high[:-1], rtol=1e-3, atol=0))
+        hole = low[1:] - high[:-1]  # a small one, as between the last mode of a band and the next, is filled
+        broken = np.flatnonzero((hole < -1e-3 * low[1:]) | (hole > np.maximum(high - low, 1e-3 * low)[1:]))
         if len(broken):
             raise InputError(
                 f"the noise bands for {name} must adjoin, but one ends at {high[broken[0]]:g} Hz "
@@ -143,10 +144,11 @@ def _band_rows(
     coupling = np.zeros(noise.band.shape)
     coupling[detector], coupling[noise.n_detectors :] = 1, noise.loadings[:, detector].T ** 2
     involved = np.flatnonzero(coupling.any(axis=1))
-    level = np.average(noise.level[epochs][:, involved], 0, group.lengths[epochs])
+    # The geometric mean, so that one bad stretch does not stand for the detector.
+    level = np.exp(np.average(np.log(noise.level[epochs][:, involved]), 0, group.lengths[epochs]))
     parts = coupling[involved] * level
     total, error = parts.sum(axis=0), np.sqrt(np.sum(parts**2 * variance[involved], axis=0))
-    new_band = np.diff(noise.band[involved], prepend=-1).sum(axis=0) > 0
+    new_band = np.diff(noise.band[involved].sum(axis=0), prepend=-1) > 0
     firsts = np.flatnonzero(new_band | (steps & (np.abs(np.diff(np.log(total), prepend=0)) > 1e-9)))
 
     edges = noise.edges.copy()
@@ -169,7 +171,7 @@ def tabulate(layout: Layout, noise: Noise, dof: Array, local: bool = True) -> No
     counted: Counter[str] = Counter()
     band_variance, zone_variance = (2 / np.maximum(pool(dof, tie), 0.5) for tie in noise.ties)
     for number, (group, model) in enumerate(zip(layout.groups, noise.groups, strict=True)):
-        varies = model.stretch.any(axis=0)[:, None] & local
+        varies = (model.stretch.max(axis=0)[:, None] > 0) & local
         variance = noise.view(band_variance, number) + varies * noise.view(zone_variance, number)
         for d, name in enumerate(group.detectors):
             own = model.stretch[:, [d, *range(model.n_detectors, model.level.shape[1])]]

@@ -101,9 +101,13 @@ def reduced_columns(system: System, columns: Array | list[Array], *, sky: bool) 
     for j, column in enumerate(columns):
         vector = np.zeros(system.design.size)
         vector[column] = 1
+        for i, (panel, own) in enumerate(zip(system.design.panels, system.design.own, strict=True)):
+            vector[own] = panel.bridge(system.model(i, vector))
         residual = -system.apply(vector)
-        scale = np.sqrt(abs(residual[column].sum()))
-        system.solve(vector, residual=residual, tolerance_sigma=1e-5 * scale, sky=sky, templates=False)
+        scale = np.sqrt(abs(system.dot(vector, residual)))
+        system.solve(
+            vector, residual=residual, tolerance_sigma=(1e-5 if sky else 2e-4) * scale, sky=sky, templates=False
+        )
         reduced[:, j] = system.apply(vector)[:n]
     return reduced
 
