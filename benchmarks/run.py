@@ -31,14 +31,18 @@ LADDERS = {
 }
 
 
-def best_settings(peer: str, case: Case) -> dict:
+def best_settings(peer: str, case: Case) -> dict | None:
     tried = []
     for settings in LADDERS[peer, case.scan]:
-        tried.append((run_peer(peer, case, settings)["error"], settings))
+        try:
+            tried.append((run_peer(peer, case, settings)["error"], settings))
+        except RuntimeError as error:
+            print(error, file=sys.stderr)
+            continue
         print(f"  {peer}, {case.name}: {tried[-1]}", file=sys.stderr, flush=True)
         if tried[-1][0] <= ACCURATE:
             break
-    return min(tried, key=lambda pair: pair[0])[1]
+    return min(tried, key=lambda pair: pair[0])[1] if tried else None
 
 
 def medians(runs: dict[str, Callable[[], dict]], repeats: int) -> dict[str, dict]:
@@ -64,7 +68,8 @@ def compare(case: Case, peers: list[str], repeats: int, chosen: dict) -> dict[st
         "jointmap, noise unknown": partial(run_jointmap, case, False),
     }
     runs["jointmap, noise unknown"]()  # compiles
-    others = {p: partial(run_peer, p, case, chosen[p, case.scan, case.stokes, case.flagged]) for p in peers}
+    settings = {peer: chosen[peer, case.scan, case.stokes, case.flagged] for peer in peers}
+    others = {peer: partial(run_peer, peer, case, settings[peer]) for peer in peers if settings[peer]}
     if "pysanepic" in others:
         runs["pysanepic"] = others.pop("pysanepic")
     results = medians(runs, repeats) | medians(others, 1)
@@ -76,6 +81,8 @@ def compare(case: Case, peers: list[str], repeats: int, chosen: dict) -> dict[st
             flush=True,
         )
         label = ""
+    for peer in (peer for peer in peers if not settings[peer]):
+        print(f"| | {peer} | failed | | | | | |")
     return results
 
 

@@ -51,8 +51,9 @@ binning = ops.BinMap(
     noise_model="noise_model",
     full_pointing=True,
 )
+width = 1 if case["flagged"] else 20  # its banded preconditioner fails on a wholly flagged baseline
 baselines = toast.templates.Offset(
-    step_time=settings["baseline_s"] * u.s, noise_model="noise_model", use_noise_prior=True
+    step_time=settings["baseline_s"] * u.s, noise_model="noise_model", use_noise_prior=True, precond_width=width
 )
 ops.MapMaker(
     name="m",

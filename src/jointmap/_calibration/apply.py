@@ -23,6 +23,9 @@ def sample_times_s(stream: Timestream, rows: slice | Array) -> Array:
 
 def in_kelvin(streams: list[Timestream], gains: Mapping[str, Array] | None, dipole: Dipole | None) -> list[Timestream]:
     """signal / gain - dipole. Samples whose gain is missing or too uncertain become NaN."""
+    if gains is not None and not {stream.detector for stream in streams} & set(gains["detector"]):
+        found = ", ".join(np.unique(gains["detector"])[:10])
+        raise InputError(f"the gains are for {found}, and none is for {streams[0].name}")
     converted = []
     for stream in streams:
         intervals, warnings = _unit_gain(stream) if gains is None else _intervals(stream, gains)
@@ -43,8 +46,7 @@ def _intervals(stream: Timestream, gains: Mapping[str, Array]) -> tuple[Array, l
     """Rows of start, stop and gain, in order of time."""
     own = np.asarray(gains["detector"]) == stream.detector
     if not own.any():
-        found = ", ".join(np.unique(gains["detector"])[:10])
-        return np.full((3, 1), np.nan), [f"There is no gain for {stream.detector}, only for {found}."]
+        return np.full((3, 1), np.nan), [f"There is no gain for {stream.detector}."]
     columns = np.array(
         [np.asarray(gains[name], dtype=float)[own] for name in ("t_start", "t_stop", "gain", "gain_sigma")]
     )
