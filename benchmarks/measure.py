@@ -46,12 +46,14 @@ def _with_results(measured: dict, folder: Path, found: np.ndarray) -> dict:
     return {**measured, **json.loads((WORK / "out/run.json").read_text()), "error": error, "map": found}
 
 
-def run_jointmap(case: Case, known: bool, interpolation: str = "nearest", threads: int = 2) -> dict:
+def run_jointmap(case: Case, known: bool, interpolation: str = "nearest", threads: int = 2, warm: bool = False) -> dict:
     folder, out = case.folder(WORK), _fresh_output()
     command = [sys.executable, HERE / "timed_jointmap.py", "map", folder / "data.npz", "--out", out]
     command += ["--nside", case.setup["nside"], "--stokes", case.stokes, "--threads", threads]
     command += ["--interpolation", interpolation, "--no-errors", "--no-report", "--no-checks"]
-    measured = process(command + ["--noise", folder / "noise.csv"] * known)
+    measured = process(
+        command + ["--noise", folder / "noise.csv"] * known, **({"JOINTMAP_WARM_UP": "1"} if warm else {})
+    )
     return _with_results(measured, folder, read_own_map(out / "map.fits"))
 
 

@@ -112,7 +112,8 @@ def targets(size: int, repeats: int, versus: dict[str, dict]) -> None:
         r = medians(
             {
                 "plain": partial(run_jointmap, plain, known),
-                "one": partial(run_jointmap, plain, known, threads=1),
+                "one": partial(run_jointmap, plain, known, threads=1, warm=True),
+                "two": partial(run_jointmap, plain, known, warm=True),
                 "bilinear": partial(run_jointmap, plain, known, "bilinear"),
                 "flagged": partial(run_jointmap, flagged, known),
                 "small": partial(run_jointmap, small, known),
@@ -126,7 +127,7 @@ def targets(size: int, repeats: int, versus: dict[str, dict]) -> None:
                 ("time over pysanepic's", "≤ 0.5, ≤ 1.0"): ours["process_s"] / peer["process_s"],
                 ("bilinear over nearest", "≤ 2.5"): r["bilinear"]["process_s"] / base["process_s"],
                 ("a tenth flagged, over none", "≤ 1.5"): r["flagged"]["process_s"] / base["process_s"],
-                ("speed-up of the solve on two threads", "≥ 1.6"): r["one"]["solve_s"] / base["solve_s"],
+                ("speed-up of the solve on two threads", "≥ 1.6"): r["one"]["solve_s"] / r["two"]["solve_s"],
                 ("difference of those maps, over the map's rms", "rounding"): np.nanstd(r["one"]["map"] - base["map"])
                 / np.nanstd(base["map"]),
                 ("peak memory over pysanepic's", "< 1"): ours["peak_mb"] / peer["peak_mb"],

@@ -118,6 +118,8 @@ class MapJob:
             self.warnings.append(
                 "The map did not converge: the scan constrains some modes very weakly. Use larger pixels."
             )
+        if design.n_pixels == 1:
+            self.warnings.append("All the samples fall in one pixel, and a map's mean is not measured.")
         if patches := checking.disconnected_patches(design):
             self.warnings.append(patches)
         flagged = {**self.dropped, **assembly.flagged, "spike": self.n_spikes}

@@ -34,18 +34,27 @@ class WeightSpectrum:
 
 
 class GapPreconditioner:
-    def __init__(self, panel: Panel, spectrum: WeightSpectrum, diagonal: Array) -> None:
-        density = spectrum.density(diagonal)
-        self.kernel = np.einsum("rc,cl->rl", density, spectrum.cosines)  # N^-1 at each lag
-        self.runs, self.rows = panel.runs
+    """For several panels at once, so that a thread has one call to make. Their gaps follow each other."""
+
+    def __init__(self, panels: list[Panel], spectra: list[WeightSpectrum], diagonals: list[Array]) -> None:
+        self.kernels: list[Array] = []  # N^-1 at each lag, for the rows of each panel
         self.long: list[tuple[slice, Array]] = []
-        for run in np.flatnonzero(np.diff(self.runs) > _LONGEST_LEVINSON):
-            n = int(self.runs[run + 1] - self.runs[run])
-            below = np.cumsum(np.append(0, density[self.rows[run]] * np.diff(spectrum.edges)))
-            step = 0.5 / (n + 1)
-            weight = np.diff(np.interp((np.arange(n + 1) + 0.5) * step, spectrum.edges, below))
-            variance = step / np.maximum(weight, 1e-13 * below[-1] * step)
-            self.long.append((slice(self.runs[run], self.runs[run + 1]), variance))
+        all_runs, all_rows, n_rows = [np.zeros(1, dtype=np.int64)], [], 0
+        for panel, spectrum, diagonal in zip(panels, spectra, diagonals, strict=True):
+            density = spectrum.density(diagonal)
+            self.kernels.append(np.einsum("rc,cl->rl", density, spectrum.cosines))
+            first = all_runs[-1][-1]
+            runs, rows = panel.runs[0] + first, panel.runs[1]
+            for run in np.flatnonzero(np.diff(runs) > _LONGEST_LEVINSON):
+                below = np.cumsum(np.append(0, density[rows[run]] * np.diff(spectrum.edges)))
+                n = int(runs[run + 1] - runs[run])
+                step = 0.5 / (n + 1)
+                weight = np.diff(np.interp((np.arange(n + 1) + 0.5) * step, spectrum.edges, below))
+                self.long.append((slice(runs[run], runs[run + 1]), step / np.maximum(weight, 1e-13 * below[-1] * step)))
+            all_runs += [runs[1:]] if len(rows) else []
+            all_rows.append(rows + n_rows)
+            n_rows += len(density)
+        self.kernel, self.runs, self.rows = map(np.concatenate, (self.kernels, all_runs, all_rows))
 
     def apply(self, residual: Array, out: Array) -> None:
         _levinson(self.kernel, self.runs, self.rows, residual, out)

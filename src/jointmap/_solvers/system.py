@@ -146,18 +146,21 @@ class System:
         return inner(a[:n], b[:n]) + self.design.team.total(inner(a[n:], b[n:]))
 
     @cached_property
-    def gap_preconditioners(self) -> list[GapPreconditioner]:
-        panels = self.design.panels
-        spectra = {g: WeightSpectrum(self.noise.groups[g]) for g in {p.group for p in panels}}
-        return [
-            GapPreconditioner(panel, spectra[panel.group], weights.diagonal())
-            for panel, weights in zip(panels, self.weights, strict=True)
-        ]
+    def _gap_preconditioners(self) -> list[tuple[slice, GapPreconditioner]]:
+        """One for each thread, with its span of the parameters."""
+        design = self.design
+        spectra = {g: WeightSpectrum(self.noise.groups[g]) for g in {panel.group for panel in design.panels}}
+        found = []
+        for share in filter(len, np.array_split(self.numbers, design.team.threads)):
+            panels, diagonals = [design.panels[i] for i in share], [self.weights[i].diagonal() for i in share]
+            span = slice(design.own[share[0]].start, design.own[share[-1]].stop)
+            found.append((span, GapPreconditioner(panels, [spectra[panel.group] for panel in panels], diagonals)))
+        return found
 
     @cached_property
     def row_weights(self) -> list[Array]:
         """The diagonal of N^-1 in time, for each row of each panel."""
-        return [gaps.kernel[:, 0] for gaps in self.gap_preconditioners]
+        return [kernel[:, 0] for _, gaps in self._gap_preconditioners for kernel in gaps.kernels]
 
     @cached_property
     def sky_preconditioner(self) -> SkyPreconditioner:
@@ -179,8 +182,7 @@ class System:
         out[: design.n_shared] = 0
         if sky and design.n_pixels:
             out[: design.n_sky] = self.sky_preconditioner.apply(residual[: design.n_sky])
-        gaps, own = self.gap_preconditioners, design.own
-        design.team.map(lambda i: gaps[i].apply(residual[own[i]], out[own[i]]), self.numbers)
+        design.team.map(lambda part: part[1].apply(residual[part[0]], out[part[0]]), self._gap_preconditioners)
         if templates and design.n_templates:
             self._template_preconditioner.add_to(out, residual)
         return out
