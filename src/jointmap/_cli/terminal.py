@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 _MOST_ROWS = 12
@@ -26,9 +26,9 @@ def progress_bar(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
 
 
 def announce(lines: list[str], warnings: list[str]) -> None:
-    for line in lines:
-        print(line.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"))
-    sys.stdout.flush()
+    encoding = sys.stdout.encoding or "utf-8"
+    with suppress(BrokenPipeError):  # the results are written, whoever still listens
+        print("".join(f"{line}\n" for line in lines).encode(encoding, "replace").decode(encoding), end="", flush=True)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
