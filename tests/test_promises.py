@@ -68,7 +68,8 @@ def test_noise_and_gains_of_format_1_still_apply():
     settings = {"nside": 2, "stokes": "IQU", "gains": STORED / "gains/gains.csv"}
     again = jointmap.make_map(streams, noise=STORED / "healpix/noise.csv", **settings)
     stored = jointmap.load_map(STORED / "healpix")
-    assert np.nanmax(np.abs(again.map - stored.map) / stored.sigma) < 0.1
+    # Each solve is good to 0.1 sigma, and the stored noise is one update later than its map.
+    assert np.nanmax(np.abs(again.map - stored.map) / stored.sigma) < 0.3
 
 
 def test_a_newer_format_is_refused(run, tmp_path):
