@@ -1,6 +1,7 @@
 """The threads and MPI ranks that share one solve."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -12,6 +13,9 @@ from ._base import Array, require_positive
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+_SLICE_ROWS = 2**18  # long enough to be worth waking a thread for
+_CHEAP_SUM = 2**15  # zeroing and adding this many numbers is slight beside one item's work
 
 
 def default_threads() -> int:
@@ -30,8 +34,21 @@ def _pool(workers: int, _process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="jointmap")
 
 
+def _shares(n_items: int, threads: int, size: int) -> list[range]:
+    """Items that go into one partial sum. Shares shrink where sums are cheap, so threads end together."""
+    shares: list[range] = []
+    first = 0
+    while threads > 1 and first < n_items:
+        shares.append(range(first, first + max((n_items - first) // (2 * threads), 1)))
+        first = shares[-1].stop
+    if shares and len(shares) * size <= n_items * _CHEAP_SUM:
+        return shares
+    n = max(min(threads, n_items), 1)
+    return [range(i, n_items, n) for i in range(n)]
+
+
 class Team:
-    """Work is dealt to threads in a fixed pattern, so that a run repeats bit for bit."""
+    """A free thread takes the next piece of work. Sums have a fixed order, so a run repeats bit for bit."""
 
     def __init__(self, threads: int | None = None, comm: Any = None) -> None:
         require_positive("the number of threads", threads)
@@ -40,16 +57,42 @@ class Team:
         self.size: int = 1 if comm is None else comm.size
         self.threads = threads or (default_threads() if self.size == 1 else 1)
 
-    def _shares(self, work: Callable[[range], _Result], n_items: int) -> list[_Result]:
-        n = max(1, min(self.threads, n_items))
-        shares = [range(i, n_items, n) for i in range(n)]
-        others = [_pool(self.threads, os.getpid()).submit(work, share) for share in shares[1:]]
-        return [work(shares[0]), *(other.result() for other in others)]
-
     def map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-        """`function` of each of this rank's items, in order."""
-        shares = self._shares(lambda share: [function(items[i]) for i in share], len(items))
-        return [shares[i % len(shares)][i // len(shares)] for i in range(len(items))]
+        """`function` of each of this rank's items, in order. Of several errors, the first item's is raised."""
+        if self.threads == 1 or len(items) < 2:
+            return [function(item) for item in items]
+        waiting = deque(range(len(items)))
+        results: dict[int, _Result] = {}
+        errors: dict[int, Exception] = {}
+
+        def work() -> None:
+            while True:
+                try:
+                    i = waiting.popleft()
+                except IndexError:
+                    return
+                try:
+                    results[i] = function(items[i])
+                except Exception as error:
+                    errors[i] = error
+                    waiting.clear()
+
+        helpers = [_pool(self.threads, os.getpid()).submit(work) for _ in range(min(self.threads, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            waiting.clear()  # after an interrupt, the others stop too
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        if errors:
+            raise errors[min(errors)]
+        return [results[i] for i in range(len(items))]
+
+    def sliced(self, function: Callable[..., _Result], *arrays: Array) -> list[_Result]:
+        """`function` of matching slices of the arrays. The slices do not depend on the threads."""
+        firsts = range(0, len(arrays[0]), _SLICE_ROWS)
+        return self.map(lambda first: function(*(array[first : first + _SLICE_ROWS] for array in arrays)), firsts)
 
     def accumulate(self, add: Callable[[_Item, Array], object], items: Sequence[_Item], size: int) -> Array:
         """The total, over all threads and ranks, of what `add(item, total)` adds to zeros."""
@@ -60,10 +103,14 @@ class Team:
                 add(items[i], total)
             return total
 
-        total, *others = self._shares(work, len(items))
-        for other in others:
-            total += other
-        return self.sum(total)
+        def combine(total: Array, *others: Array) -> None:
+            for other in others:
+                total += other
+
+        totals = self.map(work, _shares(len(items), self.threads, size))
+        if len(totals) > 1:
+            self.sliced(combine, *totals)
+        return self.sum(totals[0])
 
     def sum(self, values: Array) -> Array:
         """The sum over ranks."""

@@ -46,15 +46,21 @@ def angles_rad(layout: Layout, segment: Segment) -> Array:
     return take(stream.psi_rad, segment.rows)
 
 
+def _cos_sin(turns: Array) -> tuple[Array, Array]:
+    """In single precision, which is enough within one turn, and ten times as quick."""
+    with np.errstate(invalid="ignore"):
+        angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    return np.cos(angle), np.sin(angle)
+
+
 def stokes_response(layout: Layout, sheet: Sheet) -> Array:
     """(1, eta cos 2 psi, eta sin 2 psi) for each sample; NaN where the angle is missing."""
     response = np.zeros((len(sheet.segments), sheet.length, 3), dtype=np.float32)
     for row, segment, where in sheet.rows():
-        efficiency = layout.streams[segment.stream].pol_efficiency
-        psi = np.ascontiguousarray(angles_rad(layout, segment))
-        values = np.empty((len(psi), 3), dtype=np.float32)
-        _respond(psi, float(efficiency), values)
-        response[row, where] = values
+        efficiency = float(layout.streams[segment.stream].pol_efficiency)
+        cosine, sine = _cos_sin(angles_rad(layout, segment) / np.pi)
+        for j, value in enumerate((1, cosine * efficiency, sine * efficiency)):
+            response[row, where, j] = value
     return response
 
 
@@ -62,9 +68,7 @@ def separable(layout: Layout, panels: list[Panel], blocks: list[Block], n_pixels
     """Whether each pixel's angles can tell I, Q and U apart."""
 
     def add(i: int, total: Array) -> None:
-        weight = blocks[i].weight
-        assert weight is not None
-        _add_outer(blocks[i].index, weight, panels[i].good().ravel(), total.reshape(-1, 3, 3))
+        blocks[i].add_outer(panels[i].good().ravel().astype(float), total)
 
     normal = layout.team.accumulate(add, range(len(panels)), 9 * n_pixels).reshape(-1, 3, 3)
     values = np.linalg.eigvalsh(normal)
@@ -82,31 +86,17 @@ def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Bl
         lon, lat = map(np.ascontiguousarray, coordinates_deg(stream, segment.rows)[:2])
         corners, share = sky.pixelization.corners(lon, lat)
         _keep_solved(corners, share, sky.slot, nearest.index.reshape(shape)[row, where])
-        response = share[..., None]
-        if nearest.width == 3:
-            response = np.empty((*corners.shape, 3), dtype=np.float32)
-            psi = np.nan_to_num(angles_rad(layout, segment), posinf=0, neginf=0)
-            efficiency = float(stream.pol_efficiency)
-            _transport(local_axes(lon, lat), psi, efficiency, sky.axes, corners, share, response)
-        index[row, where], weight[row, where] = corners, response
+        index[row, where] = corners
+        if nearest.width == 1:
+            weight[row, where, :, 0] = share
+            continue
+        psi = np.nan_to_num(angles_rad(layout, segment), posinf=0, neginf=0)
+        angles = (*_cos_sin(lon / 360), *_cos_sin(lat / 360), *_cos_sin(psi / (2 * np.pi)))
+        response = weight[row, where]
+        _transport(angles, float(stream.pol_efficiency), sky.axes, corners, share, response)
+        if not isinstance(where, slice):
+            weight[row, where] = response
     return Block(index.reshape(-1, 4), weight.reshape(-1, 4, nearest.width))
-
-
-@compiled
-def _respond(psi: Array, efficiency: float, response: Array) -> None:
-    for t in range(len(psi)):
-        response[t, 0] = 1
-        response[t, 1] = efficiency * np.cos(2 * psi[t])
-        response[t, 2] = efficiency * np.sin(2 * psi[t])
-
-
-@compiled
-def _add_outer(index: Array, response: Array, good: Array, normal: Array) -> None:
-    for t in range(len(index)):
-        if good[t]:
-            for i in range(3):
-                for j in range(i + 1):
-                    normal[index[t, 0], i, j] += np.float64(response[t, 0, i]) * response[t, 0, j]
 
 
 @compiled
@@ -127,22 +117,27 @@ def _keep_solved(index: Array, share: Array, slot: Array, fallback: Array) -> No
 
 @compiled
 def _transport(
-    sample_axes: Array, psi: Array, efficiency: float, pixel_axes: Array, index: Array, share: Array, weight: Array
+    angles: tuple[Array, ...], efficiency: float, pixel_axes: Array, index: Array, share: Array, weight: Array
 ) -> None:
-    """Carry the detector's direction along the great circle to each corner, and read it there."""
+    """Carry the detector's direction along the great circle to each corner, and read it there.
+
+    `angles` are the cosine and sine of the longitude, of the latitude and of psi.
+    """
+    c_lon, s_lon, c_lat, s_lat, c_psi, s_psi = angles
     for t in range(len(index)):
-        here, c_psi, s_psi = sample_axes[t], np.cos(psi[t]), np.sin(psi[t])
+        here = (c_lat[t] * c_lon[t], c_lat[t] * s_lon[t], s_lat[t])
+        along = c_psi[t] * s_lat[t]
+        direction = (along * c_lon[t] - s_psi[t] * s_lon[t], along * s_lon[t] + s_psi[t] * c_lon[t], -c_psi[t] * c_lat[t])
         for c in range(4):
-            there = pixel_axes[index[t, c]]
+            there = np.uint32(index[t, c])
             towards = cosine = south = east = here_south = here_east = 0.0
             for k in range(3):
-                direction = c_psi * here[1, k] + s_psi * here[2, k]
-                towards += direction * there[0, k]
-                south += direction * there[1, k]
-                east += direction * there[2, k]
-                cosine += here[0, k] * there[0, k]
-                here_south += here[0, k] * there[1, k]
-                here_east += here[0, k] * there[2, k]
+                towards += direction[k] * pixel_axes[there, 0, k]
+                south += direction[k] * pixel_axes[there, 1, k]
+                east += direction[k] * pixel_axes[there, 2, k]
+                cosine += here[k] * pixel_axes[there, 0, k]
+                here_south += here[k] * pixel_axes[there, 1, k]
+                here_east += here[k] * pixel_axes[there, 2, k]
             tilt = towards / max(1 + cosine, 1e-6)
             south, east = south - tilt * here_south, east - tilt * here_east
             weight[t, c, 0] = share[t, c]

@@ -47,6 +47,16 @@ class Block:
         else:
             _scatter(self.index.ravel(), self.weight.ravel(), samples, own, *self._sizes())
 
+    def add_outer(self, weight: Array, blocks: Array) -> None:
+        """Add the lower triangle of X^T diag(weight) X to each pixel's (width, width) block.
+
+        The blocks are lumped: each corner takes its share of a sample, not the square of its share.
+        """
+        if self.weight is None:
+            _scatter_ones(self.index.ravel(), weight, blocks)
+        else:
+            _add_outer(self.index.ravel(), self.weight.ravel(), weight, blocks, *self._sizes())
+
     def part(self, samples: slice) -> "Block":
         weight = None if self.weight is None else self.weight[samples]
         return Block(self.index[samples], weight, self.start)
@@ -83,13 +93,14 @@ def _scatter_ones(index: Array, samples: Array, amplitudes: Array) -> None:
 def _gather(
     index: Array, weight: Array, amplitudes: Array, samples: Array, corners: tuple[int, ...], stokes: tuple[int, ...]
 ) -> None:
-    for t in range(len(samples)):
-        total = 0.0
-        for c in range(len(corners)):
-            at = t * len(corners) + c
-            for j in range(len(stokes)):
-                parameter = np.uint64(index[np.uint64(at)] * len(stokes) + j)
-                total += weight[np.uint64(at * len(stokes) + j)] * amplitudes[parameter]
+    n_corners, width = np.uint64(len(corners)), np.uint64(len(stokes))
+    for t in range(np.uint64(len(samples))):
+        total = amplitudes.dtype.type(0)
+        for c in range(n_corners):
+            at = t * n_corners + c
+            first = np.uint32(index[at]) * width
+            for j in range(width):
+                total += weight[at * width + j] * amplitudes[first + j]
         samples[t] += total
 
 
@@ -97,13 +108,31 @@ def _gather(
 def _scatter(
     index: Array, weight: Array, samples: Array, amplitudes: Array, corners: tuple[int, ...], stokes: tuple[int, ...]
 ) -> None:
-    n = len(samples)
-    quarter = (n + 3) // 4
-    for step in range(quarter):
-        for t in range(step, n, quarter):  # interleaved, as above
-            value = np.float64(samples[np.uint64(t)])
-            for c in range(len(corners)):
-                at = t * len(corners) + c
-                first = np.uint64(index[np.uint64(at)] * len(stokes))
-                for j in range(len(stokes)):
-                    amplitudes[first + np.uint64(j)] += weight[np.uint64(at * len(stokes) + j)] * value
+    n_corners, width = np.uint64(len(corners)), np.uint64(len(stokes))
+    n, half = np.uint64(len(samples)), np.uint64((len(samples) + 1) // 2)
+    for step in range(half):
+        for t in (step, step + half):  # interleaved, as above
+            if t == n:
+                break
+            value = samples[t]
+            for c in range(n_corners):
+                at = t * n_corners + c
+                first = np.uint32(index[at]) * width
+                for j in range(width):
+                    amplitudes[first + j] += weight[at * width + j] * value
+
+
+@compiled
+def _add_outer(
+    index: Array, response: Array, weight: Array, blocks: Array, corners: tuple[int, ...], stokes: tuple[int, ...]
+) -> None:
+    n_corners, width = np.uint64(len(corners)), np.uint64(len(stokes))
+    for t in range(np.uint64(len(weight))):
+        for c in range(n_corners):
+            at = t * n_corners + c
+            first, own = np.uint32(index[at]) * width * width, at * width
+            scale = weight[t] / response[own] if response[own] > 0 else 0.0
+            for i in range(width):
+                for j in range(width):
+                    if j <= i:
+                        blocks[first + i * width + j] += scale * response[own + i] * response[own + j]

@@ -138,10 +138,17 @@ class Design:
     @cached_property
     def patches(self) -> Array:
         """For each pixel, the number of its patch: the pixels that scans link to it."""
-        parent = np.arange(self.n_pixels, dtype=np.int32)
-        if self.n_pixels:
-            for panel in self.panels:
+
+        def link(panels: list[Panel]) -> Array:
+            parent = np.arange(self.n_pixels, dtype=np.int32)
+            for panel in panels if self.n_pixels else []:
                 _link_rows(parent, panel.blocks[0].index, panel.gaps, panel.length)
+            return parent
+
+        n = max(min(self.team.threads, len(self.panels)), 1)
+        parent, *others = self.team.map(link, [self.panels[i::n] for i in range(n)])
+        for other in others:
+            _link_to(parent, other)
         for other in self.team.join([parent]):
             _link_to(parent, other)
         return (np.cumsum(parent == np.arange(self.n_pixels), dtype=np.int32) - 1)[parent]

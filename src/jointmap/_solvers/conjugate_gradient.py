@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._base import Array, compiled
+from .._team import Team
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ def descend(
     solution: Array,
     residual: Array,
     *,
+    team: Team,
     chi2_error: float,
     fraction: float,
     precision: float,
@@ -54,14 +57,14 @@ def descend(
         if not curvature > 0:
             break
         steps.append(size / curvature)
-        _advance(solution, residual, direction, product, steps[-1])
+        team.sliced(partial(_advance, steps[-1]), solution, residual, direction, product)
         del product
         preconditioned = precondition(residual)
         fall += steps[-1] * size
         previous, size = size, dot(residual, preconditioned)
         ratios.append(size / previous)
         shrink /= shrink + ratios[-1]
-        _turn(direction, preconditioned, ratios[-1])
+        team.sliced(partial(_turn, ratios[-1]), direction, preconditioned)
         del preconditioned
     exhausted = len(steps) < max_iterations and bool(np.isfinite(size))
     return Descent(len(steps), size == 0, exhausted, smallest_eigenvalue)
@@ -89,13 +92,13 @@ def inner(a: Array, b: Array) -> float:
 
 
 @compiled
-def _advance(solution: Array, residual: Array, direction: Array, product: Array, step: float) -> None:
+def _advance(step: float, solution: Array, residual: Array, direction: Array, product: Array) -> None:
     for i in range(len(solution)):
         solution[i] += step * direction[i]
         residual[i] -= step * product[i]
 
 
 @compiled
-def _turn(direction: Array, preconditioned: Array, ratio: float) -> None:
+def _turn(ratio: float, direction: Array, preconditioned: Array) -> None:
     for i in range(len(direction)):
         direction[i] = preconditioned[i] + ratio * direction[i]

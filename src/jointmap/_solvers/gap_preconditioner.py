@@ -1,7 +1,8 @@
 """An approximate inverse of N^-1 within each run of gaps.
 
 That block is a Toeplitz matrix. Short runs invert it by Levinson's recursion. Long ones use the
-sine transform, which diagonalises it but for terms at the run's ends.
+sine transform, which diagonalises it but for terms at the run's ends. Where the noise is nearly
+white over a run, its diagonal does as well.
 """
 
 import ducc0
@@ -12,6 +13,7 @@ from .._model.design import Panel
 from .._model.noise import GroupNoise
 
 _LONGEST_LEVINSON = 192
+_NEARLY_WHITE = 0.5  # the most by which the rest of a row may move an eigenvalue, over the diagonal
 
 
 class WeightSpectrum:
@@ -55,16 +57,18 @@ class GapPreconditioner:
             all_rows.append(rows + n_rows)
             n_rows += len(density)
         self.kernel, self.runs, self.rows = map(np.concatenate, (self.kernels, all_runs, all_rows))
+        beside = 2 * np.cumsum(np.abs(self.kernel[:, 1:]), axis=1)
+        self.longest_white = 1 + np.count_nonzero(beside < _NEARLY_WHITE * self.kernel[:, :1], axis=1)
 
     def apply(self, residual: Array, out: Array) -> None:
-        _levinson(self.kernel, self.runs, self.rows, residual, out)
+        _levinson(self.kernel, self.longest_white, self.runs, self.rows, residual, out)
         for span, variance in self.long:
             modes = ducc0.fft.dst(residual[span], 1, inorm=1) * variance
             ducc0.fft.dst(modes, 1, inorm=1, out=out[span])
 
 
 @compiled
-def _levinson(kernel: Array, runs: Array, rows: Array, residual: Array, out: Array) -> None:
+def _levinson(kernel: Array, longest_white: Array, runs: Array, rows: Array, residual: Array, out: Array) -> None:
     """T^-1 = sum over orders m of a_m a_m^T / e_m, with the prediction filters a_m of the row."""
     longest = kernel.shape[1]
     filters, inverse_error = np.empty((longest, longest)), np.empty(longest)
@@ -76,6 +80,10 @@ def _levinson(kernel: Array, runs: Array, rows: Array, residual: Array, out: Arr
         if rows[run] != row:
             row, known = rows[run], 1
             filters[0, 0], inverse_error[0] = 1, 1 / (kernel[row, 0] * (1 + 1e-9))
+        if n <= longest_white[row]:
+            for i in range(np.uint64(first), np.uint64(first + n)):
+                out[i] = residual[i] * inverse_error[0]
+            continue
         for m in range(known, n):
             overlap = 0.0
             for i in range(m):
@@ -87,8 +95,6 @@ def _levinson(kernel: Array, runs: Array, rows: Array, residual: Array, out: Arr
             inverse_error[m] = inverse_error[m - 1] / (1 - reflection * reflection)
         known = max(known, n)
         out[first] = residual[first] * inverse_error[0]
-        if n == 1:
-            continue
         given, solved = residual[first : first + n], out[first : first + n]
         for m in range(1, n):
             innovation = 0.0

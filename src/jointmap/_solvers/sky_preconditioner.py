@@ -1,5 +1,6 @@
 """An approximate inverse of the sky's normal matrix for white noise, P^T w P."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from .._base import Array, compiled
 from .._model.design import Design
 
-_NEIGHBOURS = 8  # a pixel shares samples with at most this many that come before it, and itself
-_CHEBYSHEV_STEPS = 4
-_SPECTRUM = (0.06, 1.0)  # holds most eigenvalues of the normalised overlap of bilinear pixels
+_NEIGHBOURS = 8  # a pixel shares samples with at most this many that come before it
+_CHEBYSHEV_STEPS = 3  # an odd number errs upwards on smooth modes, which red noise makes weak
+_SPECTRUM = (0.12, 1.0)  # holds most eigenvalues of the normalised overlap of bilinear pixels
 
 
 class SkyPreconditioner:
@@ -20,34 +21,27 @@ class SkyPreconditioner:
     """
 
     def __init__(self, design: Design, row_weights: list[Array]) -> None:
-        self.row_weights = row_weights
+        self.row_weights, self._team = row_weights, design.team
         self.n_stokes = n = design.n_stokes
 
         def add(i: int, blocks: Array) -> None:
-            panel = design.panels[i]
-            sky, weight = panel.blocks[0], _sample_weights(design, i, row_weights[i])
-            if sky.weight is None:
-                sky.adjoint(weight, blocks)
-            else:
-                _add_blocks(sky.index, sky.weight, weight, blocks.reshape(-1, n, n))
+            design.panels[i].blocks[0].add_outer(_sample_weights(design, i, row_weights[i]), blocks)
 
         blocks = design.team.accumulate(add, range(len(design.panels)), design.n_pixels * n * n)
         self.root = np.zeros((design.n_pixels, n, n))
-        _inverse_roots(blocks.reshape(-1, n, n), self.root)
+        design.team.sliced(_inverse_roots, blocks.reshape(-1, n, n), self.root)
         self.overlap = None
         if any(design.team.join([p.blocks[0].index.shape[1] > 1 for p in design.panels[:1]])):
             self.overlap = _overlap(design, row_weights, self.root[:, 0, 0].copy())
 
-    def apply(self, residual: Array) -> Array:
-        if self.overlap is None and self.n_stokes == 1:
-            return residual * self.root.ravel() ** 2
-        scaled = np.einsum("pij,pj->pi", self.root, residual.reshape(-1, self.n_stokes))
-        if self.overlap is not None:
-            scaled = self._unmix(scaled, self.overlap)
-        return np.einsum("pji,pj->pi", self.root, scaled).ravel()
+    def apply(self, residual: Array, out: Array) -> None:
+        given, found = residual.reshape(-1, self.n_stokes), out.reshape(-1, self.n_stokes)
+        multiply = partial(_multiply, (0,) * self.n_stokes)
+        self._team.sliced(partial(multiply, False), self.root, given, found)
+        unmixed = found if self.overlap is None else self._unmix(found, *self.overlap)
+        self._team.sliced(partial(multiply, True), self.root, unmixed, found)
 
-    @staticmethod
-    def _unmix(given: Array, overlap: tuple[Array, Array, Array]) -> Array:
+    def _unmix(self, given: Array, pointers: Array, columns: Array, overlap: Array) -> Array:
         """Chebyshev's iteration, with fixed steps so that it is linear and positive definite."""
         low, high = _SPECTRUM
         angles = np.pi * (np.arange(_CHEBYSHEV_STEPS) + 0.5) / _CHEBYSHEV_STEPS
@@ -55,7 +49,8 @@ class SkyPreconditioner:
         solution = first * given
         for step in steps:
             previous, solution = solution, np.empty_like(solution)
-            _relax(*overlap, given, previous, step, solution)
+            relax = partial(_relax, columns, overlap, previous, step)
+            self._team.sliced(relax, pointers[:-1], pointers[1:], given, previous, solution)
         return solution
 
 
@@ -67,7 +62,10 @@ def _sample_weights(design: Design, i: int, row_weights: Array) -> Array:
 
 
 def _overlap(design: Design, row_weights: list[Array], scale: Array) -> tuple[Array, Array, Array]:
-    """The intensity part of P^T w P in CSR form, scaled so that its eigenvalues lie in (0, 1]."""
+    """The intensity part of P^T w P in CSR form, scaled so that its eigenvalues lie in (0, 1].
+
+    Each row adds up to the pixel's lumped weight, 1 / scale^2, which gives the diagonal.
+    """
     from scipy import sparse
 
     team, n = design.team, design.n_pixels
@@ -84,20 +82,22 @@ def _overlap(design: Design, row_weights: list[Array], scale: Array) -> tuple[Ar
         return sparse.csr_array((overlap[used], neighbours[used], pointers), shape=(n, n))
 
     half = sum(team.join(team.map(lower_half, range(team.threads))), sparse.csr_array((n, n)))
-    matrix = (sparse.diags_array(scale) @ (half + half.T) @ sparse.diags_array(scale)).tocsr()
+    beside = half + half.T
+    matrix = sparse.diags_array(scale) @ beside @ sparse.diags_array(scale)
+    matrix = (matrix + sparse.diags_array(1 - beside.sum(axis=1) * scale**2)).tocsr()
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
 
 
 @compiled
-def _add_blocks(index: Array, response: Array, weight: Array, blocks: Array) -> None:
-    """Lumped blocks: each corner takes its share of the sample, not the square of its share."""
-    for t in range(len(index)):
-        for c in range(index.shape[1]):
-            if weight[t] > 0 and response[t, c, 0] > 0:
-                scale, pixel = weight[t] / response[t, c, 0], index[t, c]
-                for i in range(response.shape[2]):
-                    for j in range(i + 1):
-                        blocks[pixel, i, j] += scale * response[t, c, i] * response[t, c, j]
+def _multiply(stokes: tuple[int, ...], transposed: bool, roots: Array, given: Array, out: Array) -> None:
+    """By each pixel's lower triangle, or its transpose, in an order that lets `out` be `given`."""
+    n = len(stokes)
+    for p in range(len(roots)):
+        for step in range(n):
+            i, total = step if transposed else n - 1 - step, 0.0
+            for j in range(n):
+                total += (roots[p, j, i] if transposed else roots[p, i, j]) * given[p, j]
+            out[p, i] = total
 
 
 @compiled
@@ -123,35 +123,38 @@ def _inverse_roots(blocks: Array, roots: Array) -> None:
 
 @compiled
 def _add_overlap(index: Array, response: Array, weight: Array, neighbours: Array, overlap: Array) -> None:
-    first = 0
-    for end in range(1, len(index) + 1):  # over runs of samples between the same four pixels
-        stays = end < len(index)
+    for t in range(len(index)):
         for a in range(4):
-            stays = stays and index[end, a] == index[first, a]
-        if stays:
-            continue
-        for a in range(4):
-            for b in range(a + 1):  # the other triangle follows by symmetry
-                total = 0.0
-                for t in range(first, end):
-                    total += weight[t] * response[t, a, 0] * response[t, b, 0]
-                pixel = np.uint32(max(index[first, a], index[first, b]))
-                other = min(index[first, a], index[first, b])
-                for slot in range(neighbours.shape[1] if total > 0 else 0):
-                    if neighbours[pixel, slot] == other or neighbours[pixel, slot] < 0:
-                        neighbours[pixel, slot] = other
-                        overlap[pixel, slot] += total / 2 if a == b else total
-                        break
-        first = end
+            for b in range(a):  # the other triangle follows by symmetry
+                shared = weight[t] * response[t, a, 0] * response[t, b, 0]
+                pixel, other = np.uint32(max(index[t, a], index[t, b])), min(index[t, a], index[t, b])
+                if shared > 0 and pixel != other:
+                    # Neighbours on the row before are consecutive, so the first slot tried is nearly always right.
+                    start = 4 if pixel == other + 1 else other % 4
+                    for step in range(_NEIGHBOURS):
+                        slot = np.uint32((start + step) % _NEIGHBOURS)
+                        if neighbours[pixel, slot] == other or neighbours[pixel, slot] < 0:
+                            neighbours[pixel, slot] = other
+                            overlap[pixel, slot] += shared
+                            break
 
 
 @compiled
 def _relax(
-    pointers: Array, columns: Array, overlap: Array, given: Array, previous: Array, step: float, out: Array
+    columns: Array,
+    overlap: Array,
+    whole: Array,
+    step: float,
+    firsts: Array,
+    stops: Array,
+    given: Array,
+    previous: Array,
+    out: Array,
 ) -> None:
+    """The arguments from `firsts` on are for a range of pixels. `previous` is that range of `whole`."""
     for p in range(len(given)):
         for j in range(given.shape[1]):
             rest = given[p, j]
-            for k in range(np.uint64(pointers[p]), np.uint64(pointers[p + 1])):
-                rest -= overlap[k] * previous[np.uint32(columns[k]), j]
+            for k in range(np.uint64(firsts[p]), np.uint64(stops[p])):
+                rest -= overlap[k] * whole[np.uint32(columns[k]), j]
             out[p, j] = previous[p, j] + step * rest

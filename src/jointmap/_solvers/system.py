@@ -90,11 +90,11 @@ class System:
         return self.weights[i].draw(probe.keys(panel.group, panel.epochs), self._dtype)
 
     def _residual(self, i: int, solution: Array, source: Source) -> Array:
-        """The subtraction is in double precision, however bright the sky."""
+        """Data are subtracted in double precision, however bright the sky."""
         if isinstance(source, Probe):
             data = self.to_samples(self._draw(i, source))
-        else:
-            data = self.design.panels[i].signal if source is None else source(i)
+            return np.subtract(data, self.model(i, solution, self._dtype), out=data)
+        data = self.design.panels[i].signal if source is None else source(i)
         return np.subtract(data, self.model(i, solution), out=np.empty(data.shape, self._dtype))
 
     def residual_modes(self, i: int, solution: Array, source: Source = None) -> Array:
@@ -120,7 +120,7 @@ class System:
         def add(i: int, shared: Array) -> None:
             design.panels[i].adjoint(samples_of(i), shared, out[design.own[i]])
 
-        out[: design.n_shared] = design.team.accumulate(add, self.numbers, design.n_shared)
+        design.team.sliced(np.copyto, out[: design.n_shared], design.team.accumulate(add, self.numbers, design.n_shared))
         return out
 
     def gradient(self, solution: Array, source: Source = None) -> Array:
@@ -129,7 +129,9 @@ class System:
 
     def apply(self, vector: Array, dtype: Any = np.float64) -> Array:
         """X^T N^-1 X vector."""
-        return self.adjoint(lambda i: self.filter(i, self.model(i, vector, dtype)))
+        design = self.design
+        shared = vector[: design.n_shared].astype(dtype, copy=False)
+        return self.adjoint(lambda i: self.filter(i, design.panels[i].apply(shared, vector[design.own[i]], dtype)))
 
     def power(self, solution: Array, source: Source = None) -> Array:
         """The whitened residual's power, for each noise level."""
@@ -142,8 +144,8 @@ class System:
         return self.design.team.accumulate(add, self.numbers, len(self.noise.level))
 
     def dot(self, a: Array, b: Array) -> float:
-        n = self.design.n_shared
-        return inner(a[:n], b[:n]) + self.design.team.total(inner(a[n:], b[n:]))
+        n, team = self.design.n_shared, self.design.team
+        return sum(team.sliced(inner, a[:n], b[:n])) + team.total(sum(team.sliced(inner, a[n:], b[n:])))
 
     @cached_property
     def _gap_preconditioners(self) -> list[tuple[slice, GapPreconditioner]]:
@@ -179,9 +181,9 @@ class System:
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
         design, out = self.design, np.empty_like(residual)
-        out[: design.n_shared] = 0
+        out[design.n_sky if sky else 0 : design.n_shared] = 0
         if sky and design.n_pixels:
-            out[: design.n_sky] = self.sky_preconditioner.apply(residual[: design.n_sky])
+            self.sky_preconditioner.apply(residual[: design.n_sky], out[: design.n_sky])
         design.team.map(lambda part: part[1].apply(residual[part[0]], out[part[0]]), self._gap_preconditioners)
         if templates and design.n_templates:
             self._template_preconditioner.add_to(out, residual)
@@ -214,6 +216,7 @@ class System:
                 self.dot,
                 solution,
                 self.gradient(solution, source) if residual is None else residual,
+                team=self.design.team,
                 chi2_error=tolerance_sigma**2,
                 fraction=fraction,
                 precision=precision,
