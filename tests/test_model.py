@@ -42,6 +42,15 @@ def test_adjoint_and_sparse_matrix_match_apply(seed, n_stokes, bilinear):
     np.testing.assert_allclose(panel.matrix(k) @ x, forward.ravel(), atol=1e-12)
 
 
+def test_the_response_to_polarisation_keeps_its_precision_after_many_turns():
+    n = 5000
+    psi = np.linspace(-3e6, 3e6, n)  # a wave plate's angle, never wrapped
+    stream = Timestream(np.sin(psi), pixel=np.zeros(n), psi_rad=psi, pol_efficiency=0.9)
+    (panel,) = build([stream], Healpix(1), n_stokes=3).design.panels
+    expected = np.stack([np.ones(n), 0.9 * np.cos(2 * psi), 0.9 * np.sin(2 * psi)], axis=1)
+    np.testing.assert_allclose(panel.blocks[0].weight[panel.good().ravel(), 0], expected, atol=3e-7, rtol=0)
+
+
 def test_weights_invert_the_covariance_of_shared_modes_and_draws_have_it():
     rng, edges = np.random.default_rng(1), np.array([0, 0.2, 0.5])
     blank = GroupNoise.stationary(edges, 1, 6, shape=lambda f: 1 + 0.1 / f)

@@ -14,7 +14,7 @@ from .._base import Array, InputError
 from .._model.design import Design
 from .._model.layout import Layout, Place
 from .._model.loading import flag_places
-from .._model.noise import Noise
+from .._model.noise import Noise, pool
 from .._solvers.matrix_free import MatrixFreeSolver
 from .band_choice import refine_bands, smooth_bands, tilt_lowest_bands, with_knee_shape
 from .common_modes import MOST_COMMON_MODES, find_common_modes
@@ -31,6 +31,7 @@ _ROUGH_ITERATIONS = 15
 # Pointing weights are single precision, so nothing quieter than this can be told from zero.
 _QUIETEST_RMS = 3e-7
 _SPIKE_ROUNDS = 4
+_FEW_GAPS = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,17 @@ class State:
     history: list[dict[str, Any]] = field(default_factory=list)
     noise: Noise | None = None
     amplitudes: Array | None = None
+
+
+def _good_share(design: Design, noise: Noise) -> Array:
+    """For each level, the share of its detector's samples that are good. The others carry no white noise."""
+    good, spanned = counts = np.zeros((2, len(noise.level)))
+    for panel in design.panels:
+        lost = np.diff(panel.gaps.searchsorted(np.arange(0, panel.signal.size + 1, panel.length)))
+        noise.view(good, panel.group)[panel.epochs] = panel.length - lost.reshape(len(panel.epochs), -1, 1)
+        noise.view(spanned, panel.group)[panel.epochs] = panel.spanned[:, None, None]
+    good, spanned = (pool(count, noise.ties[0]) for count in design.team.sum(counts))
+    return good / spanned
 
 
 def _flag_new_spikes(problem: Problem, solver: MatrixFreeSolver, noise: Noise) -> list[Place]:
@@ -147,8 +159,11 @@ class NoiseFit:
         if not self.solver.design.n_pixels:
             return noise
         self.solver.start_from_binned(noise)
+        good = _good_share(self.solver.design, noise)
+        if good.min() < _FEW_GAPS:  # straight lines through the gaps add slow noise, and one step removes most
+            self.solver.system(noise).solve(self.solver.solution, max_iterations=1, sky=False, templates=False)
         raw = first_step(self.solver, noise, estimator).noise
-        lower = noise.with_level(np.minimum(noise.level, raw.level))
+        lower = noise.with_level(np.minimum(noise.level, raw.level) / good)
         if step.dof @ np.log(raw.level / noise.level) < 0:
             return lower
         # Stripes dominate. If they are a common mode, leaving it out would make the solves crawl.

@@ -59,8 +59,9 @@ def stokes_response(layout: Layout, sheet: Sheet) -> Array:
     for row, segment, where in sheet.rows():
         efficiency = float(layout.streams[segment.stream].pol_efficiency)
         cosine, sine = _cos_sin(angles_rad(layout, segment) / np.pi)
-        for j, value in enumerate((1, cosine * efficiency, sine * efficiency)):
-            response[row, where, j] = value
+        response[row, where, 0] = 1
+        response[row, where, 1] = cosine * efficiency
+        response[row, where, 2] = sine * efficiency
     return response
 
 
@@ -127,7 +128,11 @@ def _transport(
     for t in range(len(index)):
         here = (c_lat[t] * c_lon[t], c_lat[t] * s_lon[t], s_lat[t])
         along = c_psi[t] * s_lat[t]
-        direction = (along * c_lon[t] - s_psi[t] * s_lon[t], along * s_lon[t] + s_psi[t] * c_lon[t], -c_psi[t] * c_lat[t])
+        direction = (
+            along * c_lon[t] - s_psi[t] * s_lon[t],
+            along * s_lon[t] + s_psi[t] * c_lon[t],
+            -c_psi[t] * c_lat[t],
+        )
         for c in range(4):
             there = np.uint32(index[t, c])
             towards = cosine = south = east = here_south = here_east = 0.0

@@ -120,7 +120,9 @@ class System:
         def add(i: int, shared: Array) -> None:
             design.panels[i].adjoint(samples_of(i), shared, out[design.own[i]])
 
-        design.team.sliced(np.copyto, out[: design.n_shared], design.team.accumulate(add, self.numbers, design.n_shared))
+        design.team.sliced(
+            np.copyto, out[: design.n_shared], design.team.accumulate(add, self.numbers, design.n_shared)
+        )
         return out
 
     def gradient(self, solution: Array, source: Source = None) -> Array:

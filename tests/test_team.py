@@ -1,0 +1,74 @@
+import threading
+import time
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import QUICK, all_sky, red_noise, rms
+
+import jointmap
+from jointmap import _team
+from jointmap._team import Team
+
+
+@given(st.integers(0, 300), st.integers(1, 9), st.sampled_from([3, 10**5]))
+def test_a_sum_counts_each_item_once(n_items, threads, size):
+    def add(item, total):
+        total[item % 3] += item
+
+    total = Team(threads).accumulate(add, range(n_items), size)
+    assert total[:3].tolist() == [sum(range(j, n_items, 3)) for j in range(3)]
+
+
+def test_a_sum_repeats_bit_for_bit_whichever_thread_is_slow():
+    values = np.random.default_rng(0).normal(size=(40, 100)) * np.geomspace(1, 1e9, 40)[:, None]
+
+    def total(main_is_slow):
+        def add(row, total):
+            time.sleep(0.002 * ((threading.current_thread() is threading.main_thread()) == main_is_slow))
+            total += row
+
+        return Team(3).accumulate(add, values, 100)
+
+    np.testing.assert_array_equal(total(True), total(False))
+
+
+def test_a_stuck_thread_does_not_hold_up_the_other_items():
+    last_is_done = threading.Event()
+
+    def work(item):
+        if item == 9:
+            last_is_done.set()
+        return item if item else last_is_done.wait(30)
+
+    assert Team(2).map(work, range(10)) == [True, *range(1, 10)]
+
+
+def test_the_first_items_error_is_raised_and_the_work_stops():
+    begun, later_has_failed = [], threading.Event()
+
+    def work(item):
+        begun.append(item)
+        if item == 0:
+            later_has_failed.wait(30)
+        later_has_failed.set()
+        raise jointmap.InputError(f"item {item}")
+
+    with pytest.raises(jointmap.InputError, match="item 0"):
+        Team(2).map(work, range(100))
+    assert sorted(begun) == [0, 1]
+
+
+@pytest.mark.parametrize("interpolation", ["nearest", "bilinear"])
+def test_vectors_in_many_slices_give_the_same_map(monkeypatch, interpolation):
+    rng, n = np.random.default_rng(2), 40000
+    lon, lat, _ = all_sky(n)
+    stream = jointmap.Timestream(
+        red_noise(n, rng), lon_deg=lon, lat_deg=lat, psi_rad=rng.uniform(0, 7, n), flag=rng.random(n) < 0.05,
+        segment=np.arange(n) // 9000,
+    )  # fmt: skip
+    settings = {"nside": 4, "stokes": "IQU", "interpolation": interpolation, **QUICK}
+    whole = jointmap.make_map(stream, threads=1, **settings).map
+    monkeypatch.setattr(_team, "_SLICE_ROWS", 101)
+    assert rms(jointmap.make_map(stream, threads=3, **settings).map - whole) < 1e-7 * rms(whole)
