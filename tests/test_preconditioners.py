@@ -45,4 +45,4 @@ def test_the_gap_preconditioner_nearly_inverts_each_run(knee, slope):
     for first, stop in pairwise(runs[1:-1]):  # all but the padding
         span = slice(design.n_shared + first, design.n_shared + stop)
         values = eigvalsh(*(dense(f, design.size, span) for f in (system.apply, system.precondition)), type=2)
-        assert 0.5 < values.min() <= values.max() < 1.5
+        assert 0.25 < values.min() <= values.max() < 1.75

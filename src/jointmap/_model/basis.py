@@ -10,6 +10,9 @@ import numpy as np
 
 from .._base import Array
 
+# At these lengths ducc takes rows one by one. SciPy still takes four at once, in half the time.
+_LONG_ROWS = range(2**15, 2**17 + 1)
+
 
 def mode_frequencies(length: int, periodic: bool) -> Array:
     """Cycles a sample, of each coefficient."""
@@ -23,6 +26,15 @@ def _paired(rows: Array) -> Array:
     return rows[..., 1 : length - 1 + length % 2]
 
 
+def _cosine_transform(rows: Array, kind: int, threads: int) -> None:
+    if rows.dtype == np.float32 and rows.size >= 4 * rows.shape[-1] and rows.shape[-1] in _LONG_ROWS:
+        from scipy.fft import dct
+
+        rows[...] = dct(rows, kind, norm="ortho", overwrite_x=True, workers=threads)
+    else:
+        ducc0.fft.dct(rows, kind, (rows.ndim - 1,), 1, rows, threads)
+
+
 def to_modes(rows: Array, periodic: bool, threads: int = 1) -> Array:
     """Transform along the last axis, in place."""
     axes = (rows.ndim - 1,)
@@ -30,7 +42,7 @@ def to_modes(rows: Array, periodic: bool, threads: int = 1) -> Array:
         ducc0.fft.r2r_fftpack(rows, axes, True, True, 1, rows, threads)
         _paired(rows)[...] *= np.sqrt(2)
     else:
-        ducc0.fft.dct(rows, 2, axes, 1, rows, threads)
+        _cosine_transform(rows, 2, threads)
     return rows
 
 
@@ -41,7 +53,7 @@ def to_samples(rows: Array, periodic: bool, threads: int = 1) -> Array:
         _paired(rows)[...] /= np.sqrt(2)
         ducc0.fft.r2r_fftpack(rows, axes, False, False, 1, rows, threads)
     else:
-        ducc0.fft.dct(rows, 3, axes, 1, rows, threads)
+        _cosine_transform(rows, 3, threads)
     return rows
 
 

@@ -181,7 +181,7 @@ def _sheets(number: int, group: Group) -> Iterator[Sheet]:
     for length in np.unique(group.lengths):
         epochs = np.flatnonzero(group.lengths == length)
         n_samples = len(epochs) * len(group.detectors) * int(length)
-        wanted = -(-n_samples // int(np.clip(n_samples // 32, *_SHEET_SAMPLES)))
+        wanted = -(-n_samples // int(np.clip(n_samples // 16, *_SHEET_SAMPLES)))
         for part in np.array_split(epochs, min(len(epochs), wanted + wanted % 2)):
             segments = [segment for epoch in part for segment in group.epochs[epoch]]
             yield Sheet(number, part, segments, int(length))

@@ -13,7 +13,7 @@ from .._model.design import Panel
 from .._model.noise import GroupNoise
 
 _LONGEST_LEVINSON = 192
-_NEARLY_WHITE = 0.5  # the most by which the rest of a row may move an eigenvalue, over the diagonal
+_NEARLY_WHITE = 0.75  # the most by which the rest of a row may move an eigenvalue, over the diagonal
 
 
 class WeightSpectrum:
