@@ -41,6 +41,11 @@ class Case:
         return work / self.name.replace(" ", "-").replace("^", "e")
 
 
+def compared_cases() -> list[Case]:
+    satellite = [Case("satellite", n, s, f) for n in (2**22, 2**24) for s in ("I", "IQU") for f in (False, True)]
+    return [*satellite, Case("ground", 2**22)]
+
+
 def satellite_pointing(time_s: np.ndarray, duration_s: float) -> tuple[np.ndarray, ...]:
     """A one-minute spin, a 96-minute precession, and once round the ecliptic."""
     return spinning_scan(time_s, 60.1, 5773.0, duration_s)
@@ -66,7 +71,7 @@ def _exact_map(folder: Path, case: Case) -> np.ndarray:
 
 def prepare(case: Case, work: Path, with_exact: bool = True) -> Path:
     folder, setup, n = case.folder(work), case.setup, case.samples
-    if (folder / "case.json").exists():
+    if (folder / "case.json").exists() and (not with_exact or (folder / "exact.npy").exists()):
         return folder
     folder.mkdir(parents=True, exist_ok=True)
     sky_rng, noise_rng, flag_rng = np.random.default_rng(0).spawn(3)

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from jointmap._io.maps import read_own_map
 HERE = Path(__file__).parent
 WORK = HERE / ".work"
 PEERS = {"pysanepic": "pysanepic==0.5.2", "furax": "furax==0.11.3", "toast": "toast==3.0.6"}
+PEER_SETTINGS = HERE / "peers/settings.json"  # tune.py writes it
 # A child starts with its parent's peak memory, so a small process in between does the measuring.
 _METER = """
 import json, resource, subprocess, sys, time
@@ -42,18 +44,16 @@ def _fresh_output() -> Path:
 
 
 def _with_results(measured: dict, folder: Path, found: np.ndarray) -> dict:
-    error = error_ratio(folder, found) if (folder / "exact.npy").exists() else None
-    return {**measured, **json.loads((WORK / "out/run.json").read_text()), "error": error, "map": found}
+    error = error_ratio(folder, found) if (folder / "exact.npy").exists() else np.nan
+    return {**measured, **json.loads((WORK / "out/run.json").read_text()), "error": error}
 
 
-def run_jointmap(case: Case, known: bool, interpolation: str = "nearest", threads: int = 2, warm: bool = False) -> dict:
+def run_jointmap(case: Case, known: bool, interpolation: str = "nearest") -> dict:
     folder, out = case.folder(WORK), _fresh_output()
     command = [sys.executable, HERE / "timed_jointmap.py", "map", folder / "data.npz", "--out", out]
-    command += ["--nside", case.setup["nside"], "--stokes", case.stokes, "--threads", threads]
+    command += ["--nside", case.setup["nside"], "--stokes", case.stokes, "--threads", 2]
     command += ["--interpolation", interpolation, "--no-errors", "--no-report", "--no-checks"]
-    measured = process(
-        command + ["--noise", folder / "noise.csv"] * known, **({"JOINTMAP_WARM_UP": "1"} if warm else {})
-    )
+    measured = process(command + ["--noise", folder / "noise.csv"] * known)
     return _with_results(measured, folder, read_own_map(out / "map.fits"))
 
 
@@ -68,11 +68,18 @@ def peer_python(name: str) -> Path:
     return environment / "bin/python"
 
 
-def run_peer(name: str, case: Case, settings: dict) -> dict:
+def run_peer(name: str, case: Case, settings: dict | None = None) -> dict:
+    settings = settings or json.loads(PEER_SETTINGS.read_text())[case.name][name]
     folder, out = case.folder(WORK), _fresh_output()
     command = [peer_python(name), HERE / f"peers/run_{name}.py", folder, out, json.dumps(settings)]
     measured = process(command, OMP_NUM_THREADS="2", JAX_COMPILATION_CACHE_DIR=str(WORK / "jax"))
     return _with_results(measured, folder, np.load(out / "map.npy"))
+
+
+def in_turns(runs: dict[str, Callable[[], dict]], rounds: int) -> dict[str, dict[str, np.ndarray]]:
+    """Each run's figures in each round. Taking turns spreads a slow spell of the machine over all of them."""
+    done = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
+    return {name: {key: np.array([r[name][key] for r in done]) for key in done[0][name]} for name in runs}
 
 
 def bare_pass_s(case: Case) -> float:

@@ -1,7 +1,6 @@
 """The jointmap command, which also notes the time in `make_map` and in its linear solves."""
 
 import json
-import os
 import sys
 import time
 from pathlib import Path
@@ -26,8 +25,6 @@ def make_map(*arguments, **options):
     from jointmap._mapping.make_map import make_map
     from jointmap._solvers.system import System
 
-    if "JOINTMAP_WARM_UP" in os.environ:  # so that loading compiled kernels does not count as solving
-        make_map(*arguments, **options | {"checkpoint": None})
     System.solve = timed(System.solve, "solve_s")
     return timed(make_map, "call_s")(*arguments, **options)
 

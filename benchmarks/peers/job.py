@@ -14,6 +14,15 @@ data = np.load(folder / "data.npz")
 polarised = case["stokes"] == "IQU"
 
 
+def signal():
+    """With `detrend`, less straight lines between every so many samples: a drift makes jumps at a filter's ends."""
+    values = data["signal"]
+    if step := settings.pop("detrend", None):
+        knots = np.append(np.arange(0, len(values) - 1, step), len(values) - 1)
+        values -= np.interp(np.arange(len(values)), knots, [values[max(k - 8, 0) : k + 8].mean() for k in knots])
+    return values
+
+
 def finish(maps, iterations, began):
     seconds = time.perf_counter() - began
     np.save(out / "map.npy", maps)

@@ -12,14 +12,13 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 case, data, lags = job.case, job.data, job.settings["lags"]
-signal, theta, phi = data["signal"], data["theta"], data["phi"]
+signal, theta, phi = job.signal(), data["theta"], data["phi"]
 began = time.perf_counter()
 n, n_sky = len(signal), 12 * case["nside"] ** 2
 bad = data["flag"] if case["flagged"] else np.zeros(n, dtype=bool)
 n_pixels, pixels = n_sky + int(bad.sum()), healpy.ang2pix(case["nside"], theta, phi).astype(np.int32)
 pixels[bad] = np.arange(n_sky, n_pixels)
-# Its Toeplitz operator takes the data as zero outside, so a drift would make a jump at each end.
-signal = np.where(bad, 0, signal - np.linspace(signal[:64].mean(), signal[-64:].mean(), n))
+signal[bad] = 0
 response = [jnp.ones(n), *(~bad * f(2 * data["psi"]) for f in (jnp.cos, jnp.sin) if job.polarised)]
 
 frequency = np.fft.rfftfreq(8 * lags, 1 / case["rate_hz"])

@@ -6,8 +6,7 @@ import job
 import numpy as np
 import pysanepic
 
-case, data, settings = job.case, job.data, dict(job.settings)
-signal = data["signal"]
+case, data, settings, signal = job.case, job.data, job.settings, job.signal()
 psi = data["psi"] if job.polarised else np.zeros(len(signal), dtype=np.float32)
 detector = pysanepic.DetectorData(
     tod=signal,

@@ -11,7 +11,7 @@ import toast.ops as ops
 from astropy.table import QTable
 
 case, data, settings = job.case, job.data, job.settings
-signal = data["signal"]
+signal = job.signal()
 n, rate = len(signal), case["rate_hz"] * u.Hz
 detector = QTable(
     {
@@ -51,9 +51,12 @@ binning = ops.BinMap(
     noise_model="noise_model",
     full_pointing=True,
 )
-width = 1 if case["flagged"] else 20  # its banded preconditioner fails on a wholly flagged baseline
 baselines = toast.templates.Offset(
-    step_time=settings["baseline_s"] * u.s, noise_model="noise_model", use_noise_prior=True, precond_width=width
+    step_time=settings["baseline_s"] * u.s,
+    noise_model="noise_model",
+    use_noise_prior=True,
+    precond_width=settings["width"],
+    good_fraction=0.0,
 )
 ops.MapMaker(
     name="m",

@@ -1,0 +1,112 @@
+"""The targets for speed and memory. Each is a ratio of runs from the same round."""
+
+import shutil
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from cases import Case, prepare
+from measure import WORK, in_turns, process, run_jointmap, run_peer
+
+import jointmap
+from jointmap._solvers.system import System
+
+SAMPLES = 2**24
+COLUMNS = [(stokes, known) for stokes in ("I", "IQU") for known in (True, False)]
+
+
+def start_up(rounds: int) -> dict[str, float]:
+    """--help, and a tiny map from a read-only copy: at first use, and once it is compiled."""
+    command = [sys.executable, "-m", "jointmap"]
+    with tempfile.TemporaryDirectory() as scratch:
+        package = Path(scratch, "site/jointmap")
+        shutil.copytree(Path(jointmap.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+        for folder in [package, *package.glob("*/")]:  # a file in its place stops root writing too
+            (folder / "__pycache__").touch()
+        process([*command, "simulate", "--scan=spin", "--samples=20000", "--out", f"{scratch}/a.npz"])
+        job = [*command, "map", f"{scratch}/a.npz", "--nside=8", "--no-errors", "--no-report", "--out", f"{scratch}/m"]
+        cold, warm = (process(job, PYTHONPATH=str(package.parent), XDG_CACHE_HOME=scratch) for _ in range(2))
+    helps = [process([*command, "--help"])["process_s"] for _ in range(rounds)]
+    return {"help_s": np.median(helps), "compiling_s": cold["process_s"] - warm["process_s"], "mb": warm["peak_mb"]}
+
+
+def threads(case: Case, known: bool) -> dict[str, float]:
+    """Time in the linear solves on one thread and on two. They run here, so loading kernels does not count."""
+    folder, solve, seconds, maps = case.folder(WORK), System.solve, [], []
+
+    def timed(*arguments, **options):
+        began = time.perf_counter()
+        converged = solve(*arguments, **options)
+        seconds[-1] += time.perf_counter() - began
+        return converged
+
+    for n in (1, 2):
+        seconds.append(0.0)
+        with patch.object(System, "solve", timed):
+            result = jointmap.make_map(
+                jointmap.read_timestreams(folder / "data.npz"), nside=int(case.setup["nside"]), stokes=case.stokes,
+                interpolation="nearest", noise=folder / "noise.csv" if known else None, errors=False, checks=False,
+                threads=n,
+            )  # fmt: skip
+        maps.append(result.map)
+    return {"speed_up": seconds[0] / seconds[1], "difference": np.nanstd(maps[0] - maps[1]) / np.nanstd(maps[0])}
+
+
+def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict[tuple[str, str], np.ndarray]:
+    plain, flagged = (Case("satellite", SAMPLES, stokes, flags) for flags in (False, True))
+    tiny, small, large = (Case("satellite", n, stokes) for n in (2**20, SAMPLES // 4, 10 * SAMPLES // 4))
+    for case in (plain, flagged, tiny, small, large):
+        prepare(case, WORK, with_exact=case not in (tiny, large))
+    for interpolation in ("nearest", "bilinear"):  # compiles
+        run_jointmap(small, known, interpolation)
+    threads(small, known)
+    runs = {  # runs that are compared are neighbours
+        "peer": partial(run_peer, "pysanepic", plain),
+        "tiny": partial(run_jointmap, tiny, known),
+        "bilinear": partial(run_jointmap, plain, known, "bilinear"),
+        "plain": partial(run_jointmap, plain, known),
+        "flagged": partial(run_jointmap, flagged, known),
+        "peer flagged": partial(run_peer, "pysanepic", flagged),
+        "small": partial(run_jointmap, small, known),
+        "large": partial(run_jointmap, large, known),
+        "threads": partial(threads, plain, known),
+    }
+    r = in_turns(runs, rounds)
+
+    def ratio(above: str, below: str, key: str = "process_s") -> np.ndarray:
+        return r[above][key] / r[below][key]
+
+    return {
+        ("time over pysanepic's", "≤ 0.5 given, ≤ 1 unknown"): ratio("plain", "peer"),
+        ("the same, with flags", "the same"): ratio("flagged", "peer flagged"),
+        ("the same, if we had a sixteenth of the samples", ""): ratio("tiny", "peer"),
+        ("bilinear over nearest", "≤ 2.5"): ratio("bilinear", "plain"),
+        ("a tenth flagged, over none", "≤ 1.5"): ratio("flagged", "plain"),
+        ("speed-up of the solve on two threads", "≥ 1.6"): r["threads"]["speed_up"],
+        ("difference of those maps, over their rms", "rounding"): r["threads"]["difference"][:1],
+        ("peak memory over pysanepic's", "< 1 for I"): ratio("plain", "peer", "peak_mb")[:1],
+        ("bytes a sample beyond the interpreter", "≤ 32 for I"): (r["plain"]["peak_mb"][:1] - interpreter_mb)
+        * (2**20 / SAMPLES),
+        ("time for ten times the samples", "≤ 12"): ratio("large", "small"),
+        ("the same, for the solve alone", ""): ratio("large", "small", "solve_s"),
+    }
+
+
+def _cell(values: np.ndarray) -> str:
+    if len(values) == 1:
+        return f"{values[0]:.2g}"
+    return f"{np.median(values):.2f} ({values.min():.2f} to {values.max():.2f})"
+
+
+def print_targets(rounds: int) -> None:
+    start = start_up(rounds)
+    columns = [column(stokes, known, rounds, start["mb"]) for stokes, known in COLUMNS]
+    names = (f"{stokes}, noise {'given' if known else 'unknown'}" for stokes, known in COLUMNS)
+    print(f"| | target | {' | '.join(names)} |\n" + "|---" * 6 + "|")
+    for row in columns[0]:
+        print(f"| {' | '.join(row)} | {' | '.join(_cell(found[row]) for found in columns)} |")
+    print(f"\n--help: {start['help_s']:.2f} s. First-use compiling: {start['compiling_s']:.1f} s.\n", flush=True)
