@@ -27,6 +27,14 @@ def test_healpix_pointing_is_healpys(nside):
     )
 
 
+@pytest.mark.parametrize("nside", [1, 2, 3, 64, 1000, 8192])
+def test_a_direction_on_a_pixels_edge_goes_to_a_pixel_that_touches_it(nside):
+    latitudes = [*range(-90, 91, 5), *np.degrees(np.arcsin([2 / 3, -2 / 3]))]
+    lon, lat = (x.ravel() for x in np.meshgrid([*np.arange(-360, 721, 7.5), -1e-20], latitudes))
+    centres = np.array(hp.pix2vec(nside, Healpix(nside).nearest(lon, lat))).T
+    assert np.linalg.norm(centres - hp.ang2vec(lon, lat, lonlat=True), axis=1).max() < hp.max_pixrad(nside)
+
+
 @pytest.mark.parametrize("centre", [(10.0, 30.0), (359.9, -5.0), (123.0, 90.0), (0.0, -90.0)])
 def test_a_patch_agrees_with_wcslib(centre):
     patch = Patch(*centre, 20.0, 9, 11)

@@ -18,6 +18,7 @@ from .text import read_text
 
 PathName = str | PathLike[str]
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_HASHED_BYTES = 2**22
 _DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".ecsv", ".fits", ".fit", ".h5", ".hdf5", ".hdf", ".npz", ".npy"}
 
@@ -99,4 +100,8 @@ def read_table(name: PathName, wanted: Collection[str] = ()) -> Table:
 
 def sha256(path: Path) -> str:
     with reading(path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        # In a background thread each piece waits its turn for the GIL, so the pieces are large.
+        digest, buffer = hashlib.sha256(), memoryview(bytearray(_HASHED_BYTES))
+        while size := file.readinto(buffer):
+            digest.update(buffer[:size])
+        return digest.hexdigest()

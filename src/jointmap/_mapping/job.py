@@ -62,8 +62,7 @@ class MapJob:
     def solve_known(self, table: NoiseTable, despike: bool) -> None:
         self.table, self.problem = table, self.assembly.build(table.cuts())
         self.noise = known_noise(table, self.problem.layout)
-        self.solver = MatrixFreeSolver(self.problem.design)
-        self.solver.start_from_binned(self.noise)
+        self.solver = MatrixFreeSolver(self.problem.design, binned_with=self.noise)
         self.solver.solve(self.noise)
         if despike:
             self.n_spikes = flag_spikes_with(self.problem, self.solver, self.noise)

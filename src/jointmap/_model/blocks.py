@@ -131,7 +131,7 @@ def _add_outer(
         for c in range(n_corners):
             at = t * n_corners + c
             first, own = np.uint32(index[at]) * width * width, at * width
-            scale = weight[t] / response[own] if response[own] > 0 else 0.0
+            scale = weight[t] / response[own] if len(corners) > 1 and response[own] > 0 else weight[t]
             for i in range(width):
                 for j in range(width):
                     if j <= i:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import factorial
 from typing import Any
 
 import ducc0
@@ -9,6 +10,8 @@ import numpy as np
 
 from .._base import Array, InputError, compiled
 from .._limits import MAX_NSIDE
+
+_SINE_TERMS = tuple((-1) ** k / factorial(2 * k + 1) for k in reversed(range(9)))
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,9 @@ class Healpix:
         return ducc0.healpix.Healpix_Base(int(self.nside), "RING")
 
     def nearest(self, lon_deg: Array, lat_deg: Array) -> Array:
-        angles = np.empty((len(lon_deg), 2))
-        np.multiply(90 - lat_deg, np.pi / 180, out=angles[:, 0])
-        np.multiply(lon_deg, np.pi / 180, out=angles[:, 1])
-        return self._base.ang2pix(angles)
+        pixels = np.empty(len(lon_deg), dtype=np.int32)
+        _locate(int(self.nside), np.ascontiguousarray(lon_deg, float), np.ascontiguousarray(lat_deg, float), pixels)
+        return pixels
 
     def centres_deg(self, pixels: Array) -> tuple[Array, Array]:
         theta, phi = np.degrees(self._base.pix2ang(pixels.astype(np.int64))).T
@@ -56,6 +58,39 @@ class Healpix:
         weight = np.empty(index.shape, dtype=np.float32)
         _interpolate(lon_deg, lat_deg, *self._rings, index, weight)
         return index, weight
+
+
+@compiled
+def _sine(angle: float) -> float:
+    """To rounding, for up to 45 degrees. Unlike the C library's, it lets a loop vectorise."""
+    total = 0.0
+    for term in _SINE_TERMS:
+        total = total * angle * angle + term
+    return total * angle
+
+
+@compiled
+def _locate(nside: int, lon_deg: Array, lat_deg: Array, pixels: Array) -> None:
+    """Count the pixel edges that rise and that fall to the west of each point (Gorski et al. 2005).
+
+    ducc's ang2pix takes ten times as long, and would be the largest part of reading the data.
+    """
+    for t in range(len(pixels)):
+        turns = lon_deg[t] / 360
+        quadrant = 4 * (turns - np.floor(turns))
+        depth = 2 * _sine((90 - abs(lat_deg[t])) * (np.pi / 360)) ** 2  # 1 - |z|, exact near a pole
+        if depth < 1 / 3:
+            reach, inside = nside * np.sqrt(3 * depth), quadrant - np.floor(quadrant)
+            ring = min(np.floor(inside * reach) + np.floor((1 - inside) * reach) + 1, nside)
+            first = 2 * ring * (ring - 1) if lat_deg[t] > 0 else 12 * nside * nside - 2 * ring * (ring + 1)
+            along = min(np.floor(quadrant * ring), 4 * ring - 1)
+        else:
+            east, north = nside * (0.5 + quadrant), 0.75 * nside * np.copysign(1 - depth, lat_deg[t])
+            rising, falling = np.floor(east - north), np.floor(east + north)
+            first = 2 * nside * (nside - 1) + 4 * nside * min(max(nside + rising - falling, 0), 2 * nside)
+            along = np.floor((rising + falling - nside + 1) / 2)
+            along -= 4 * nside * (along >= 4 * nside)
+        pixels[t] = np.int32(first + along)
 
 
 @compiled

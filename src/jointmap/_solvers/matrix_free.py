@@ -20,7 +20,14 @@ def default_probes(design: Design) -> int:
 
 
 class MatrixFreeSolver:
-    def __init__(self, design: Design, tolerance_sigma: float = TOLERANCE_SIGMA, n_probes: int | None = None) -> None:
+    def __init__(
+        self,
+        design: Design,
+        tolerance_sigma: float = TOLERANCE_SIGMA,
+        n_probes: int | None = None,
+        binned_with: Noise | None = None,
+    ) -> None:
+        """The start is zero, or the map that is binned with the given noise."""
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
         self.converged = True
@@ -28,7 +35,10 @@ class MatrixFreeSolver:
         self._probed: tuple[Noise, Array] | None = None
         self.solution = np.zeros(design.size)
         self.probe_solutions = [np.zeros(design.size) for _ in self.probes]
-        self.start_from(np.zeros(design.n_shared))
+        if binned_with is None:
+            self.start_from(np.zeros(design.n_shared))
+        else:
+            self.start_from_binned(binned_with)
 
     @property
     def amplitudes(self) -> Array:
