@@ -73,7 +73,7 @@ def _good_share(design: Design, noise: Noise) -> Array:
         noise.view(good, panel.group)[panel.epochs] = panel.length - lost.reshape(len(panel.epochs), -1, 1)
         noise.view(spanned, panel.group)[panel.epochs] = panel.spanned[:, None, None]
     good, spanned = (pool(count, noise.ties[0]) for count in design.team.sum(counts))
-    return good / spanned
+    return np.maximum(good, 1) / spanned
 
 
 def _flag_new_spikes(problem: Problem, solver: MatrixFreeSolver, noise: Noise) -> list[Place]:
