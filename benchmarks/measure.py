@@ -76,9 +76,21 @@ def run_peer(name: str, case: Case, settings: dict | None = None) -> dict:
     return _with_results(measured, folder, np.load(out / "map.npy"))
 
 
+def _ticks() -> np.ndarray:
+    """Time in which this machine's cores worked, and time in which they waited for a virtual machine's host."""
+    user, nice, system, _, _, irq, softirq, steal = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([user + nice + system + irq + softirq, steal])
+
+
+def _with_stolen_share(run: Callable[[], dict]) -> dict:
+    before, figures = _ticks(), run()
+    worked, stolen = _ticks() - before
+    return figures | {"stolen": stolen / max(worked + stolen, 1)}
+
+
 def in_turns(runs: dict[str, Callable[[], dict]], rounds: int) -> dict[str, dict[str, np.ndarray]]:
     """Each run's figures in each round. Taking turns spreads a slow spell of the machine over all of them."""
-    done = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
+    done = [{name: _with_stolen_share(run) for name, run in runs.items()} for _ in range(rounds)]
     return {name: {key: np.array([r[name][key] for r in done]) for key in done[0][name]} for name in runs}
 
 

@@ -8,23 +8,21 @@ from cases import Case, compared_cases, prepare
 from measure import PEERS, WORK, bare_pass_s, in_turns, run_jointmap, run_peer
 from targets import print_targets
 
-_REPEATS = 3
 
-
-def compare(case: Case, peers: list[str]) -> None:
+def compare(case: Case, peers: list[str], rounds: int) -> None:
     prepare(case, WORK)
     runs = {
         "jointmap, noise given": partial(run_jointmap, case, True),
         "jointmap, noise unknown": partial(run_jointmap, case, False),
     }
-    for run in runs.values():  # compiles
+    for run in runs.values():  # brings the file into the cache, and compiles
         run()
     slow = {peer: partial(run_peer, peer, case) for peer in peers}
     if "pysanepic" in slow:
         runs["pysanepic"] = slow.pop("pysanepic")
     label = f"{case.name} ({bare_pass_s(case):.2f} s)"
-    for name, rounds in (in_turns(runs, _REPEATS) | in_turns(slow, 1)).items():
-        r = {key: np.median(values) for key, values in rounds.items()}
+    for name, figures in (in_turns(runs, rounds) | in_turns(slow, 1)).items():
+        r = {key: np.median(values) for key, values in figures.items()}
         print(
             f"| {label} | {name} | {r['process_s']:.1f} | {r['call_s']:.1f} | {r['cpu_s']:.1f} | "
             f"{r['iterations']:.0f} | {r['peak_mb']:.0f} | {r['error']:.4f} |",
@@ -37,7 +35,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=list(PEERS))
     parser.add_argument("--only", choices=["targets", "peers"], help="print one of the two tables")
-    parser.add_argument("--rounds", type=int, default=5, help="of the runs behind the targets")
+    parser.add_argument("--rounds", type=int, default=5, help="of each run but furax's and TOAST's")
     options = parser.parse_args()
     if options.only != "peers":
         print_targets(options.rounds)
@@ -45,7 +43,7 @@ def main() -> None:
         print("| case (bare pass) | program | process, s | call, s | CPU, s | iterations | peak MB | error over GLS |")
         print("|---" * 8 + "|")
         for case in compared_cases():
-            compare(case, options.peers)
+            compare(case, options.peers, options.rounds)
 
 
 if __name__ == "__main__":

@@ -93,6 +93,7 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         * (2**20 / SAMPLES),
         ("time for ten times the samples", "≤ 12"): ratio("large", "small"),
         ("the same, for the solve alone", ""): ratio("large", "small", "solve_s"),
+        ("share of the cores' time that the host took", ""): np.mean([run["stolen"] for run in r.values()], axis=0),
     }
 
 
@@ -104,7 +105,10 @@ def _cell(values: np.ndarray) -> str:
 
 def print_targets(rounds: int) -> None:
     start = start_up(rounds)
-    columns = [column(stokes, known, rounds, start["mb"]) for stokes, known in COLUMNS]
+    columns = []
+    for stokes, known in COLUMNS:
+        print(f"Measuring {stokes} with the noise {'given' if known else 'unknown'}", file=sys.stderr, flush=True)
+        columns.append(column(stokes, known, rounds, start["mb"]))
     names = (f"{stokes}, noise {'given' if known else 'unknown'}" for stokes, known in COLUMNS)
     print(f"| | target | {' | '.join(names)} |\n" + "|---" * 6 + "|")
     for row in columns[0]:

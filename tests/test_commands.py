@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import json
 import os
 import re
@@ -40,7 +41,8 @@ def write_fence(path="tod.csv", **changes):
     pd.DataFrame({"pixel": stream.pixel, "signal": stream.signal} | changes).to_csv(path, index=False)
 
 
-def test_healpix_files_are_what_healpy_expects(run):
+def test_healpix_files_are_what_healpy_expects(run, monkeypatch):
+    monkeypatch.setattr("jointmap._io.files._HASHED_BYTES", 1001)
     run("simulate", "--scan=spin", "--samples=9000", "--out=tod.fits")
     status, printed = run("map", "tod.fits", "--nside=8", "--stokes=IQU", "--out=m")
     assert status == 0
@@ -54,7 +56,7 @@ def test_healpix_files_are_what_healpy_expects(run):
     with fits.open("m/sigma.fits") as file:
         file.verify("exception")
     assert list(pd.read_csv("m/noise.csv")) == ["detector", "segment", "f_lo_hz", "f_hi_hz", "psd", "psd_sigma"]
-    assert re.fullmatch("[0-9a-f]{64}", stored.summary["inputs"][0]["sha256"])
+    assert stored.summary["inputs"][0]["sha256"] == hashlib.sha256(Path("tod.fits").read_bytes()).hexdigest()
 
 
 def test_a_patch_has_its_sky_where_the_wcs_says_and_psd_is_welchs(run):
