@@ -1,15 +1,22 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
 from scipy.linalg import eigvalsh
-from support import all_sky, build, knee_table
+from support import QUICK, all_sky, blob, build, knee_table, raster, rms
 
-from jointmap import Timestream
+from jointmap import Timestream, make_map
 from jointmap._estimation.noise_table import known_noise
+from jointmap._mapping.pointing import Sky
 from jointmap._simulation.noise import random_flags
 from jointmap._sky.healpix import Healpix
+from jointmap._sky.patch import enclosing_patch
+from jointmap._sky.sphere import unit_vectors
+from jointmap._solvers.gap_preconditioner import WeightSpectrum
+from jointmap._solvers.sample_pairs import draw_pairs
 from jointmap._solvers.system import System
+from jointmap._team import Team
 
 
 def equations(table, n, nside, run=20, **settings):
@@ -21,13 +28,17 @@ def equations(table, n, nside, run=20, **settings):
     return System(problem.design, known_noise(table, problem.layout))
 
 
+def without_coarse_grid(system):
+    return System(replace(system.design, coarse=None), system.noise)
+
+
 def dense(function, size, span):
     return np.array([function(np.eye(1, size, j)[0])[span] for j in range(size)[span]])
 
 
 @pytest.mark.parametrize(("n_stokes", "bilinear"), [(1, False), (3, False), (1, True), (3, True)])
 def test_the_sky_preconditioner_nearly_inverts_white_noise_even_at_the_poles(n_stokes, bilinear):
-    system = equations(knee_table(1e-9), 100000, 8, n_stokes=n_stokes, bilinear=bilinear)
+    system = without_coarse_grid(equations(knee_table(1e-9), 100000, 8, n_stokes=n_stokes, bilinear=bilinear))
     design, (panel,) = system.design, system.design.panels
     pointing = panel.matrix(design.n_sky)[:, : design.n_sky]
     normal = (pointing.T @ pointing).toarray() * system.row_weights[0][0]
@@ -40,9 +51,69 @@ def test_the_sky_preconditioner_nearly_inverts_white_noise_even_at_the_poles(n_s
 
 @pytest.mark.parametrize(("knee", "slope"), [(0.003, 1), (0.03, 1), (0.2, 2)])
 def test_the_gap_preconditioner_nearly_inverts_each_run(knee, slope):
-    system = equations(knee_table(knee, slope), 3000, 1, run=12)
+    system = without_coarse_grid(equations(knee_table(knee, slope), 3000, 1, run=12))
     design, runs = system.design, system.design.panels[0].runs[0]
     for first, stop in pairwise(runs[1:-1]):  # all but the padding
         span = slice(design.n_shared + first, design.n_shared + stop)
         values = eigvalsh(*(dense(f, design.size, span) for f in (system.apply, system.precondition)), type=2)
         assert 0.25 < values.min() <= values.max() < 1.75
+
+
+@pytest.mark.parametrize("length", [40, 400])
+def test_a_run_at_either_end_of_a_row_is_inverted_with_its_image(length):
+    n = 3000
+    flag = (np.arange(n) < length) | (np.arange(n) >= n - length)
+    problem = build([Timestream(np.sin(np.arange(n)), pixel=np.arange(n) % 12, flag=flag)], Healpix(1))
+    design = replace(problem.design, coarse=None)
+    system = System(design, known_noise(knee_table(0.2, 2), problem.layout))
+    runs = design.n_shared + design.panels[0].runs[0]
+    assert len(runs) == 3
+    for first, stop in pairwise(runs):
+        blocks = (dense(f, design.size, slice(first, stop)) for f in (system.apply, system.precondition))
+        values = eigvalsh(*blocks, type=2)
+        assert 0.25 < values.min() <= values.max() < 1.75, values[[0, -1]]
+
+
+@pytest.mark.parametrize(("knee", "slope"), [(1e-9, 1), (0.02, 1), (0.05, 2)])
+@pytest.mark.parametrize("period", [30, 300, 3000])
+def test_pairs_of_samples_weigh_a_wave_about_as_the_transform_does(knee, slope, period):
+    system = equations(knee_table(knee, slope), 100000, 1)
+    (panel,), spectrum = system.design.panels, WeightSpectrum(system.noise.groups[0])
+    wave = np.sin(2 * np.pi * np.arange(panel.signal.size) / period)
+    places, weight = draw_pairs(spectrum.density(system.weights[0].diagonal()), spectrum.edges, panel.length, 2.0)
+    exact = wave @ system.filter(0, wave.reshape(panel.signal.shape).copy()).ravel()
+    highest = 1 + np.log(knee * period) if slope == 2 else 1.3  # for 1/f^2, each octave of lags adds as much
+    assert 0.99 < weight @ (wave[places[::2]] - wave[places[1::2]]) ** 2 / exact < highest
+
+
+@pytest.mark.parametrize(("n_stokes", "bilinear"), [(1, False), (3, False), (1, True)])
+def test_the_coarse_grid_raises_the_weakest_modes_and_stays_positive(n_stokes, bilinear):
+    system = equations(knee_table(0.05, 2), 6000, 4, n_stokes=n_stokes, bilinear=bilinear)
+    size, everything = system.design.size, slice(None)
+    normal = dense(system.apply, size, everything)
+    plain, corrected = (dense(s.precondition, size, everything) for s in (without_coarse_grid(system), system))
+    np.testing.assert_allclose(corrected, corrected.T, atol=1e-9 * np.abs(corrected).max())
+    assert eigvalsh(corrected - plain)[0] > -1e-9 * np.abs(corrected).max()
+    before, after = (eigvalsh(normal, inverse, type=2)[1:] for inverse in (plain, corrected))  # less the monopole
+    assert after[-1] / after[0] < 0.5 * before[-1] / before[0], (before[[0, -1]], after[[0, -1]])
+
+
+@pytest.mark.parametrize("grid", [{"pixel_size_arcmin": 3}, {"nside": 1024}])
+def test_the_coarse_grid_changes_the_iterations_and_not_the_map(monkeypatch, grid):
+    stream = raster(blob(5, 0.3), n=60000, knee=0.1, slope=2)
+    settings = {"noise": knee_table(0.1, 2), "interpolation": "nearest", **grid, **QUICK}
+    quick = make_map(stream, **settings)
+    monkeypatch.setattr(Sky, "coarse", lambda *_: None)
+    slow = make_map(stream, **settings)
+    assert quick.summary["solver_iterations"] < 0.6 * slow.summary["solver_iterations"]
+    assert rms(quick.map - slow.map) < 0.01 * rms(slow.map)
+
+
+@pytest.mark.parametrize(("n_places", "pixel_arcmin"), [(1, 1.0), (2, 0.01), (300, 0.02), (5000, 0.5)])
+def test_the_coarse_grid_stays_small_and_interpolates_whatever_the_footprint(n_places, pixel_arcmin):
+    rng, n = np.random.default_rng(1), 10000
+    lon, lat = rng.uniform(0, 0.5, (2, n_places))[:, rng.integers(n_places, size=n)]
+    streams = [Timestream(rng.normal(size=n), lon_deg=lon, lat_deg=lat)]
+    coarse = build(streams, enclosing_patch(lambda: [unit_vectors(lon, lat)], pixel_arcmin, Team(1))).design.coarse
+    assert coarse.index.max() < 330
+    np.testing.assert_allclose(coarse.weight.sum(axis=1), 1, atol=1e-6)

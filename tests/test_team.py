@@ -21,6 +21,13 @@ def test_a_sum_counts_each_item_once(n_items, threads, size):
     assert total[:3].tolist() == [sum(range(j, n_items, 3)) for j in range(3)]
 
 
+@given(st.integers(0, 300), st.integers(1, 9))
+def test_shares_cover_the_items_once_in_order_and_evenly(n_items, threads):
+    shares = Team(threads).divide(lambda share: range(n_items)[share], n_items)
+    assert [item for share in shares for item in share] == list(range(n_items))
+    assert all(0 < len(share) <= -(-n_items // threads) for share in shares)
+
+
 def test_a_sum_repeats_bit_for_bit_whichever_thread_is_slow():
     values = np.random.default_rng(0).normal(size=(40, 100)) * np.geomspace(1, 1e9, 40)[:, None]
 

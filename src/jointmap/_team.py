@@ -89,6 +89,11 @@ class Team:
             raise errors[min(errors)]
         return [results[i] for i in range(len(items))]
 
+    def divide(self, function: Callable[[slice], _Result], n_items: int) -> list[_Result]:
+        """`function` of one unbroken share of the items for each thread. No items give no shares."""
+        n = min(self.threads, n_items)
+        return self.map(function, [slice(i * n_items // n, (i + 1) * n_items // n) for i in range(n)])
+
     def sliced(self, function: Callable[..., _Result], *arrays: Array) -> list[_Result]:
         """`function` of matching slices of the arrays. The slices do not depend on the threads."""
         firsts = range(0, len(arrays[0]), _SLICE_ROWS)

@@ -68,6 +68,7 @@ class Assembly:
             len(self.templates) * len(self.detectors),
             self.periodic,
             self.team,
+            self.sky.coarse(self.n_stokes),
         )
         if self.templates:
             self._check_templates(layout, design)

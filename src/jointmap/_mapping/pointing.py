@@ -6,16 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array, InputError, compiled
+from .._limits import MAX_NSIDE
 from .._model.blocks import Block
 from .._model.design import Panel
 from .._model.layout import Layout, Sheet
 from .._model.segments import Segment
+from .._sky.healpix import Healpix
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import local_axes
 from .._timestream import coordinates_deg, take
 
 # Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
 _WORST_CONDITION = 1e-3
+# A coarse grid has this many unknowns times the cube root of the samples, so inverting costs less than an iteration.
+_COARSE_SCALE = 2.4
+_COARSE_UNKNOWNS = (330, 2000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,20 @@ class Sky:
     def axes(self) -> Array:
         assert not isinstance(self.pixelization, Labels)
         return local_axes(*self.pixelization.centres_deg(self.pixels))
+
+    def coarse(self, n_stokes: int) -> Block | None:
+        """Interpolation to these pixels, from the nodes of a coarse HEALPix grid that they need."""
+        if isinstance(self.pixelization, Labels):
+            return None
+        most = int(np.clip(_COARSE_SCALE * np.cbrt(self.hits.sum()), *_COARSE_UNKNOWNS)) // n_stokes
+        node_sr = self.pixelization.pixel_rad**2 * max(len(self.pixels) / most, 4)
+        nside = int(np.clip(np.sqrt(np.pi / (3 * node_sr)), 1, MAX_NSIDE))
+        centres = [np.ascontiguousarray(angle) for angle in self.pixelization.centres_deg(self.pixels)]
+        while True:
+            index, share = Healpix(nside).corners(*centres)
+            if len(used := np.unique(index)) <= most:
+                return Block(used.searchsorted(index).astype(np.int32), share[:, :, None])
+            nside = max(int(nside * np.sqrt(most / len(used))), 1)
 
 
 def angles_rad(layout: Layout, segment: Segment) -> Array:

@@ -97,6 +97,12 @@ class Panel:
         first = np.flatnonzero(begins)
         return np.append(first, len(self.gaps)).astype(np.int32), self.gaps[first] // self.length
 
+    @cached_property
+    def runs_at_ends(self) -> tuple[Array, Array]:
+        """Whether each run opens its row, and whether it closes it."""
+        firsts, stops = self.runs[0][:-1], self.runs[0][1:]
+        return self.gaps[firsts] % self.length == 0, (self.gaps[stops - 1] + 1) % self.length == 0
+
     def bridge(self, samples: Array) -> Array:
         """Values for the gaps, on straight lines between the samples on either side."""
         values = np.zeros(len(self.gaps))
@@ -112,6 +118,7 @@ class Design:
     n_templates: int = 0
     periodic: bool = False
     team: Team = field(default_factory=lambda: Team(threads=1))
+    coarse: Block | None = None  # smooth maps: interpolation from a coarse grid to the pixels
 
     @property
     def n_sky(self) -> int:
@@ -139,14 +146,13 @@ class Design:
     def patches(self) -> Array:
         """For each pixel, the number of its patch: the pixels that scans link to it."""
 
-        def link(panels: list[Panel]) -> Array:
+        def link(share: slice) -> Array:
             parent = np.arange(self.n_pixels, dtype=np.int32)
-            for panel in panels if self.n_pixels else []:
+            for panel in self.panels[share] if self.n_pixels else []:
                 _link_rows(parent, panel.blocks[0].index, panel.gaps, panel.length)
             return parent
 
-        n = max(min(self.team.threads, len(self.panels)), 1)
-        parent, *others = self.team.map(link, [self.panels[i::n] for i in range(n)])
+        parent, *others = self.team.divide(link, len(self.panels)) or [link(slice(0))]
         for other in others:
             _link_to(parent, other)
         for other in self.team.join([parent]):

@@ -2,7 +2,8 @@
 
 That block is a Toeplitz matrix. Short runs invert it by Levinson's recursion. Long ones use the
 sine transform, which diagonalises it but for terms at the run's ends. Where the noise is nearly
-white over a run, its diagonal does as well.
+white over a run, its diagonal does as well. Cosine modes mirror a row at its ends, so a run there is
+solved together with its image.
 """
 
 import ducc0
@@ -34,54 +35,69 @@ class WeightSpectrum:
         """Each row's weight between `edges`."""
         return diagonal.reshape(-1, diagonal.shape[-1])[:, self._cell] / self._shape
 
+    def sine_variance(self, density: Array, n: int) -> Array:
+        """The inverse weight of each of n sine modes, for one row."""
+        below, step = np.cumsum(np.append(0, density * np.diff(self.edges))), 0.5 / (n + 1)
+        weight = np.diff(np.interp((np.arange(n + 1) + 0.5) * step, self.edges, below))
+        return step / np.maximum(weight, 1e-13 * below[-1] * step)
+
 
 class GapPreconditioner:
     """For several panels at once, so that a thread has one call to make. Their gaps follow each other."""
 
-    def __init__(self, panels: list[Panel], spectra: list[WeightSpectrum], diagonals: list[Array]) -> None:
+    def __init__(
+        self, panels: list[Panel], spectra: list[WeightSpectrum], diagonals: list[Array], periodic: bool
+    ) -> None:
         self.kernels: list[Array] = []  # N^-1 at each lag, for the rows of each panel
-        self.long: list[tuple[slice, Array]] = []
-        all_runs, all_rows, n_rows = [np.zeros(1, dtype=np.int64)], [], 0
+        self.long: list[tuple[slice, int, Array]] = []
+        all_runs, all_rows, all_mirrors, n_rows = [np.zeros(1, dtype=np.int64)], [], [], 0
         for panel, spectrum, diagonal in zip(panels, spectra, diagonals, strict=True):
             density = spectrum.density(diagonal)
             self.kernels.append(np.einsum("rc,cl->rl", density, spectrum.cosines))
-            first = all_runs[-1][-1]
-            runs, rows = panel.runs[0] + first, panel.runs[1]
-            for run in np.flatnonzero(np.diff(runs) > _LONGEST_LEVINSON):
-                below = np.cumsum(np.append(0, density[rows[run]] * np.diff(spectrum.edges)))
-                n = int(runs[run + 1] - runs[run])
-                step = 0.5 / (n + 1)
-                weight = np.diff(np.interp((np.arange(n + 1) + 0.5) * step, spectrum.edges, below))
-                self.long.append((slice(runs[run], runs[run + 1]), step / np.maximum(weight, 1e-13 * below[-1] * step)))
+            runs, rows = panel.runs[0] + all_runs[-1][-1], panel.runs[1]
+            opens, closes = panel.runs_at_ends
+            mirrors = (opens.astype(np.int8) - closes) * np.int8(not periodic)
+            lengths = np.diff(runs) * (1 + np.abs(mirrors))
+            for run in np.flatnonzero(lengths > _LONGEST_LEVINSON):
+                variance = spectrum.sine_variance(density[rows[run]], int(lengths[run]))
+                self.long.append((slice(runs[run], runs[run + 1]), int(mirrors[run]), variance))
             all_runs += [runs[1:]] if len(rows) else []
             all_rows.append(rows + n_rows)
+            all_mirrors.append(mirrors)
             n_rows += len(density)
-        self.kernel, self.runs, self.rows = map(np.concatenate, (self.kernels, all_runs, all_rows))
+        self.kernel, self.runs, self.rows, self.mirrors = map(
+            np.concatenate, (self.kernels, all_runs, all_rows, all_mirrors)
+        )
         beside = 2 * np.cumsum(np.abs(self.kernel[:, 1:]), axis=1)
         self.longest_white = 1 + np.count_nonzero(beside < _NEARLY_WHITE * self.kernel[:, :1], axis=1)
 
     def apply(self, residual: Array, out: Array) -> None:
-        _levinson(self.kernel, self.longest_white, self.runs, self.rows, residual, out)
-        for span, variance in self.long:
-            modes = ducc0.fft.dst(residual[span], 1, inorm=1) * variance
-            ducc0.fft.dst(modes, 1, inorm=1, out=out[span])
+        _levinson(self.kernel, self.longest_white, self.runs, self.rows, self.mirrors, residual, out)
+        for span, mirror, variance in self.long:
+            given, solved = residual[span][:: mirror or 1], out[span][:: mirror or 1]
+            modes = ducc0.fft.dst(np.append(given[::-1], given) if mirror else given, 1, inorm=1) * variance
+            solved[:] = ducc0.fft.dst(modes, 1, inorm=1)[-len(solved) :]
 
 
 @compiled
-def _levinson(kernel: Array, longest_white: Array, runs: Array, rows: Array, residual: Array, out: Array) -> None:
+def _levinson(
+    kernel: Array, longest_white: Array, runs: Array, rows: Array, mirrors: Array, residual: Array, out: Array
+) -> None:
     """T^-1 = sum over orders m of a_m a_m^T / e_m, with the prediction filters a_m of the row."""
     longest = kernel.shape[1]
     filters, inverse_error = np.empty((longest, longest)), np.empty(longest)
+    given, solved = np.empty(longest), np.empty(longest)
     row, known = -1, 0
     for run in range(len(rows)):
-        first, n = runs[run], runs[run + 1] - runs[run]
+        first, own = runs[run], runs[run + 1] - runs[run]
+        n = 2 * own if mirrors[run] else own
         if n > longest:
             continue
         if rows[run] != row:
             row, known = rows[run], 1
             filters[0, 0], inverse_error[0] = 1, 1 / (kernel[row, 0] * (1 + 1e-9))
         if n <= longest_white[row]:
-            for i in range(np.uint64(first), np.uint64(first + n)):
+            for i in range(np.uint64(first), np.uint64(first + own)):
                 out[i] = residual[i] * inverse_error[0]
             continue
         for m in range(known, n):
@@ -94,8 +110,12 @@ def _levinson(kernel: Array, longest_white: Array, runs: Array, rows: Array, res
                 filters[m, i] = filters[m - 1, i - 1] + reflection * filters[m - 1, m - 1 - i]
             inverse_error[m] = inverse_error[m - 1] / (1 - reflection * reflection)
         known = max(known, n)
-        out[first] = residual[first] * inverse_error[0]
-        given, solved = residual[first : first + n], out[first : first + n]
+        shift = own if mirrors[run] > 0 else 0
+        for i in range(own):
+            given[n - 1 - shift - i] = residual[first + i]  # the image, which a lone run overwrites
+        for i in range(own):
+            given[shift + i] = residual[first + i]
+        solved[0] = given[0] * inverse_error[0]
         for m in range(1, n):
             innovation = 0.0
             for i in range(m + 1):
@@ -104,3 +124,5 @@ def _levinson(kernel: Array, longest_white: Array, runs: Array, rows: Array, res
             solved[m] = 0
             for i in range(m + 1):
                 solved[i] += filters[m, i] * innovation
+        for i in range(own):
+            out[first + i] = solved[shift + i]

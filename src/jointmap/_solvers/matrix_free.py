@@ -69,7 +69,10 @@ class MatrixFreeSolver:
         """A start whose error does not grow with the brightness of the sky."""
         system, panels = self.system(noise), self.design.panels
         sums = system.adjoint(lambda i: panels[i].signal * system.row_weights[i].reshape(len(panels[i].epochs), -1, 1))
-        self.start_from(system.precondition(sums, templates=False)[: self.design.n_shared])
+        binned, sky = np.zeros(self.design.n_shared), slice(self.design.n_sky)
+        if self.design.n_pixels:
+            system.sky_preconditioner.apply(sums[sky], binned[sky])
+        self.start_from(binned)
 
     def redesign(self, design: Design) -> None:
         """Go on with other gaps in the same panels."""

@@ -26,10 +26,10 @@ class Overlap:
         self._team = team = design.team
         n = design.n_pixels
 
-        def lower_half(first: int) -> Any:
+        def lower_half(share: slice) -> Any:
             neighbours = np.full((n, _NEIGHBOURS), -1, dtype=np.int32)
             overlap = np.zeros(neighbours.shape)
-            for i in range(first, len(design.panels), team.threads):
+            for i in range(share.start, share.stop):
                 sky = design.panels[i].blocks[0]
                 assert sky.weight is not None
                 _add_overlap(sky.index, sky.weight, sample_weights(i), neighbours, overlap)
@@ -37,7 +37,7 @@ class Overlap:
             pointers = np.append(0, np.cumsum(used.sum(axis=1)))
             return sparse.csr_array((overlap[used], neighbours[used], pointers), shape=(n, n))
 
-        half = sum(team.join(team.map(lower_half, range(team.threads))), sparse.csr_array((n, n)))
+        half = sum(team.join(team.divide(lower_half, len(design.panels))), sparse.csr_array((n, n)))
         beside = half + half.T
         matrix = sparse.diags_array(scale) @ beside @ sparse.diags_array(scale)
         matrix = (matrix + sparse.diags_array(1 - beside.sum(axis=1) * scale**2)).tocsr()

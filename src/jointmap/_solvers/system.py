@@ -15,6 +15,7 @@ from .._model.basis import to_modes, to_samples
 from .._model.design import Design
 from .._model.noise import Noise
 from .._model.weights import Weights
+from .coarse_preconditioner import CoarsePreconditioner
 from .conjugate_gradient import descend, inner
 from .gap_preconditioner import GapPreconditioner, WeightSpectrum
 from .multirate import Multirate
@@ -65,6 +66,7 @@ class System:
         if previous and previous._smallest < 1:
             self._smallest = min(2 * previous._smallest, 0.999)
         self._sky: SkyPreconditioner | None = previous._sky if previous else None
+        self._coarse: CoarsePreconditioner | None = previous._coarse if previous else None
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
         self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
         self._multirate = [Multirate.of(w) if large else None for w in self.weights]
@@ -150,16 +152,28 @@ class System:
         return sum(team.sliced(inner, a[:n], b[:n])) + team.total(sum(team.sliced(inner, a[n:], b[n:])))
 
     @cached_property
+    def _spectra(self) -> tuple[list[WeightSpectrum], list[Array]]:
+        """For each panel, its group's spectrum and its detectors' own weights."""
+        panels = self.design.panels
+        spectra = {g: WeightSpectrum(self.noise.groups[g]) for g in {panel.group for panel in panels}}
+        return [spectra[panel.group] for panel in panels], [weights.diagonal() for weights in self.weights]
+
+    @cached_property
     def _gap_preconditioners(self) -> list[tuple[slice, GapPreconditioner]]:
         """One for each thread, with its span of the parameters."""
-        design = self.design
-        spectra = {g: WeightSpectrum(self.noise.groups[g]) for g in {panel.group for panel in design.panels}}
-        found = []
-        for share in filter(len, np.array_split(self.numbers, design.team.threads)):
-            panels, diagonals = [design.panels[i] for i in share], [self.weights[i].diagonal() for i in share]
-            span = slice(design.own[share[0]].start, design.own[share[-1]].stop)
-            found.append((span, GapPreconditioner(panels, [spectra[panel.group] for panel in panels], diagonals)))
-        return found
+        design, (spectra, diagonals) = self.design, self._spectra
+
+        def build(share: slice) -> tuple[slice, GapPreconditioner]:
+            span = slice(design.own[share.start].start, design.own[share.stop - 1].stop)
+            return span, GapPreconditioner(design.panels[share], spectra[share], diagonals[share], design.periodic)
+
+        return design.team.divide(build, len(design.panels))
+
+    @cached_property
+    def _coarse_preconditioner(self) -> CoarsePreconditioner:
+        if self._coarse is None or not self._coarse.suits(self.design, *self._spectra):
+            self._coarse = CoarsePreconditioner(self.design, *self._spectra)
+        return self._coarse
 
     @cached_property
     def row_weights(self) -> list[Array]:
@@ -184,9 +198,11 @@ class System:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
         design, out = self.design, np.empty_like(residual)
         out[design.n_sky if sky else 0 : design.n_shared] = 0
+        design.team.map(lambda part: part[1].apply(residual[part[0]], out[part[0]]), self._gap_preconditioners)
         if sky and design.n_pixels:
             self.sky_preconditioner.apply(residual[: design.n_sky], out[: design.n_sky])
-        design.team.map(lambda part: part[1].apply(residual[part[0]], out[part[0]]), self._gap_preconditioners)
+            if design.coarse is not None:
+                self._coarse_preconditioner.add_to(out, residual)
         if templates and design.n_templates:
             self._template_preconditioner.add_to(out, residual)
         return out
