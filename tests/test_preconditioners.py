@@ -13,9 +13,9 @@ from jointmap._simulation.noise import random_flags
 from jointmap._sky.healpix import Healpix
 from jointmap._sky.patch import enclosing_patch
 from jointmap._sky.sphere import unit_vectors
-from jointmap._solvers.gap_preconditioner import WeightSpectrum
 from jointmap._solvers.sample_pairs import draw_pairs
 from jointmap._solvers.system import System
+from jointmap._solvers.weight_spectrum import Frequencies
 from jointmap._team import Team
 
 
@@ -78,9 +78,9 @@ def test_a_run_at_either_end_of_a_row_is_inverted_with_its_image(length):
 @pytest.mark.parametrize("period", [30, 300, 3000])
 def test_pairs_of_samples_weigh_a_wave_about_as_the_transform_does(knee, slope, period):
     system = equations(knee_table(knee, slope), 100000, 1)
-    (panel,), spectrum = system.design.panels, WeightSpectrum(system.noise.groups[0])
+    (panel,), spectrum = system.design.panels, Frequencies(system.noise.groups[0]).spectrum(system.weights[0])
     wave = np.sin(2 * np.pi * np.arange(panel.signal.size) / period)
-    places, weight = draw_pairs(spectrum.density(system.weights[0].diagonal()), spectrum.edges, panel.length, 2.0)
+    places, weight = draw_pairs(spectrum, 2.0)
     exact = wave @ system.filter(0, wave.reshape(panel.signal.shape).copy()).ravel()
     highest = 1 + np.log(knee * period) if slope == 2 else 1.3  # for 1/f^2, each octave of lags adds as much
     assert 0.99 < weight @ (wave[places[::2]] - wave[places[1::2]]) ** 2 / exact < highest

@@ -38,7 +38,6 @@ _FEW_GAPS = 0.99
 class Problem:
     layout: Layout
     design: Design
-    hits: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def _good_share(design: Design, noise: Noise) -> Array:
 
 def _flag_new_spikes(problem: Problem, solver: MatrixFreeSolver, noise: Noise) -> list[Place]:
     layout, design = problem.layout, solver.design
-    found = find_spikes(layout, solver.system(noise), solver.solution, problem.hits)
+    found = find_spikes(layout, solver.system(noise), solver.solution)
     if found:
         solver.redesign(replace(design, panels=flag_places(layout, design.panels, found)))
     return found

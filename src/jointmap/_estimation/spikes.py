@@ -32,9 +32,8 @@ class _Event:
     rate_hz: float
 
 
-def find_spikes(layout: Layout, system: System, solution: Array, hits: Array | None) -> list[Place]:
-    """`hits` are those of the design's pixels, if it has any."""
-    team, sigma = layout.team, [weights**-0.5 for weights in system.row_weights]
+def find_spikes(layout: Layout, system: System, solution: Array) -> list[Place]:
+    team, hits, sigma = layout.team, system.design.hits, [weights**-0.5 for weights in system.row_weights]
 
     def scores(i: int) -> Array:
         """N^-1 e is each sample's departure from what all others predict, times its weight."""

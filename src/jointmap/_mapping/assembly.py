@@ -68,11 +68,12 @@ class Assembly:
             len(self.templates) * len(self.detectors),
             self.periodic,
             self.team,
+            self.sky.hits,
             self.sky.coarse(self.n_stokes),
         )
         if self.templates:
             self._check_templates(layout, design)
-        return Problem(layout, design, self.sky.hits)
+        return Problem(layout, design)
 
     def _start(self, template: int) -> int:
         return len(self.sky.pixels) * self.n_stokes + template * len(self.detectors)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _WORST_CONDITION = 1e-3
 # A coarse grid has this many unknowns times the cube root of the samples, so inverting costs less than an iteration.
 _COARSE_SCALE = 2.4
 _COARSE_UNKNOWNS = (330, 2000)
+_CHUNK = 256  # samples whose scratch stays in the first cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,13 @@ class Sky:
     def axes(self) -> Array:
         assert not isinstance(self.pixelization, Labels)
         return local_axes(*self.pixelization.centres_deg(self.pixels))
+
+    @cached_property
+    def attitudes(self) -> Array:
+        """Each pixel's axes, as a quaternion."""
+        assert not isinstance(self.pixelization, Labels)
+        lon, lat = self.pixelization.centres_deg(self.pixels)
+        return _quaternions(_half_angles(lon, lat, np.zeros(len(lon)))).T.copy()
 
     def coarse(self, n_stokes: int) -> Block | None:
         """Interpolation to these pixels, from the nodes of a coarse HEALPix grid that they need."""
@@ -65,11 +74,15 @@ def angles_rad(layout: Layout, segment: Segment) -> Array:
     return take(stream.psi_rad, segment.rows)
 
 
-def _cos_sin(turns: Array) -> tuple[Array, Array]:
+def _cos_sin(angle: Array, period: float) -> tuple[Array, Array]:
     """In single precision, which is enough within one turn, and ten times as quick."""
-    with np.errstate(invalid="ignore"):
-        angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    return np.cos(angle), np.sin(angle)
+    within = _within_one_turn(np.ascontiguousarray(angle), period)
+    return np.cos(within), np.sin(within)
+
+
+def _half_angles(lon_deg: Array, lat_deg: Array, psi_rad: Array) -> tuple[Array, ...]:
+    """The cosine and sine of half of the colatitude, of the longitude and of psi."""
+    return *_cos_sin(90 - lat_deg, 720.0), *_cos_sin(lon_deg, 720.0), *_cos_sin(psi_rad, 4 * np.pi)
 
 
 def stokes_response(layout: Layout, sheet: Sheet) -> Array:
@@ -77,7 +90,7 @@ def stokes_response(layout: Layout, sheet: Sheet) -> Array:
     response = np.zeros((len(sheet.segments), sheet.length, 3), dtype=np.float32)
     for row, segment, where in sheet.rows():
         efficiency = float(layout.streams[segment.stream].pol_efficiency)
-        cosine, sine = _cos_sin(angles_rad(layout, segment) / np.pi)
+        cosine, sine = _cos_sin(angles_rad(layout, segment), np.pi)
         response[row, where, 0] = 1
         response[row, where, 1] = cosine * efficiency
         response[row, where, 2] = sine * efficiency
@@ -110,10 +123,9 @@ def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Bl
         if nearest.width == 1:
             weight[row, where, :, 0] = share
             continue
-        psi = np.nan_to_num(angles_rad(layout, segment), posinf=0, neginf=0)
-        angles = (*_cos_sin(lon / 360), *_cos_sin(lat / 360), *_cos_sin(psi / (2 * np.pi)))
+        attitudes = _quaternions(_half_angles(lon, lat, angles_rad(layout, segment)))
         response = weight[row, where]
-        _transport(angles, float(stream.pol_efficiency), sky.axes, corners, share, response)
+        _transport(attitudes, np.float32(stream.pol_efficiency), sky.attitudes, corners, share, response)
         if not isinstance(where, slice):
             weight[row, where] = response
     return Block(index.reshape(-1, 4), weight.reshape(-1, 4, nearest.width))
@@ -136,34 +148,51 @@ def _keep_solved(index: Array, share: Array, slot: Array, fallback: Array) -> No
 
 
 @compiled
-def _transport(
-    angles: tuple[Array, ...], efficiency: float, pixel_axes: Array, index: Array, share: Array, weight: Array
-) -> None:
-    """Carry the detector's direction along the great circle to each corner, and read it there.
+def _within_one_turn(angle: Array, period: float) -> Array:
+    within = np.empty(len(angle), np.float32)
+    for t in range(len(angle)):
+        turns = angle[t] * (1 / period)
+        within[t] = 2 * np.pi * (turns - np.rint(turns))
+    return within
 
-    `angles` are the cosine and sine of the longitude, of the latitude and of psi.
+
+@compiled
+def _quaternions(half_angles: tuple[Array, ...]) -> Array:
+    """Of the rotations Rz(lon) Ry(colatitude) Rz(psi), as rows w, x, y and z. A missing psi gives zeros."""
+    c_theta, s_theta, c_lon, s_lon, c_psi, s_psi = half_angles
+    found, zero = np.empty((4, len(c_psi)), np.float32), np.float32(0)
+    for t in range(len(c_psi)):
+        c, s = (zero, zero) if np.isnan(c_psi[t]) else (c_psi[t], s_psi[t])
+        found[0, t] = c_theta[t] * (c_lon[t] * c - s_lon[t] * s)
+        found[1, t] = s_theta[t] * (c_lon[t] * s - s_lon[t] * c)
+        found[2, t] = s_theta[t] * (c_lon[t] * c + s_lon[t] * s)
+        found[3, t] = c_theta[t] * (s_lon[t] * c + c_lon[t] * s)
+    return found
+
+
+@compiled
+def _transport(attitudes: Array, efficiency: Any, pixels: Array, index: Array, share: Array, weight: Array) -> None:
+    """Carry the detector's direction along the great circle to each corner, and read its angle there.
+
+    The rotation from a pixel's axes to the detector's is a swing along that circle and a twist by that
+    angle. Its quaternion has w + iz = |w + iz| exp(i angle / 2), whatever the swing.
     """
-    c_lon, s_lon, c_lat, s_lat, c_psi, s_psi = angles
-    for t in range(len(index)):
-        here = (c_lat[t] * c_lon[t], c_lat[t] * s_lon[t], s_lat[t])
-        along = c_psi[t] * s_lat[t]
-        direction = (
-            along * c_lon[t] - s_psi[t] * s_lon[t],
-            along * s_lon[t] + s_psi[t] * c_lon[t],
-            -c_psi[t] * c_lat[t],
-        )
-        for c in range(4):
-            there = np.uint32(index[t, c])
-            towards = cosine = south = east = here_south = here_east = 0.0
-            for k in range(3):
-                towards += direction[k] * pixel_axes[there, 0, k]
-                south += direction[k] * pixel_axes[there, 1, k]
-                east += direction[k] * pixel_axes[there, 2, k]
-                cosine += here[k] * pixel_axes[there, 0, k]
-                here_south += here[k] * pixel_axes[there, 1, k]
-                here_east += here[k] * pixel_axes[there, 2, k]
-            tilt = towards / max(1 + cosine, 1e-6)
-            south, east = south - tilt * here_south, east - tilt * here_east
-            weight[t, c, 0] = share[t, c]
-            weight[t, c, 1] = share[t, c] * efficiency * (south * south - east * east)
-            weight[t, c, 2] = share[t, c] * efficiency * 2 * south * east
+    real, imaginary = np.empty(4 * _CHUNK, np.float32), np.empty(4 * _CHUNK, np.float32)
+    for first in range(0, len(index), _CHUNK):
+        chunk = slice(first, first + _CHUNK)
+        corners, shares, out = index[chunk].reshape(-1), share[chunk].reshape(-1), weight[chunk].reshape(-1)
+        for t in range(len(corners) // 4):
+            own = np.uint64(first + t)
+            w, x, y, z = attitudes[0, own], attitudes[1, own], attitudes[2, own], attitudes[3, own]
+            for c in range(4):
+                at = np.uint64(4 * t + c)
+                p = np.uint32(corners[at])
+                pw, px, py, pz = pixels[p, 0], pixels[p, 1], pixels[p, 2], pixels[p, 3]
+                real[at], imaginary[at] = pw * w + px * x + py * y + pz * z, pw * z - px * y + py * x - pz * w
+        for k in range(len(corners)):  # a loop of its own vectorises
+            a, b = real[k] * real[k], imaginary[k] * imaginary[k]
+            cosine, sine = a - b, np.float32(2) * real[k] * imaginary[k]
+            scale = shares[k] * efficiency / ((a + b) * (a + b) + np.float32(1e-30))
+            out[np.uint64(3 * k)] = shares[k]
+            out[np.uint64(3 * k + 1)] = scale * (cosine * cosine - sine * sine)
+            out[np.uint64(3 * k + 2)] = scale * np.float32(2) * cosine * sine

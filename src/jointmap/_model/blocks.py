@@ -48,7 +48,7 @@ class Block:
             _scatter(self.index.ravel(), self.weight.ravel(), samples, own, *self._sizes())
 
     def add_outer(self, weight: Array, blocks: Array) -> None:
-        """Add the lower triangle of X^T diag(weight) X to each pixel's (width, width) block.
+        """For the sky: add the lower triangle of X^T diag(weight) X to each pixel's (width, width) block.
 
         The blocks are lumped: each corner takes its share of a sample, not the square of its share.
         """
@@ -60,6 +60,10 @@ class Block:
     def part(self, samples: slice) -> "Block":
         weight = None if self.weight is None else self.weight[samples]
         return Block(self.index[samples], weight, self.start)
+
+    def at(self, places: Array) -> "Block":
+        weight = None if self.weight is None else self.weight.take(places, axis=0)
+        return Block(self.index.take(places, axis=0), weight, self.start)
 
     def matrix(self, n_parameters: int) -> "csr_array":
         from scipy.sparse import csr_array
@@ -127,12 +131,22 @@ def _add_outer(
     index: Array, response: Array, weight: Array, blocks: Array, corners: tuple[int, ...], stokes: tuple[int, ...]
 ) -> None:
     n_corners, width = np.uint64(len(corners)), np.uint64(len(stokes))
-    for t in range(np.uint64(len(weight))):
-        for c in range(n_corners):
-            at = t * n_corners + c
-            first, own = np.uint32(index[at]) * width * width, at * width
-            scale = weight[t] / response[own] if len(corners) > 1 and response[own] > 0 else weight[t]
-            for i in range(width):
-                for j in range(width):
-                    if j <= i:
-                        blocks[first + i * width + j] += scale * response[own + i] * response[own + j]
+    n, half = np.uint64(len(weight)), np.uint64((len(weight) + 1) // 2)
+    for step in range(half):
+        for t in (step, step + half):  # interleaved, as above
+            if t == n:
+                break
+            own_weight = weight[t]
+            for c in range(n_corners):
+                at = t * n_corners + c
+                first, own = np.uint32(index[at]) * width * width, at * width
+                share = np.float64(response[own])
+                blocks[first] += own_weight * share
+                if len(stokes) == 3:
+                    q, u = np.float64(response[own + np.uint64(1)]), np.float64(response[own + np.uint64(2)])
+                    scale = own_weight / max(share, 1e-30) if len(corners) > 1 else own_weight
+                    blocks[first + np.uint64(3)] += own_weight * q
+                    blocks[first + np.uint64(6)] += own_weight * u
+                    blocks[first + np.uint64(4)] += scale * (q * q)
+                    blocks[first + np.uint64(7)] += scale * (q * u)
+                    blocks[first + np.uint64(8)] += scale * (u * u)

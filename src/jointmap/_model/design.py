@@ -109,6 +109,16 @@ class Panel:
         _bridge(samples.reshape(-1), self.length, self.gaps, self.runs[0], values)
         return values
 
+    def bridge_residual(self, shared: Array) -> Array:
+        """Gap parameters that run the residual straight through each gap."""
+        firsts, stops = self.runs[0][:-1], self.runs[0][1:]
+        beside = np.clip(np.append(self.gaps[firsts] - 1, self.gaps[stops - 1] + 1), 0, self.signal.size - 1)
+        excess, samples = -self.signal.take(beside), np.empty(self.signal.size)
+        for block in self.blocks:
+            block.at(beside).apply(shared, excess)
+        samples[beside] = excess
+        return self.bridge(samples)
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -118,6 +128,7 @@ class Design:
     n_templates: int = 0
     periodic: bool = False
     team: Team = field(default_factory=lambda: Team(threads=1))
+    hits: Array | None = None  # of each pixel
     coarse: Block | None = None  # smooth maps: interpolation from a coarse grid to the pixels
 
     @property

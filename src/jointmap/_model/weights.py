@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, compiled
-from .design import Panel
-from .noise import GroupNoise
+from .design import Design, Panel
+from .noise import GroupNoise, Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,10 @@ class Weights:
             downdate = np.ascontiguousarray(solved.swapaxes(2, 3))
         bounds = noise.bounds(panel.length, periodic)
         return cls(bounds, level, noise.loadings, downdate, noise.mode_shape(panel.length, periodic))
+
+    @property
+    def length(self) -> int:
+        return int(self.bounds[-1])
 
     @property
     def coupled(self) -> bool:
@@ -76,7 +80,7 @@ class Weights:
 
         `keys` has one seed for each epoch, so the draw does not depend on how work is shared out.
         """
-        signs = np.empty((*self.level.shape[:2], self.bounds[-1]), dtype)
+        signs = np.empty((*self.level.shape[:2], self.length), dtype)
         _random_signs(keys, signs.reshape(len(signs), -1))
         own, shared = np.split(self._times_rms(signs), [self.loadings.shape[1]], axis=1)
         own = np.ascontiguousarray(own)
@@ -89,6 +93,18 @@ class Weights:
         if self.shape is not None:
             components *= np.sqrt(self.shape)
         return components
+
+
+def panel_weights(design: Design, noise: Noise) -> list[Weights]:
+    """Panels with equal noise share one object, so that what follows from it is found once."""
+    distinct: dict[tuple[int, int, bytes], Weights] = {}
+    found = []
+    for panel in design.panels:
+        group = noise.groups[panel.group]
+        if (key := (panel.group, panel.length, group.level[panel.epochs].tobytes())) not in distinct:
+            distinct[key] = Weights.of(group, panel, design.periodic)
+        found.append(distinct[key])
+    return found
 
 
 @compiled

@@ -105,20 +105,20 @@ def _interpolate(
     index: Array,
     weight: Array,
 ) -> None:
-    south_pole = len(colatitude) - 1
+    south_pole, cells_per_deg = len(colatitude) - 1, (len(above) - 1) / 180
     for t in range(len(lon_deg)):
         theta = 90 - lat_deg[t]
-        ring = above[int(theta * ((len(above) - 1) / 180))]
-        while ring + 1 < south_pole and colatitude[ring + 1] <= theta:
-            ring += 1
-        down = (theta - colatitude[ring]) / (colatitude[ring + 1] - colatitude[ring])
+        ring = above[np.uint32(theta * cells_per_deg)]  # the table's cells are narrower than any ring
+        ring = min(ring + (colatitude[np.uint32(ring + 1)] <= theta), south_pole - 1)
+        upper = colatitude[np.uint32(ring)]
+        down = (theta - upper) / (colatitude[np.uint32(ring + 1)] - upper)
         for side in range(2):
-            r, share = ring + side, down if side else 1 - down
-            turns = (lon_deg[t] - first_lon[r]) * (1 / 360)
-            along = (turns - np.floor(turns)) * size[r]
-            left = min(int(along), size[r] - 1)
-            index[t, 2 * side] = start[r] + left
-            index[t, 2 * side + 1] = start[r] + (left + 1 if left + 1 < size[r] else 0)
+            r, share = np.uint32(ring + side), down if side else 1 - down
+            turns, n, first = (lon_deg[t] - first_lon[r]) * (1 / 360), size[r], start[r]
+            along = (turns - np.floor(turns)) * n
+            left = min(int(along), n - 1)
+            index[t, 2 * side] = first + left
+            index[t, 2 * side + 1] = first + (left + 1) * (left + 1 < n)
             weight[t, 2 * side] = share * (1 - (along - left))
             weight[t, 2 * side + 1] = share * (along - left)
         if ring == 0 or ring + 1 == south_pole:  # a pole is the mean of its four pixels

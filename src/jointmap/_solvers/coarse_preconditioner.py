@@ -4,17 +4,31 @@ Their normal matrix E is found on a coarse grid, from pairs of samples. A gap ta
 nearest good sample, so that it moves with the sky.
 """
 
+from dataclasses import dataclass
+from functools import cache, partial
+
 import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.blas import dtrsv
 
 from .._base import Array, compiled
 from .._model.blocks import Block
 from .._model.design import Design, Panel
-from .gap_preconditioner import WeightSpectrum
 from .sample_pairs import draw_pairs
+from .weight_spectrum import WeightSpectrum
 
 _PAIRS_PER_UNKNOWN = 128
 _PRIOR_PAIRS = 1.0  # of white noise, so that a node with few draws is not taken for a weak one
 _STALE_FACTOR = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldGaps:
+    """One thread's gaps, in parts that each hold the value of a good sample."""
+
+    span: slice  # of the parameters
+    stops: Array  # of the parts, within the span
+    response: Block  # of those samples, to the coarse grid
 
 
 class CoarsePreconditioner:
@@ -23,79 +37,73 @@ class CoarsePreconditioner:
     That is never negative, and takes an eigenvalue x of the preconditioned system to x + (1 - x)^2.
     """
 
-    def __init__(self, design: Design, spectra: list[WeightSpectrum], diagonals: list[Array]) -> None:
-        """The lists have an entry for each panel."""
+    def __init__(self, design: Design, spectra: list[WeightSpectrum]) -> None:
         assert design.coarse is not None
-        self._design, self._grid = design, design.coarse
+        self._design, self._grid, self._spectra = design, design.coarse, spectra
         self._size = n = design.n_stokes * (int(self._grid.index.max()) + 1)
-        self._outline = _outline(design, spectra, diagonals)
-        self._held: dict[int, tuple[Array, Block]] = {}
         stride = max(design.n_good / (_PAIRS_PER_UNKNOWN * n), 1.0)
+        pairs, parts = cache(partial(draw_pairs, stride=stride)), {}
 
         def add(i: int, total: Array) -> None:
-            panel = design.panels[i]
+            panel, (drawn, weight) = design.panels[i], pairs(spectra[i])
             stops, sources = _nearest_good(panel)
-            self._held[i] = stops, self._response(panel, sources)
-            places, weight = draw_pairs(spectra[i].density(diagonals[i]), spectra[i].edges, panel.length, stride)
-            _leave_gaps(places, panel.gaps, stops, sources)
-            ends = self._response(panel, places)
-            assert ends.weight is not None
-            _add_pairs(ends.index, ends.weight, weight, total.reshape(2, n, n), (0,) * design.n_stokes)
+            parts[i] = stops, *self._response(panel, sources)
+            ends = self._response(panel, _leave_gaps(drawn, panel.gaps, stops, sources))
+            _add_pairs(*ends, weight, total.reshape(2, n, n), (0,) * design.n_stokes)
+
+        def hold(share: slice) -> _HeldGaps:
+            own = design.own[share]
+            stops, index, weight = zip(*(parts.pop(i) for i in range(share.start, share.stop)), strict=True)
+            shifted = [part + (gaps.start - own[0].start) for part, gaps in zip(stops, own, strict=True)]
+            response = Block(np.concatenate(index), np.concatenate(weight))
+            return _HeldGaps(slice(own[0].start, own[-1].stop), np.concatenate(shifted), response)
 
         white, cross = design.team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
+        self._held = design.team.divide(hold, len(design.panels))
         intensity = slice(None, None, design.n_stokes)
-        white += _PRIOR_PAIRS * white[intensity, intensity].sum() * stride / design.n_good * np.eye(n)
-        normal = white - cross - cross.T
-        inverse, inverse_white = np.linalg.inv(normal), np.linalg.inv(white)
-        self._correction = inverse - 2 * inverse_white + inverse_white @ normal @ inverse_white
+        white[np.diag_indices(n)] += _PRIOR_PAIRS * white[intensity, intensity].sum() * stride / design.n_good
+        self._normal = white - cross - cross.T
+        self._root, self._white_root = (cholesky(matrix.T, check_finite=False) for matrix in (self._normal, white))
 
-    def suits(self, design: Design, spectra: list[WeightSpectrum], diagonals: list[Array]) -> bool:
+    def suits(self, design: Design, spectra: list[WeightSpectrum]) -> bool:
         """Whether the gaps are the same and the weights are near enough, on every rank."""
-        moved = design is not self._design or bool(
-            np.any(np.abs(_outline(design, spectra, diagonals) - self._outline) > np.log(_STALE_FACTOR))
+        moved = design is not self._design or any(
+            np.abs(new.outline - old.outline).max() > np.log(_STALE_FACTOR)
+            for new, old in set(zip(spectra, self._spectra, strict=True))
         )
         return not design.team.total(moved)
 
-    def _response(self, panel: Panel, places: Array) -> Block:
-        """What these samples see of the coarse grid."""
+    def _response(self, panel: Panel, places: Array) -> tuple[Array, Array]:
+        """What these samples see of the coarse grid: the nodes and their weights."""
         sky, grid = panel.blocks[0], self._grid
-        if sky.weight is None:
-            pixels, stokes = sky.index[places, 0], np.ones((len(places), 1), dtype=np.float32)
-        else:
-            weight = sky.weight[places]
-            pixels, stokes = sky.index[places, weight[:, :, 0].argmax(axis=1)], weight.sum(axis=1)
         assert grid.weight is not None
-        return Block(grid.index[pixels], grid.weight[pixels] * stokes[:, None, :])
+        if sky.weight is None:
+            pixels = sky.index.take(places)
+            return grid.index.take(pixels, axis=0), grid.weight.take(pixels, axis=0)
+        return _through_main_corner(sky.index, sky.weight, places, grid.index, grid.weight)
 
     def add_to(self, out: Array, residual: Array) -> None:
-        design, team, width = self._design, self._design.team, self._design.n_stokes
-        numbers, grid = range(len(design.panels)), self._grid
+        design, team, width, grid = self._design, self._design.team, self._design.n_stokes, self._grid
         assert grid.weight is not None
 
-        def restrict(i: int, total: Array) -> None:
-            stops, held = self._held[i]
-            held.adjoint(_sum_parts(stops, residual[design.own[i]]), total)
+        def restrict(held: _HeldGaps, total: Array) -> None:
+            held.response.adjoint(_sum_parts(held.stops, residual[held.span]), total)
 
-        def prolong(i: int) -> None:
-            stops, held = self._held[i]
-            held.apply(solved, values := np.zeros(len(stops)))
-            _add_to_parts(stops, values, out[design.own[i]])
+        def prolong(held: _HeldGaps) -> None:
+            held.response.apply(solved, values := np.zeros(len(held.stops)))
+            _add_to_parts(held.stops, values, out[held.span])
 
-        coarse = team.accumulate(restrict, numbers, self._size)
+        coarse = team.accumulate(restrict, self._held, self._size)
         _restrict(grid.index, grid.weight, residual[: design.n_sky].reshape(-1, width), coarse.reshape(-1, width))
-        solved = np.einsum("ij,j->i", self._correction, coarse)
+        as_white = np.einsum("ij,j->i", self._normal, _solve(self._white_root, coarse))
+        solved = _solve(self._root, coarse) + _solve(self._white_root, as_white - 2 * coarse)
         _prolong(grid.index, grid.weight, solved.reshape(-1, width), out[: design.n_sky].reshape(-1, width))
-        team.map(prolong, numbers)
+        team.map(prolong, self._held)
 
 
-def _outline(design: Design, spectra: list[WeightSpectrum], diagonals: list[Array]) -> Array:
-    """The logarithm of each row's weight below a few frequencies."""
-    found = [np.ones(0)]
-    for panel, spectrum, diagonal in zip(design.panels, spectra, diagonals, strict=True):
-        tops = np.geomspace(min(16 / panel.length, 0.5), 0.5, 6)
-        widths = np.diff(np.minimum(spectrum.edges, tops[:, None]))
-        found.append(np.einsum("rc,tc->rt", spectrum.density(diagonal), widths).ravel())
-    return np.log(np.concatenate(found))
+def _solve(root: Array, given: Array) -> Array:
+    """With an upper Cholesky factor. Unlike `cho_solve`, this leaves BLAS's threads asleep."""
+    return np.asarray(dtrsv(root, dtrsv(root, given, trans=1)))
 
 
 def _nearest_good(panel: Panel) -> tuple[Array, Array]:
@@ -111,9 +119,10 @@ def _nearest_good(panel: Panel) -> tuple[Array, Array]:
 
 
 @compiled
-def _leave_gaps(places: Array, gaps: Array, stops: Array, sources: Array) -> None:
+def _leave_gaps(drawn: Array, gaps: Array, stops: Array, sources: Array) -> Array:
+    places = np.empty(len(drawn), np.int32)
     for k in range(len(places)):
-        low, high = 0, len(stops)
+        places[k], low, high = drawn[k], 0, len(stops)
         while low < high:  # the first part that ends at this place or later
             middle = (low + high) // 2
             if gaps[stops[middle] - 1] < places[k]:
@@ -122,6 +131,24 @@ def _leave_gaps(places: Array, gaps: Array, stops: Array, sources: Array) -> Non
                 high = middle
         if low < len(stops) and gaps[stops[low - 1] if low else 0] <= places[k]:
             places[k] = sources[low]
+    return places
+
+
+@compiled
+def _through_main_corner(index: Array, weight: Array, places: Array, nodes: Array, share: Array) -> tuple[Array, Array]:
+    """The coarse grid hardly tells a sample's corners apart, so the heaviest stands for all."""
+    found = np.empty((len(places), 4), np.int32), np.empty((len(places), 4, weight.shape[2]), np.float32)
+    for k in range(len(places)):
+        t, main = places[k], 0
+        for c in range(1, index.shape[1]):
+            main = c if weight[t, c, 0] > weight[t, main, 0] else main
+        for j in range(weight.shape[2]):
+            stokes = 0.0
+            for c in range(index.shape[1]):
+                stokes += weight[t, c, j]
+            for c in range(4):
+                found[0][k, c], found[1][k, c, j] = nodes[index[t, main], c], share[index[t, main], c, 0] * stokes
+    return found
 
 
 @compiled

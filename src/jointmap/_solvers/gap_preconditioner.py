@@ -11,63 +11,31 @@ import numpy as np
 
 from .._base import Array, compiled
 from .._model.design import Panel
-from .._model.noise import GroupNoise
+from .weight_spectrum import KERNEL_LAGS, WeightSpectrum
 
-_LONGEST_LEVINSON = 192
 _NEARLY_WHITE = 0.75  # the most by which the rest of a row may move an eigenvalue, over the diagonal
-
-
-class WeightSpectrum:
-    """Integrals over frequency of one group's weights."""
-
-    def __init__(self, noise: GroupNoise) -> None:
-        self.edges = noise.edges
-        if noise.shape is not None:
-            self.edges = np.union1d(noise.edges, np.geomspace(1e-6, 0.5, 100))
-        centres = (self.edges[1:] + self.edges[:-1]) / 2
-        self._cell = noise.edges.searchsorted(centres) - 1
-        self._shape = 1.0 if noise.shape is None else noise.shape(centres)
-        lags = np.arange(_LONGEST_LEVINSON)
-        edges = self.edges[:, None]
-        self.cosines = np.diff(2 * edges * np.sinc(2 * edges * lags), axis=0)
-
-    def density(self, diagonal: Array) -> Array:
-        """Each row's weight between `edges`."""
-        return diagonal.reshape(-1, diagonal.shape[-1])[:, self._cell] / self._shape
-
-    def sine_variance(self, density: Array, n: int) -> Array:
-        """The inverse weight of each of n sine modes, for one row."""
-        below, step = np.cumsum(np.append(0, density * np.diff(self.edges))), 0.5 / (n + 1)
-        weight = np.diff(np.interp((np.arange(n + 1) + 0.5) * step, self.edges, below))
-        return step / np.maximum(weight, 1e-13 * below[-1] * step)
 
 
 class GapPreconditioner:
     """For several panels at once, so that a thread has one call to make. Their gaps follow each other."""
 
-    def __init__(
-        self, panels: list[Panel], spectra: list[WeightSpectrum], diagonals: list[Array], periodic: bool
-    ) -> None:
-        self.kernels: list[Array] = []  # N^-1 at each lag, for the rows of each panel
+    def __init__(self, panels: list[Panel], spectra: list[WeightSpectrum], periodic: bool) -> None:
         self.long: list[tuple[slice, int, Array]] = []
         all_runs, all_rows, all_mirrors, n_rows = [np.zeros(1, dtype=np.int64)], [], [], 0
-        for panel, spectrum, diagonal in zip(panels, spectra, diagonals, strict=True):
-            density = spectrum.density(diagonal)
-            self.kernels.append(np.einsum("rc,cl->rl", density, spectrum.cosines))
+        for panel, spectrum in zip(panels, spectra, strict=True):
             runs, rows = panel.runs[0] + all_runs[-1][-1], panel.runs[1]
             opens, closes = panel.runs_at_ends
             mirrors = (opens.astype(np.int8) - closes) * np.int8(not periodic)
             lengths = np.diff(runs) * (1 + np.abs(mirrors))
-            for run in np.flatnonzero(lengths > _LONGEST_LEVINSON):
-                variance = spectrum.sine_variance(density[rows[run]], int(lengths[run]))
+            for run in np.flatnonzero(lengths > KERNEL_LAGS):
+                variance = spectrum.sine_variance(rows[run], int(lengths[run]))
                 self.long.append((slice(runs[run], runs[run + 1]), int(mirrors[run]), variance))
             all_runs += [runs[1:]] if len(rows) else []
             all_rows.append(rows + n_rows)
             all_mirrors.append(mirrors)
-            n_rows += len(density)
-        self.kernel, self.runs, self.rows, self.mirrors = map(
-            np.concatenate, (self.kernels, all_runs, all_rows, all_mirrors)
-        )
+            n_rows += len(spectrum.kernel)
+        self.kernel = np.concatenate([spectrum.kernel for spectrum in spectra])
+        self.runs, self.rows, self.mirrors = map(np.concatenate, (all_runs, all_rows, all_mirrors))
         beside = 2 * np.cumsum(np.abs(self.kernel[:, 1:]), axis=1)
         self.longest_white = 1 + np.count_nonzero(beside < _NEARLY_WHITE * self.kernel[:, :1], axis=1)
 

@@ -59,9 +59,7 @@ class MatrixFreeSolver:
         self.solution[: self.design.n_shared] = shared
 
         def bridge(i: int) -> None:
-            panel, own = self.design.panels[i], self.solution[self.design.own[i]]
-            model = panel.apply(self.solution, own)
-            own[:] = panel.bridge(np.subtract(model, panel.signal, out=model))
+            self.solution[self.design.own[i]] = self.design.panels[i].bridge_residual(self.solution)
 
         self.design.team.map(bridge, range(len(self.design.panels)))
 

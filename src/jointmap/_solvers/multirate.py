@@ -28,7 +28,7 @@ class Multirate:
         """The longest block that suits these weights, on cosine modes; None if none does."""
         if weights.coupled or weights.shape is not None:
             return None
-        bounds, length = weights.bounds, int(weights.bounds[-1])
+        bounds, length = weights.bounds, weights.length
         weight = 1 / weights.level.reshape(-1, len(bounds) - 1)
         for block in (block for block in _BLOCKS if length % block == 0):
             slow_bounds = np.minimum(bounds, length // block)

@@ -7,16 +7,18 @@ over lags shorter than a period. So lags are drawn in proportion to the steps.
 import numpy as np
 
 from .._base import Array, compiled
+from .weight_spectrum import WeightSpectrum
 
 # The longest lag, in periods. For 1/f noise 0.2 is exact on average. More lag, or redder noise, errs high: safely.
 _LAG_PERIODS = 0.25
 
 
-def draw_pairs(density: Array, edges: Array, length: int, stride: float) -> tuple[Array, Array]:
+def draw_pairs(spectrum: WeightSpectrum, stride: float) -> tuple[Array, Array]:
     """Places in the flattened rows, pair after pair, and each pair's weight. One pair in `stride` samples.
 
-    `density` is each row's weight between the frequencies `edges`. Dips in it, at lines, are filled.
+    Dips in the spectrum, at lines, are filled.
     """
+    density, edges, length = spectrum.density, spectrum.edges, spectrum.length
     mean = 2 * np.einsum("rc,c->r", density, np.diff(edges))
     rising = np.minimum(np.maximum.accumulate(density, axis=1), mean[:, None])
     reach = np.minimum(_LAG_PERIODS / np.maximum(edges[:-1], 1e-30), length)

@@ -20,20 +20,17 @@ class SkyPreconditioner:
         self.row_weights, self._team = row_weights, design.team
         self.n_stokes = n = design.n_stokes
 
-        def sample_weights(i: int) -> Array:
+        def add(i: int, blocks: Array) -> None:
             weight = np.repeat(row_weights[i], design.panels[i].length)
             weight[design.panels[i].gaps] = 0
-            return weight
-
-        def add(i: int, blocks: Array) -> None:
-            design.panels[i].blocks[0].add_outer(sample_weights(i), blocks)
+            design.panels[i].blocks[0].add_outer(weight, blocks)
 
         blocks = design.team.accumulate(add, range(len(design.panels)), design.n_pixels * n * n)
         self.root = np.zeros((design.n_pixels, n, n))
         design.team.sliced(_inverse_roots, blocks.reshape(-1, n, n), self.root)
         self.overlap = None
         if any(design.team.join([p.blocks[0].index.shape[1] > 1 for p in design.panels[:1]])):
-            self.overlap = Overlap(design, sample_weights, self.root[:, 0, 0].copy())
+            self.overlap = Overlap(design, row_weights)
 
     def apply(self, residual: Array, out: Array) -> None:
         given, found = residual.reshape(-1, self.n_stokes), out.reshape(-1, self.n_stokes)

@@ -5,7 +5,7 @@ One product costs a gather, two FFTs and a scatter for each sample, panel by pan
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from .._base import Array
 from .._model.basis import to_modes, to_samples
 from .._model.design import Design
 from .._model.noise import Noise
-from .._model.weights import Weights
+from .._model.weights import Weights, panel_weights
 from .coarse_preconditioner import CoarsePreconditioner
 from .conjugate_gradient import descend, inner
-from .gap_preconditioner import GapPreconditioner, WeightSpectrum
+from .gap_preconditioner import GapPreconditioner
 from .multirate import Multirate
 from .sky_preconditioner import SkyPreconditioner
 from .template_preconditioner import TemplatePreconditioner
+from .weight_spectrum import Frequencies, WeightSpectrum
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
@@ -55,9 +56,7 @@ class System:
     ) -> None:
         """`previous` lends what it learnt, if it was on the same sky."""
         self.design, self.noise = design, noise
-        self.weights = weights or [
-            Weights.of(noise.groups[panel.group], panel, design.periodic) for panel in design.panels
-        ]
+        self.weights = weights or panel_weights(design, noise)
         self.numbers = range(len(design.panels))
         self.fft_threads = design.team.threads if len(design.panels) == 1 else 1
         self.iterations: int = previous.iterations if previous else 0
@@ -69,7 +68,7 @@ class System:
         self._coarse: CoarsePreconditioner | None = previous._coarse if previous else None
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
         self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
-        self._multirate = [Multirate.of(w) if large else None for w in self.weights]
+        self._multirate = list(map(cache(Multirate.of), self.weights)) if large else [None] * len(self.weights)
 
     def to_modes(self, samples: Array) -> Array:
         return to_modes(samples, self.design.periodic, self.fft_threads)
@@ -152,33 +151,32 @@ class System:
         return sum(team.sliced(inner, a[:n], b[:n])) + team.total(sum(team.sliced(inner, a[n:], b[n:])))
 
     @cached_property
-    def _spectra(self) -> tuple[list[WeightSpectrum], list[Array]]:
-        """For each panel, its group's spectrum and its detectors' own weights."""
-        panels = self.design.panels
-        spectra = {g: WeightSpectrum(self.noise.groups[g]) for g in {panel.group for panel in panels}}
-        return [spectra[panel.group] for panel in panels], [weights.diagonal() for weights in self.weights]
+    def _spectra(self) -> list[WeightSpectrum]:
+        groups = [panel.group for panel in self.design.panels]
+        spectrum = {group: cache(Frequencies(self.noise.groups[group]).spectrum) for group in set(groups)}
+        return [spectrum[group](weights) for group, weights in zip(groups, self.weights, strict=True)]
 
     @cached_property
     def _gap_preconditioners(self) -> list[tuple[slice, GapPreconditioner]]:
         """One for each thread, with its span of the parameters."""
-        design, (spectra, diagonals) = self.design, self._spectra
+        design, spectra = self.design, self._spectra
 
         def build(share: slice) -> tuple[slice, GapPreconditioner]:
             span = slice(design.own[share.start].start, design.own[share.stop - 1].stop)
-            return span, GapPreconditioner(design.panels[share], spectra[share], diagonals[share], design.periodic)
+            return span, GapPreconditioner(design.panels[share], spectra[share], design.periodic)
 
         return design.team.divide(build, len(design.panels))
 
     @cached_property
     def _coarse_preconditioner(self) -> CoarsePreconditioner:
-        if self._coarse is None or not self._coarse.suits(self.design, *self._spectra):
-            self._coarse = CoarsePreconditioner(self.design, *self._spectra)
+        if self._coarse is None or not self._coarse.suits(self.design, self._spectra):
+            self._coarse = CoarsePreconditioner(self.design, self._spectra)
         return self._coarse
 
     @cached_property
     def row_weights(self) -> list[Array]:
         """The diagonal of N^-1 in time, for each row of each panel."""
-        return [kernel[:, 0] for _, gaps in self._gap_preconditioners for kernel in gaps.kernels]
+        return [spectrum.kernel[:, 0] for spectrum in self._spectra]
 
     @cached_property
     def sky_preconditioner(self) -> SkyPreconditioner:
