@@ -3,17 +3,15 @@
 import shutil
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 from cases import Case, prepare
 from measure import WORK, in_turns, process, run_jointmap, run_peer
+from threads import two_threads
 
 import jointmap
-from jointmap._solvers.system import System
 
 SAMPLES = 2**24
 COLUMNS = [(stokes, known) for stokes in ("I", "IQU") for known in (True, False)]
@@ -34,28 +32,6 @@ def start_up(rounds: int) -> dict[str, float]:
     return {"help_s": np.median(helps), "compiling_s": cold["process_s"] - warm["process_s"], "mb": warm["peak_mb"]}
 
 
-def threads(case: Case, known: bool) -> dict[str, float]:
-    """Time in the linear solves on one thread and on two. They run here, so loading kernels does not count."""
-    folder, solve, seconds, maps = case.folder(WORK), System.solve, [], []
-
-    def timed(*arguments, **options):
-        began = time.perf_counter()
-        converged = solve(*arguments, **options)
-        seconds[-1] += time.perf_counter() - began
-        return converged
-
-    for n in (1, 2):
-        seconds.append(0.0)
-        with patch.object(System, "solve", timed):
-            result = jointmap.make_map(
-                jointmap.read_timestreams(folder / "data.npz"), nside=int(case.setup["nside"]), stokes=case.stokes,
-                interpolation="nearest", noise=folder / "noise.csv" if known else None, errors=False, checks=False,
-                threads=n,
-            )  # fmt: skip
-        maps.append(result.map)
-    return {"speed_up": seconds[0] / seconds[1], "difference": np.nanstd(maps[0] - maps[1]) / np.nanstd(maps[0])}
-
-
 def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict[tuple[str, str], np.ndarray]:
     plain, flagged = (Case("satellite", SAMPLES, stokes, flags) for flags in (False, True))
     tiny, small, large = (Case("satellite", n, stokes) for n in (2**20, SAMPLES // 4, 10 * SAMPLES // 4))
@@ -63,7 +39,7 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         prepare(case, WORK, with_exact=case not in (tiny, large))
     for interpolation in ("nearest", "bilinear"):  # compiles
         run_jointmap(small, known, interpolation)
-    threads(small, known)
+    two_threads(small, known)
     runs = {  # runs that are compared are neighbours
         "peer": partial(run_peer, "pysanepic", plain),
         "tiny": partial(run_jointmap, tiny, known),
@@ -73,7 +49,7 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         "peer flagged": partial(run_peer, "pysanepic", flagged),
         "small": partial(run_jointmap, small, known),
         "large": partial(run_jointmap, large, known),
-        "threads": partial(threads, plain, known),
+        "threads": partial(two_threads, plain, known),
     }
     r = in_turns(runs, rounds)
 
@@ -87,6 +63,7 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         ("bilinear over nearest", "≤ 2.5"): ratio("bilinear", "plain"),
         ("a tenth flagged, over none", "≤ 1.5"): ratio("flagged", "plain"),
         ("speed-up of the solve on two threads", "≥ 1.6"): r["threads"]["speed_up"],
+        ("the same, for FFTs in cache: what the host allows", ""): r["threads"]["control"],
         ("difference of those maps, over their rms", "rounding"): r["threads"]["difference"][:1],
         ("peak memory over pysanepic's", "< 1 for I"): ratio("plain", "peer", "peak_mb")[:1],
         ("bytes a sample beyond the interpreter", "≤ 32 for I"): (r["plain"]["peak_mb"][:1] - interpreter_mb)

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.blas import dtrsv
 
 from .._base import Array, compiled
 from .._model.blocks import Block
 from .._model.design import Design, Panel
+from .cholesky import factorise, solve
 from .sample_pairs import draw_pairs
 from .weight_spectrum import WeightSpectrum
 
@@ -63,7 +62,7 @@ class CoarsePreconditioner:
         intensity = slice(None, None, design.n_stokes)
         white[np.diag_indices(n)] += _PRIOR_PAIRS * white[intensity, intensity].sum() * stride / design.n_good
         self._normal = white - cross - cross.T
-        self._root, self._white_root = (cholesky(matrix.T, check_finite=False) for matrix in (self._normal, white))
+        self._root, self._white_root = design.team.map(factorise, [self._normal, white])
 
     def suits(self, design: Design, spectra: list[WeightSpectrum]) -> bool:
         """Whether the gaps are the same and the weights are near enough, on every rank."""
@@ -93,17 +92,14 @@ class CoarsePreconditioner:
             held.response.apply(solved, values := np.zeros(len(held.stops)))
             _add_to_parts(held.stops, values, out[held.span])
 
-        coarse = team.accumulate(restrict, self._held, self._size)
-        _restrict(grid.index, grid.weight, residual[: design.n_sky].reshape(-1, width), coarse.reshape(-1, width))
-        as_white = np.einsum("ij,j->i", self._normal, _solve(self._white_root, coarse))
-        solved = _solve(self._root, coarse) + _solve(self._white_root, as_white - 2 * coarse)
-        _prolong(grid.index, grid.weight, solved.reshape(-1, width), out[: design.n_sky].reshape(-1, width))
+        stokes, sky = (0,) * width, slice(design.n_sky)
+        in_gaps = team.accumulate(restrict, self._held, self._size)
+        given = residual[sky].reshape(-1, width)
+        coarse = sum(team.sliced(partial(_restrict, stokes, self._size), grid.index, grid.weight, given), in_gaps)
+        as_white = np.einsum("ij,j->i", self._normal, solve(self._white_root, coarse))
+        solved = solve(self._root, coarse) + solve(self._white_root, as_white - 2 * coarse)
+        team.sliced(partial(_prolong, stokes, solved), grid.index, grid.weight, out[sky].reshape(-1, width))
         team.map(prolong, self._held)
-
-
-def _solve(root: Array, given: Array) -> Array:
-    """With an upper Cholesky factor. Unlike `cho_solve`, this leaves BLAS's threads asleep."""
-    return np.asarray(dtrsv(root, dtrsv(root, given, trans=1)))
 
 
 def _nearest_good(panel: Panel) -> tuple[Array, Array]:
@@ -167,19 +163,24 @@ def _add_pairs(index: Array, response: Array, weight: Array, sums: Array, stokes
 
 
 @compiled
-def _restrict(index: Array, share: Array, fine: Array, coarse: Array) -> None:
+def _restrict(stokes: tuple[int, ...], size: int, index: Array, share: Array, fine: Array) -> Array:
+    coarse, width = np.zeros(size), len(stokes)
     for p in range(len(index)):
         for c in range(4):
-            for j in range(fine.shape[1]):
-                coarse[np.uint32(index[p, c]), j] += share[p, c, 0] * fine[p, j]
+            for j in range(width):
+                coarse[np.uint32(index[p, c] * width + j)] += share[p, c, 0] * fine[p, j]
+    return coarse
 
 
 @compiled
-def _prolong(index: Array, share: Array, coarse: Array, fine: Array) -> None:
+def _prolong(stokes: tuple[int, ...], coarse: Array, index: Array, share: Array, fine: Array) -> None:
+    width = len(stokes)
     for p in range(len(index)):
-        for c in range(4):
-            for j in range(fine.shape[1]):
-                fine[p, j] += share[p, c, 0] * coarse[np.uint32(index[p, c]), j]
+        for j in range(width):
+            total = 0.0
+            for c in range(4):
+                total += share[p, c, 0] * coarse[np.uint32(index[p, c] * width + j)]
+            fine[p, j] += total
 
 
 @compiled
