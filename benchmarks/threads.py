@@ -12,21 +12,21 @@ from contextlib import contextmanager
 from threading import Condition
 from unittest.mock import patch
 
-import ducc0
 import numpy as np
 from cases import Case
 from measure import WORK
 
 import jointmap
+from jointmap._base import compiled
 from jointmap._solvers.system import System
 from jointmap._team import Team
 
-_CONTROL_ROWS = np.ones((32, 4096), dtype=np.float32)
+_CONTROL_REPEATS = 4096
 _CONTROL_ITEMS = 32
 
 
 class Turns:
-    """Lets one run go at a time, and keeps a clock for each that stands while it waits."""
+    """Lets one run go at a time, and keeps a clock for each that stands during `aside`."""
 
     def __init__(self, *runs: int) -> None:
         self._queue, self._changed = list(runs), Condition()
@@ -44,12 +44,10 @@ class Turns:
                 self._changed.notify_all()
 
     def give_way(self, run: int) -> None:
-        began = time.perf_counter()
         with self._changed:
             self._queue.append(self._queue.pop(0))
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._queue[0] == run)
-        self._waited_s[run] += time.perf_counter() - began
 
     @contextmanager
     def aside(self, run: int) -> Iterator[None]:
@@ -61,12 +59,18 @@ class Turns:
         return time.perf_counter() - self._waited_s[run]
 
 
-def _control_s(threads: int) -> float:
-    def transform(_: int) -> None:
-        ducc0.fft.dct(_CONTROL_ROWS, 2, (1,), 1)
+@compiled
+def _arithmetic(values: np.ndarray) -> float:
+    total = 0.0
+    for shift in range(_CONTROL_REPEATS):
+        for i in range(len(values)):
+            total += (values[i] + shift) * values[i]
+    return total
 
+
+def _control_s(threads: int) -> float:
     began = time.perf_counter()
-    Team(threads).map(transform, range(_CONTROL_ITEMS))
+    Team(threads).map(_arithmetic, [np.ones(2048)] * _CONTROL_ITEMS)
     return time.perf_counter() - began
 
 
@@ -86,8 +90,9 @@ def two_threads(case: Case, known: bool) -> dict[str, float]:
         n = system.design.team.threads
         product = apply(system, *arguments, **options)
         with turns.aside(n):
+            turns.give_way(n)
+            _control_s(n)  # wakes the second core, which a run on its own would not have let sleep
             control_s[n].append(_control_s(n))
-        turns.give_way(n)
         return product
 
     def run(n: int) -> np.ndarray:
