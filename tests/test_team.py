@@ -12,7 +12,7 @@ from jointmap import _team
 from jointmap._team import Team
 
 
-@given(st.integers(0, 300), st.integers(1, 9), st.sampled_from([3, 10**5]))
+@given(st.integers(0, 300), st.integers(1, 9), st.sampled_from([3, 2 * 10**5]))
 def test_a_sum_counts_each_item_once(n_items, threads, size):
     def add(item, total):
         total[item % 3] += item

@@ -15,7 +15,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _SLICE_ROWS = 2**18  # long enough to be worth waking a thread for
-_CHEAP_SUM = 2**15  # zeroing and adding this many numbers is slight beside one item's work
+_CHEAP_SUM = 2**16  # zeroing and adding this many numbers is slight beside one item's work
 
 
 def default_threads() -> int:
