@@ -63,7 +63,7 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         ("bilinear over nearest", "≤ 2.5"): ratio("bilinear", "plain"),
         ("a tenth flagged, over none", "≤ 1.5"): ratio("flagged", "plain"),
         ("speed-up of the solve on two threads", "≥ 1.6"): r["threads"]["speed_up"],
-        ("the same, for arithmetic alone: what the host allows", ""): r["threads"]["control"],
+        ("cores kept busy in it", ""): r["threads"]["busy_cores"],
         ("difference of those maps, over their rms", "rounding"): r["threads"]["difference"][:1],
         ("peak memory over pysanepic's", "< 1 for I"): ratio("plain", "peer", "peak_mb")[:1],
         ("bytes a sample beyond the interpreter", "≤ 32 for I"): (r["plain"]["peak_mb"][:1] - interpreter_mb)
