@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -58,9 +59,9 @@ def write_noise_table(path: Path, setup: dict[str, float]) -> None:
     write_csv(path, {"f_lo_hz": edges[:-1], "f_hi_hz": edges[1:], "psd": psd})
 
 
+@patch.object(system, "FAST_FROM_SAMPLES", 2**62)
 def _exact_map(folder: Path, case: Case) -> np.ndarray:
     """One uncut segment, so that no correlation is dropped, and none of the fast approximations."""
-    system.FAST_FROM_SAMPLES = 2**62
     exact = jointmap.make_map(
         jointmap.read_timestreams(folder / "data.npz"), nside=int(case.setup["nside"]),
         stokes=case.stokes, interpolation="nearest", noise=folder / "noise.csv", segment_s=np.inf,
