@@ -3,20 +3,22 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from scipy.linalg import eigvalsh
+from scipy.linalg import block_diag, eigvalsh, toeplitz
 from support import QUICK, all_sky, blob, build, knee_table, raster, rms
 
 from jointmap import Timestream, make_map
 from jointmap._estimation.noise_table import known_noise
 from jointmap._mapping.pointing import Sky
+from jointmap._model.design import Panel
 from jointmap._simulation.noise import random_flags
 from jointmap._sky.healpix import Healpix
 from jointmap._sky.patch import enclosing_patch
 from jointmap._sky.sphere import unit_vectors
 from jointmap._solvers.cholesky import factorise, solve
+from jointmap._solvers.gap_preconditioner import GapPreconditioner
 from jointmap._solvers.sample_pairs import draw_pairs
 from jointmap._solvers.system import System
-from jointmap._solvers.weight_spectrum import Frequencies
+from jointmap._solvers.weight_spectrum import KERNEL_LAGS, Frequencies, WeightSpectrum
 from jointmap._team import Team
 
 
@@ -58,6 +60,18 @@ def test_the_gap_preconditioner_nearly_inverts_each_run(knee, slope):
         span = slice(design.n_shared + first, design.n_shared + stop)
         values = eigvalsh(*(dense(f, design.size, span) for f in (system.apply, system.precondition)), type=2)
         assert 0.25 < values.min() <= values.max() < 1.75
+
+
+def test_each_row_has_its_own_kernel_whether_or_not_the_last_row_shared_it():
+    lengths, decays = [5, 30, 20, 12], np.array([[0.9], [0.9], [0.7], [0.9]])
+    kernel = decays ** np.arange(KERNEL_LAGS) * [[1], [1], [3], [1]]
+    gaps = np.concatenate([100 * row + 10 + np.arange(n) for row, n in enumerate(lengths)])
+    panel = Panel(0, np.arange(4), np.zeros((4, 1, 100)), gaps)
+    spectrum = WeightSpectrum(np.array([0, 0.5]), kernel[:, :1], kernel, 100)
+    given, found = np.random.default_rng(0).normal(size=len(gaps)), np.empty(len(gaps))
+    GapPreconditioner([panel], [spectrum], periodic=False).apply(given, found)
+    matrix = block_diag(*(toeplitz(row[:n]) for row, n in zip(kernel, lengths, strict=True)))
+    np.testing.assert_allclose(matrix @ found, given, atol=1e-6)
 
 
 @pytest.mark.parametrize("length", [40, 400])

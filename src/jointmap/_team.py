@@ -101,18 +101,19 @@ class Team:
 
     def accumulate(self, add: Callable[[_Item, Array], object], items: Sequence[_Item], size: int) -> Array:
         """The total, over all threads and ranks, of what `add(item, total)` adds to zeros."""
+        shares = _shares(len(items), self.threads, size)
+        # One block, which the allocator keeps. Many small ones go back to the system, and fault in again.
+        totals = [np.zeros(size), *np.zeros((len(shares) - 1, size))]
 
-        def work(share: range) -> Array:
-            total = np.zeros(size)
-            for i in share:
-                add(items[i], total)
-            return total
+        def work(k: int) -> None:
+            for i in shares[k]:
+                add(items[i], totals[k])
 
         def combine(total: Array, *others: Array) -> None:
             for other in others:
                 total += other
 
-        totals = self.map(work, _shares(len(items), self.threads, size))
+        self.map(work, range(len(shares)))
         if len(totals) > 1:
             self.sliced(combine, *totals)
         return self.sum(totals[0])

@@ -25,7 +25,7 @@ Place = tuple[str, int]
 _SHORTEST_SEGMENT = 4
 _MOST_COUPLED = 256  # finding common modes costs the cube of this
 _LONGEST_UNCUT = 2**18
-_SHEET_SAMPLES = (2**16, 2**18)  # larger sheets spend less time in Python, holding the GIL
+_SHEET_SAMPLES = (2**16, 2**19)  # larger sheets spend less time in Python, holding the GIL
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,8 +62,9 @@ def _levinson(
         if n > longest:
             continue
         if rows[run] != row:
-            row, known = rows[run], 1
-            filters[0, 0], inverse_error[0] = 1, 1 / (kernel[row, 0] * (1 + 1e-9))
+            if row < 0 or not np.array_equal(kernel[rows[run]], kernel[row]):  # else the filters still hold
+                known, filters[0, 0], inverse_error[0] = 1, 1, 1 / (kernel[rows[run], 0] * (1 + 1e-9))
+            row = rows[run]
         if n <= longest_white[row]:
             for i in range(np.uint64(first), np.uint64(first + own)):
                 out[i] = residual[i] * inverse_error[0]
