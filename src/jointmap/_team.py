@@ -102,7 +102,7 @@ class Team:
     def accumulate(self, add: Callable[[_Item, Array], object], items: Sequence[_Item], size: int) -> Array:
         """The total, over all threads and ranks, of what `add(item, total)` adds to zeros."""
         shares = _shares(len(items), self.threads, size)
-        # One block, which the allocator keeps. Many small ones go back to the system, and fault in again.
+        # One block, which the allocator usually keeps. Many small ones go back to the system, and fault in again.
         totals = [np.zeros(size), *np.zeros((len(shares) - 1, size))]
 
         def work(k: int) -> None:
