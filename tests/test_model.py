@@ -1,3 +1,5 @@
+from itertools import groupby
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ from jointmap._model.bands import paper_edges, smooth_bounds, split_bounds
 from jointmap._model.basis import mode_frequencies, to_modes, to_samples
 from jointmap._model.design import Panel
 from jointmap._model.noise import GroupNoise
+from jointmap._model.runs import find_runs
 from jointmap._model.weights import Weights
 from jointmap._sky.healpix import Healpix
 
@@ -23,6 +26,18 @@ def test_the_basis_is_orthonormal_and_has_the_stated_frequencies(n, periodic):
     # A sinusoid of frequency f has x[t - 1] + x[t + 1] = 2 cos(2 pi f) x[t].
     factor = 2 * np.cos(2 * np.pi * mode_frequencies(n, periodic))
     np.testing.assert_allclose(basis[:-2] + basis[2:], factor * basis[1:-1], atol=1e-12)
+
+
+@given(seeds, st.integers(1, 9), st.floats(0, 1))
+def test_runs_of_gaps_end_with_their_row(seed, length, share):
+    flagged = np.random.default_rng(seed).random((5, length)) < share
+    expected = []
+    for row, flags in enumerate(flagged):
+        spans = [list(span) for is_gap, span in groupby(range(length), flags.__getitem__) if is_gap]
+        expected += [(len(span), row, (0 in span) - (length - 1 in span)) for span in spans]
+    bounds, rows, sides = find_runs(np.flatnonzero(flagged).astype(np.int32), length)
+    assert bounds[0] == 0
+    assert list(zip(np.diff(bounds), rows, sides, strict=True)) == expected
 
 
 @given(seeds, st.sampled_from([1, 3]), st.booleans())

@@ -55,7 +55,7 @@ def test_the_sky_preconditioner_nearly_inverts_white_noise_even_at_the_poles(n_s
 @pytest.mark.parametrize(("knee", "slope"), [(0.003, 1), (0.03, 1), (0.2, 2)])
 def test_the_gap_preconditioner_nearly_inverts_each_run(knee, slope):
     system = without_coarse_grid(equations(knee_table(knee, slope), 3000, 1, run=12))
-    design, runs = system.design, system.design.panels[0].runs[0]
+    design, runs = system.design, system.design.panels[0].runs.bounds
     for first, stop in pairwise(runs[1:-1]):  # all but the padding
         span = slice(design.n_shared + first, design.n_shared + stop)
         values = eigvalsh(*(dense(f, design.size, span) for f in (system.apply, system.precondition)), type=2)
@@ -81,7 +81,7 @@ def test_a_run_at_either_end_of_a_row_is_inverted_with_its_image(length):
     problem = build([Timestream(np.sin(np.arange(n)), pixel=np.arange(n) % 12, flag=flag)], Healpix(1))
     design = replace(problem.design, coarse=None)
     system = System(design, known_noise(knee_table(0.2, 2), problem.layout))
-    runs = design.n_shared + design.panels[0].runs[0]
+    runs = design.n_shared + design.panels[0].runs.bounds
     assert len(runs) == 3
     for first, stop in pairwise(runs):
         blocks = (dense(f, design.size, slice(first, stop)) for f in (system.apply, system.precondition))

@@ -52,6 +52,51 @@ def test_a_stuck_thread_does_not_hold_up_the_other_items():
     assert Team(2).map(work, range(10)) == [True, *range(1, 10)]
 
 
+def test_the_caller_does_its_own_task_while_the_others_work():
+    item_is_done, seen = threading.Event(), []
+
+    def first():
+        seen.append((threading.current_thread(), item_is_done.wait(30)))
+
+    assert Team(2).map(lambda item: item_is_done.set() or item, [7], first) == [7]
+    assert seen == [(threading.current_thread(), True)]
+
+
+@pytest.mark.parametrize(("threads", "n_items"), [(1, 0), (1, 3), (4, 0), (4, 3)])
+def test_the_callers_own_task_runs_once_and_its_error_is_raised(threads, n_items):
+    calls = []
+
+    def first():
+        calls.append(None)
+        raise jointmap.InputError("its own")
+
+    with pytest.raises(jointmap.InputError, match="its own"):
+        Team(threads).map(str, range(n_items), first)
+    assert len(calls) == 1
+
+
+@given(st.permutations(range(8)))
+def test_partial_sums_are_added_in_order_however_they_end(order):
+    values = np.random.default_rng(0).normal(size=(8, 50)) * np.geomspace(1, 1e9, 8)[:, None]
+    sums = _team._PartialSums(50)
+    for k in order:
+        sums.ended[k] = sums.zeros()
+        sums.ended[k] += values[k]
+    np.testing.assert_array_equal(sum(sums.ended[k] for k in sorted(sums.ended)), sum(values))
+
+
+def test_partial_sums_that_end_in_order_share_two_arrays():
+    sums, used = _team._PartialSums(3), []
+    for k in range(20):
+        used.append(sums.zeros())
+        sums.ended[k] = used[-1]
+    assert len({id(array) for array in used}) == 2
+
+
+def test_light_work_wakes_threads_only_when_it_is_long():
+    assert [Team(4).sized_for(n_rows).threads for n_rows in (0, 1000, 10**8)] == [1, 1, 4]
+
+
 def test_the_first_items_error_is_raised_and_the_work_stops():
     begun, later_has_failed = [], threading.Event()
 

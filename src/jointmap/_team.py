@@ -1,6 +1,7 @@
 """The threads and MPI ranks that share one solve."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,17 +35,46 @@ def _pool(workers: int, _process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="jointmap")
 
 
+def even_shares(n_items: int, most: int) -> list[slice]:
+    n = min(most, n_items)
+    return [slice(i * n_items // n, (i + 1) * n_items // n) for i in range(n)]
+
+
 def _shares(n_items: int, threads: int, size: int) -> list[range]:
     """Items that go into one partial sum. Shares shrink where sums are cheap, so threads end together."""
     shares: list[range] = []
     first = 0
     while threads > 1 and first < n_items:
-        shares.append(range(first, first + max((n_items - first) // (2 * threads), 1)))
+        shares.append(range(first, first + max(2 * (n_items - first) // (3 * threads), 1)))
         first = shares[-1].stop
     if shares and len(shares) * size <= n_items * _CHEAP_SUM:
         return shares
     n = max(min(threads, n_items), 1)
     return [range(i, n_items, n) for i in range(n)]
+
+
+class _PartialSums:
+    """Adds up numbered sums in order as they end, so that a few arrays serve for all and stay in cache."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._next = size, 1
+        self._spare: list[Array] = []
+        self._adding = threading.Lock()
+        self.ended: dict[int, Array] = {}
+
+    def zeros(self) -> Array:
+        if self._adding.acquire(blocking=False):  # a fresh array costs less than a wait
+            try:
+                while 0 in self.ended and self._next in self.ended:
+                    self._spare.append(self.ended.pop(self._next))
+                    self.ended[0] += self._spare[-1]
+                    self._next += 1
+                if self._spare:
+                    self._spare[-1].fill(0)
+                    return self._spare.pop()
+            finally:
+                self._adding.release()
+        return np.zeros(self._size)
 
 
 class Team:
@@ -57,9 +87,21 @@ class Team:
         self.size: int = 1 if comm is None else comm.size
         self.threads = threads or (default_threads() if self.size == 1 else 1)
 
-    def map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-        """`function` of each of this rank's items, in order. Of several errors, the first item's is raised."""
-        if self.threads == 1 or len(items) < 2:
+    def sized_for(self, n_rows: int) -> "Team":
+        """With no more threads than light work on this many rows is worth."""
+        return Team(min(self.threads, 1 + n_rows // _SLICE_ROWS), self.comm)
+
+    def map(
+        self, function: Callable[[_Item], _Result], items: Sequence[_Item], first: Callable[[], None] | None = None
+    ) -> list[_Result]:
+        """`function` of each of this rank's items, in order. Of several errors, the first item's is raised.
+
+        The calling thread does `first` while the others begin. So that may talk to other ranks.
+        """
+        n_helpers = min(self.threads, len(items) + bool(first)) - 1
+        if n_helpers < 1:
+            if first:
+                first()
             return [function(item) for item in items]
         waiting = deque(range(len(items)))
         results: dict[int, _Result] = {}
@@ -77,8 +119,10 @@ class Team:
                     errors[i] = error
                     waiting.clear()
 
-        helpers = [_pool(self.threads, os.getpid()).submit(work) for _ in range(min(self.threads, len(items)) - 1)]
+        helpers = [_pool(self.threads - 1, os.getpid()).submit(work) for _ in range(n_helpers)]
         try:
+            if first:
+                first()
             work()
         finally:
             waiting.clear()  # after an interrupt, the others stop too
@@ -91,8 +135,7 @@ class Team:
 
     def divide(self, function: Callable[[slice], _Result], n_items: int) -> list[_Result]:
         """`function` of one unbroken share of the items for each thread. No items give no shares."""
-        n = min(self.threads, n_items)
-        return self.map(function, [slice(i * n_items // n, (i + 1) * n_items // n) for i in range(n)])
+        return self.map(function, even_shares(n_items, self.threads))
 
     def sliced(self, function: Callable[..., _Result], *arrays: Array) -> list[_Result]:
         """`function` of matching slices of the arrays. The slices do not depend on the threads."""
@@ -101,19 +144,20 @@ class Team:
 
     def accumulate(self, add: Callable[[_Item, Array], object], items: Sequence[_Item], size: int) -> Array:
         """The total, over all threads and ranks, of what `add(item, total)` adds to zeros."""
-        shares = _shares(len(items), self.threads, size)
-        # One block, which the allocator usually keeps. Many small ones go back to the system, and fault in again.
-        totals = [np.zeros(size), *np.zeros((len(shares) - 1, size))]
+        shares, sums = _shares(len(items), self.threads, size), _PartialSums(size)
 
         def work(k: int) -> None:
+            total = sums.zeros()
             for i in shares[k]:
-                add(items[i], totals[k])
+                add(items[i], total)
+            sums.ended[k] = total
 
         def combine(total: Array, *others: Array) -> None:
             for other in others:
                 total += other
 
         self.map(work, range(len(shares)))
+        totals = [sums.ended[k] for k in sorted(sums.ended)]
         if len(totals) > 1:
             self.sliced(combine, *totals)
         return self.sum(totals[0])

@@ -14,6 +14,7 @@ import numpy as np
 from .._base import Array, compiled
 from .._team import Team
 from .blocks import Block
+from .runs import Runs, bridge_runs, find_runs
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -90,28 +91,18 @@ class Panel:
         return sparse.hstack([shared.tocsc(), own], format="csc")
 
     @cached_property
-    def runs(self) -> tuple[Array, Array]:
-        """Where in `gaps` each unbroken run begins (and the last ends), and each run's row."""
-        begins = np.ones(len(self.gaps), dtype=bool)
-        begins[1:] = (np.diff(self.gaps) > 1) | (self.gaps[1:] % self.length == 0)
-        first = np.flatnonzero(begins)
-        return np.append(first, len(self.gaps)).astype(np.int32), self.gaps[first] // self.length
-
-    @cached_property
-    def runs_at_ends(self) -> tuple[Array, Array]:
-        """Whether each run opens its row, and whether it closes it."""
-        firsts, stops = self.runs[0][:-1], self.runs[0][1:]
-        return self.gaps[firsts] % self.length == 0, (self.gaps[stops - 1] + 1) % self.length == 0
+    def runs(self) -> Runs:
+        return Runs(*find_runs(self.gaps, self.length))
 
     def bridge(self, samples: Array) -> Array:
         """Values for the gaps, on straight lines between the samples on either side."""
         values = np.zeros(len(self.gaps))
-        _bridge(samples.reshape(-1), self.length, self.gaps, self.runs[0], values)
+        bridge_runs(samples.reshape(-1), self.length, self.gaps, self.runs.bounds, values)
         return values
 
     def bridge_residual(self, shared: Array) -> Array:
         """Gap parameters that run the residual straight through each gap."""
-        firsts, stops = self.runs[0][:-1], self.runs[0][1:]
+        firsts, stops = self.runs.bounds[:-1], self.runs.bounds[1:]
         beside = np.clip(np.append(self.gaps[firsts] - 1, self.gaps[stops - 1] + 1), 0, self.signal.size - 1)
         excess, samples = -self.signal.take(beside), np.empty(self.signal.size)
         for block in self.blocks:
@@ -148,6 +139,16 @@ class Design:
     @property
     def size(self) -> int:
         return int(self.own[-1].stop) if self.panels else self.n_shared
+
+    @cached_property
+    def largest_first(self) -> list[int]:
+        """The panels' numbers, in the order that lets threads end most nearly together."""
+        return sorted(range(len(self.panels)), key=lambda i: -self.panels[i].signal.size)
+
+    @property
+    def gap_team(self) -> Team:
+        """For light work on the gaps, which may be few."""
+        return self.team.sized_for(self.size - self.n_shared)
 
     @cached_property
     def n_good(self) -> int:
@@ -201,18 +202,6 @@ def _pull(samples: Array, places: Array, values: Array) -> None:
     for i in range(len(places)):
         values[i] = samples[places[i]]
         samples[places[i]] = 0
-
-
-@compiled
-def _bridge(samples: Array, length: int, gaps: Array, runs: Array, values: Array) -> None:
-    for run in range(len(runs) - 1):
-        n = runs[run + 1] - runs[run]
-        before, after = gaps[runs[run]] - 1, gaps[runs[run]] + n
-        if n < length:
-            left = samples[before if (before + 1) % length else after]
-            right = samples[after if after % length else before]
-            for i in range(n):
-                values[runs[run] + i] = left + (right - left) * (i + 1) / (n + 1)
 
 
 @compiled

@@ -45,7 +45,7 @@ class CoarsePreconditioner:
 
         def add(i: int, total: Array) -> None:
             panel, (drawn, weight) = design.panels[i], pairs(spectra[i])
-            stops, sources = _nearest_good(panel)
+            stops, sources = _nearest_good(panel.gaps, panel.runs.bounds, panel.length)
             parts[i] = stops, *self._response(panel, sources)
             ends = self._response(panel, _leave_gaps(drawn, panel.gaps, stops, sources))
             _add_pairs(*ends, weight, total.reshape(2, n, n), (0,) * design.n_stokes)
@@ -58,7 +58,7 @@ class CoarsePreconditioner:
             return _HeldGaps(slice(own[0].start, own[-1].stop), np.concatenate(shifted), response)
 
         white, cross = design.team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
-        self._held = design.team.divide(hold, len(design.panels))
+        self._held = design.gap_team.divide(hold, len(design.panels))
         intensity = slice(None, None, design.n_stokes)
         white[np.diag_indices(n)] += _PRIOR_PAIRS * white[intensity, intensity].sum() * stride / design.n_good
         self._normal = white - cross - cross.T
@@ -76,21 +76,15 @@ class CoarsePreconditioner:
         """What these samples see of the coarse grid: the nodes and their weights."""
         sky, grid = panel.blocks[0], self._grid
         assert grid.weight is not None
-        if sky.weight is None:
-            pixels = sky.index.take(places)
-            return grid.index.take(pixels, axis=0), grid.weight.take(pixels, axis=0)
         return _through_main_corner(sky.index, sky.weight, places, grid.index, grid.weight)
 
-    def add_to(self, out: Array, residual: Array) -> None:
+    def add_to_sky(self, out: Array, residual: Array) -> Array:
+        """Returns the correction on the coarse grid, for `add_to_gaps`."""
         design, team, width, grid = self._design, self._design.team, self._design.n_stokes, self._grid
         assert grid.weight is not None
 
         def restrict(held: _HeldGaps, total: Array) -> None:
             held.response.adjoint(_sum_parts(held.stops, residual[held.span]), total)
-
-        def prolong(held: _HeldGaps) -> None:
-            held.response.apply(solved, values := np.zeros(len(held.stops)))
-            _add_to_parts(held.stops, values, out[held.span])
 
         stokes, sky = (0,) * width, slice(design.n_sky)
         in_gaps = team.accumulate(restrict, self._held, self._size)
@@ -99,19 +93,30 @@ class CoarsePreconditioner:
         as_white = np.einsum("ij,j->i", self._normal, solve(self._white_root, coarse))
         solved = solve(self._root, coarse) + solve(self._white_root, as_white - 2 * coarse)
         team.sliced(partial(_prolong, stokes, solved), grid.index, grid.weight, out[sky].reshape(-1, width))
-        team.map(prolong, self._held)
+        return solved
+
+    def add_to_gaps(self, out: Array, solved: Array) -> None:
+        def prolong(held: _HeldGaps) -> None:
+            held.response.apply(solved, values := np.zeros(len(held.stops)))
+            _add_to_parts(held.stops, values, out[held.span])
+
+        self._design.team.map(prolong, self._held)
 
 
-def _nearest_good(panel: Panel) -> tuple[Array, Array]:
+@compiled
+def _nearest_good(gaps: Array, runs: Array, length: int) -> tuple[Array, Array]:
     """Split each run of gaps between its two neighbours: where in `gaps` each part stops, and its neighbour."""
-    firsts, stops = panel.runs[0][:-1], panel.runs[0][1:]
-    before, after = panel.gaps[firsts] - 1, panel.gaps[stops - 1] + 1
-    opens, closes = panel.runs_at_ends
-    after = np.where(closes, before + opens, after)  # a row with no good sample holds its first
-    before = np.where(opens, after, before)
-    ends, sources = (np.column_stack(pair).ravel() for pair in [((firsts + stops) // 2, stops), (before, after)])
-    filled = np.diff(ends, prepend=0) > 0
-    return ends[filled], sources[filled]
+    stops, sources, n = np.empty(2 * len(runs), np.int32), np.empty(2 * len(runs), np.int32), 0
+    for run in range(len(runs) - 1):
+        first, stop = runs[run], runs[run + 1]
+        before, after = gaps[first] - 1, gaps[stop - 1] + 1
+        opens, closes = gaps[first] % length == 0, after % length == 0
+        if stop - first > 1 and not (opens or closes):
+            stops[n], sources[n] = (first + stop) // 2, before
+            n += 1
+        stops[n], sources[n] = stop, before + opens if closes else after  # a row with no good sample holds its first
+        n += 1
+    return stops[:n], sources[:n]
 
 
 @compiled
@@ -131,19 +136,29 @@ def _leave_gaps(drawn: Array, gaps: Array, stops: Array, sources: Array) -> Arra
 
 
 @compiled
-def _through_main_corner(index: Array, weight: Array, places: Array, nodes: Array, share: Array) -> tuple[Array, Array]:
+def _through_main_corner(
+    index: Array, weight: Array | None, places: Array, nodes: Array, share: Array
+) -> tuple[Array, Array]:
     """The coarse grid hardly tells a sample's corners apart, so the heaviest stands for all."""
-    found = np.empty((len(places), 4), np.int32), np.empty((len(places), 4, weight.shape[2]), np.float32)
-    for k in range(len(places)):
+    n, width = len(places), 1 if weight is None else weight.shape[2]
+    pixels, stokes = np.empty(n, np.int32), np.empty((n, width), np.float32)
+    for k in range(n):  # a short loop of its own, so that the cache misses overlap
         t, main = places[k], 0
-        for c in range(1, index.shape[1]):
-            main = c if weight[t, c, 0] > weight[t, main, 0] else main
-        for j in range(weight.shape[2]):
-            stokes = 0.0
-            for c in range(index.shape[1]):
-                stokes += weight[t, c, j]
+        if weight is not None:
+            for j in range(width):
+                stokes[k, j] = weight[t, 0, j]
+            for c in range(1, index.shape[1]):
+                main = c if weight[t, c, 0] > weight[t, main, 0] else main
+                for j in range(width):
+                    stokes[k, j] += weight[t, c, j]
+        pixels[k] = index[t, main]
+    found = np.empty((n, 4), np.int32), np.empty((n, 4, width), np.float32)
+    for k in range(n):
+        for c in range(4):
+            found[0][k, c] = nodes[pixels[k], c]
+        for j in range(width):
             for c in range(4):
-                found[0][k, c], found[1][k, c, j] = nodes[index[t, main], c], share[index[t, main], c, 0] * stokes
+                found[1][k, c, j] = share[pixels[k], c, 0] * (1 if weight is None else stokes[k, j])
     return found
 
 

@@ -20,22 +20,19 @@ class GapPreconditioner:
     """For several panels at once, so that a thread has one call to make. Their gaps follow each other."""
 
     def __init__(self, panels: list[Panel], spectra: list[WeightSpectrum], periodic: bool) -> None:
-        self.long: list[tuple[slice, int, Array]] = []
-        all_runs, all_rows, all_mirrors, n_rows = [np.zeros(1, dtype=np.int64)], [], [], 0
-        for panel, spectrum in zip(panels, spectra, strict=True):
-            runs, rows = panel.runs[0] + all_runs[-1][-1], panel.runs[1]
-            opens, closes = panel.runs_at_ends
-            mirrors = (opens.astype(np.int8) - closes) * np.int8(not periodic)
-            lengths = np.diff(runs) * (1 + np.abs(mirrors))
-            for run in np.flatnonzero(lengths > KERNEL_LAGS):
-                variance = spectrum.sine_variance(rows[run], int(lengths[run]))
-                self.long.append((slice(runs[run], runs[run + 1]), int(mirrors[run]), variance))
-            all_runs += [runs[1:]] if len(rows) else []
-            all_rows.append(rows + n_rows)
-            all_mirrors.append(mirrors)
-            n_rows += len(spectrum.kernel)
+        bounds, rows, sides = zip(*(panel.runs for panel in panels), strict=True)
+        owner = np.repeat(np.arange(len(panels)), [len(part) for part in rows])
+        first_gap = np.cumsum([0, *(len(panel.gaps) for panel in panels)])
+        first_row = np.cumsum([0, *(len(spectrum.kernel) for spectrum in spectra)])
+        self.runs = np.append(0, np.concatenate([part[1:] for part in bounds]) + first_gap[owner])
+        self.rows = np.concatenate(rows) + first_row[owner]
+        self.mirrors = np.concatenate(sides) * np.int8(not periodic)
         self.kernel = np.concatenate([spectrum.kernel for spectrum in spectra])
-        self.runs, self.rows, self.mirrors = map(np.concatenate, (all_runs, all_rows, all_mirrors))
+        self.long: list[tuple[slice, int, Array]] = []
+        lengths = np.diff(self.runs) * (1 + np.abs(self.mirrors))
+        for run in np.flatnonzero(lengths > KERNEL_LAGS):
+            variance = spectra[owner[run]].sine_variance(self.rows[run] - first_row[owner[run]], int(lengths[run]))
+            self.long.append((slice(self.runs[run], self.runs[run + 1]), int(self.mirrors[run]), variance))
         beside = 2 * np.cumsum(np.abs(self.kernel[:, 1:]), axis=1)
         self.longest_white = 1 + np.count_nonzero(beside < _NEARLY_WHITE * self.kernel[:, :1], axis=1)
 

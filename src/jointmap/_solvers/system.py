@@ -15,6 +15,7 @@ from .._model.basis import to_modes, to_samples
 from .._model.design import Design
 from .._model.noise import Noise
 from .._model.weights import Weights, panel_weights
+from .._team import even_shares
 from .coarse_preconditioner import CoarsePreconditioner
 from .conjugate_gradient import descend, inner
 from .gap_preconditioner import GapPreconditioner
@@ -122,7 +123,7 @@ class System:
             design.panels[i].adjoint(samples_of(i), shared, out[design.own[i]])
 
         design.team.sliced(
-            np.copyto, out[: design.n_shared], design.team.accumulate(add, self.numbers, design.n_shared)
+            np.copyto, out[: design.n_shared], design.team.accumulate(add, design.largest_first, design.n_shared)
         )
         return out
 
@@ -144,7 +145,7 @@ class System:
             power = self.weights[i].cell_power(self.whitened_residual(i, solution, source))
             self.noise.view(total, panel.group)[panel.epochs] = power
 
-        return self.design.team.accumulate(add, self.numbers, len(self.noise.level))
+        return self.design.team.accumulate(add, self.design.largest_first, len(self.noise.level))
 
     def dot(self, a: Array, b: Array) -> float:
         n, team = self.design.n_shared, self.design.team
@@ -158,14 +159,14 @@ class System:
 
     @cached_property
     def _gap_preconditioners(self) -> list[tuple[slice, GapPreconditioner]]:
-        """One for each thread, with its span of the parameters."""
+        """Two for each thread, each with its span of the parameters."""
         design, spectra = self.design, self._spectra
 
         def build(share: slice) -> tuple[slice, GapPreconditioner]:
             span = slice(design.own[share.start].start, design.own[share.stop - 1].stop)
             return span, GapPreconditioner(design.panels[share], spectra[share], design.periodic)
 
-        return design.team.divide(build, len(design.panels))
+        return design.gap_team.map(build, even_shares(len(design.panels), 2 * design.team.threads))
 
     @cached_property
     def _coarse_preconditioner(self) -> CoarsePreconditioner:
@@ -196,11 +197,20 @@ class System:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
         design, out = self.design, np.empty_like(residual)
         out[design.n_sky if sky else 0 : design.n_shared] = 0
-        design.team.map(lambda part: part[1].apply(residual[part[0]], out[part[0]]), self._gap_preconditioners)
-        if sky and design.n_pixels:
+        smooth: list[Array] = []
+
+        def on_sky() -> None:
             self.sky_preconditioner.apply(residual[: design.n_sky], out[: design.n_sky])
             if design.coarse is not None:
-                self._coarse_preconditioner.add_to(out, residual)
+                smooth.append(self._coarse_preconditioner.add_to_sky(out, residual))
+
+        design.team.map(
+            lambda part: part[1].apply(residual[part[0]], out[part[0]]),
+            self._gap_preconditioners,
+            first=on_sky if sky and design.n_pixels else None,
+        )
+        if smooth:
+            self._coarse_preconditioner.add_to_gaps(out, *smooth)
         if templates and design.n_templates:
             self._template_preconditioner.add_to(out, residual)
         return out
