@@ -163,7 +163,7 @@ class NoiseFit:
             self.solver.system(noise).solve(self.solver.solution, max_iterations=1, sky=False, templates=False)
         raw = first_step(self.solver, noise, estimator).noise
         lower = noise.with_level(np.minimum(noise.level, raw.level) / good)
-        if step.dof @ np.log(raw.level / noise.level) < 0:
+        if np.sum(step.dof * np.log(raw.level / noise.level)) < 0:  # not BLAS, whose idle threads would slow the solve
             return lower
         # Stripes dominate. If they are a common mode, leaving it out would make the solves crawl.
         self.solver.start_from(np.zeros(self.solver.design.n_shared))
