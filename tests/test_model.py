@@ -41,7 +41,7 @@ def test_runs_of_gaps_end_with_their_row(seed, length, share):
 
 
 @given(seeds, st.sampled_from([1, 3]), st.booleans())
-def test_adjoint_and_sparse_matrix_match_apply(seed, n_stokes, bilinear):
+def test_adjoint_residual_and_sparse_matrix_match_apply(seed, n_stokes, bilinear):
     rng, n = np.random.default_rng(seed), 701
     lon, lat, _ = all_sky(n)
     stream = Timestream(
@@ -55,6 +55,17 @@ def test_adjoint_and_sparse_matrix_match_apply(seed, n_stokes, bilinear):
     panel.adjoint(y.copy(), back[:k], back[k:])
     assert np.sum(forward * y) == pytest.approx(x @ back, abs=1e-9)
     np.testing.assert_allclose(panel.matrix(k) @ x, forward.ravel(), atol=1e-12)
+    # A bright sky must not cost the single-precision residual its digits.
+    data = 1e6 * (panel.matrix(k) @ x).reshape(y.shape) + y
+    residual = panel.residual(data, 1e6 * x[:k], 1e6 * x[k:], np.float32)
+    assert residual.dtype == np.float32
+    np.testing.assert_allclose(residual, y, atol=1e-6)
+
+
+def test_a_residual_with_no_sky_or_template_leaves_the_data_alone():
+    data, panel = np.arange(4.0).reshape(1, 1, 4), Panel(0, np.arange(1), np.zeros((1, 1, 4)), np.int32([2]))
+    assert panel.residual(data, np.zeros(0), np.array([5.0])).ravel().tolist() == [0, 1, -3, 3]
+    assert data.ravel().tolist() == [0, 1, 2, 3]
 
 
 def test_the_response_to_polarisation_keeps_its_precision_after_many_turns():

@@ -31,13 +31,13 @@ class Block:
         # A tuple's length is part of its type, so the kernels' inner loops unroll.
         return (0,) * self.index.shape[1], (0,) * self.width
 
-    def apply(self, amplitudes: Array, samples: Array) -> None:
-        """samples += X amplitudes"""
-        own = amplitudes[self.start :]
+    def apply(self, amplitudes: Array, out: Array, base: Array | None = None, sign: int = 1) -> None:
+        """out = base + sign X amplitudes, in one pass: threads share the memory's bandwidth. `base` may be `out`."""
+        own, base = amplitudes[self.start :], out[:0] if base is None else base
         if self.weight is None:
-            _gather_ones(self.index.ravel(), own, samples)
+            _gather_ones(self.index.ravel(), own, out, base, sign)
         else:
-            _gather(self.index.ravel(), self.weight.ravel(), own, samples, *self._sizes())
+            _gather(self.index.ravel(), self.weight.ravel(), own, out, base, sign, *self._sizes())
 
     def adjoint(self, samples: Array, amplitudes: Array) -> None:
         """amplitudes += X^T samples"""
@@ -76,9 +76,10 @@ class Block:
 
 # Unsigned indices spare numba's check for negative ones.
 @compiled
-def _gather_ones(index: Array, amplitudes: Array, samples: Array) -> None:
-    for t in range(len(samples)):
-        samples[t] += amplitudes[np.uint32(index[t])]
+def _gather_ones(index: Array, amplitudes: Array, out: Array, base: Array, sign: int) -> None:
+    for t in range(len(out)):
+        value = amplitudes.dtype.type(sign) * amplitudes[np.uint32(index[t])]
+        out[t] = base[t] + value if len(base) else value
 
 
 @compiled
@@ -95,17 +96,25 @@ def _scatter_ones(index: Array, samples: Array, amplitudes: Array) -> None:
 
 @compiled
 def _gather(
-    index: Array, weight: Array, amplitudes: Array, samples: Array, corners: tuple[int, ...], stokes: tuple[int, ...]
+    index: Array,
+    weight: Array,
+    amplitudes: Array,
+    out: Array,
+    base: Array,
+    sign: int,
+    corners: tuple[int, ...],
+    stokes: tuple[int, ...],
 ) -> None:
     n_corners, width = np.uint64(len(corners)), np.uint64(len(stokes))
-    for t in range(np.uint64(len(samples))):
+    for t in range(np.uint64(len(out))):
         total = amplitudes.dtype.type(0)
         for c in range(n_corners):
             at = t * n_corners + c
             first = np.uint32(index[at]) * width
             for j in range(width):
                 total += weight[at * width + j] * amplitudes[first + j]
-        samples[t] += total
+        total *= amplitudes.dtype.type(sign)
+        out[t] = base[t] + total if len(base) else total
 
 
 @compiled

@@ -67,11 +67,21 @@ class Panel:
 
     def apply(self, shared: Array, own: Array, dtype: Any = np.float64) -> Array:
         """X b, for the shared parameters and this panel's gap parameters."""
-        samples = np.zeros(self.signal.size, dtype=dtype)
-        for block in self.blocks:
-            block.apply(shared, samples)
+        samples = (np.empty if self.blocks else np.zeros)(self.signal.size, dtype=dtype)
+        for k, block in enumerate(self.blocks):
+            block.apply(shared, samples, samples if k else None)
         _put(samples, self.gaps, own)
         return samples.reshape(self.signal.shape)
+
+    def residual(self, data: Array, shared: Array, own: Array, dtype: Any = np.float64) -> Array:
+        """data - X b. Only the difference is rounded to `dtype`, however bright the sky."""
+        rest = data.reshape(-1)
+        for block in self.blocks:
+            base, rest = rest, np.empty(data.size, dtype if block is self.blocks[-1] else np.float64)
+            block.apply(shared, rest, base, -1)
+        rest = rest.astype(dtype, copy=not self.blocks)
+        _put_differences(rest, self.gaps, data.reshape(-1), own)
+        return rest.reshape(self.signal.shape)
 
     def adjoint(self, samples: Array, shared: Array, own: Array) -> None:
         """Add X^T samples to `shared`, and write its gap part to `own`. Zeroes the gaps."""
@@ -106,7 +116,7 @@ class Panel:
         beside = np.clip(np.append(self.gaps[firsts] - 1, self.gaps[stops - 1] + 1), 0, self.signal.size - 1)
         excess, samples = -self.signal.take(beside), np.empty(self.signal.size)
         for block in self.blocks:
-            block.at(beside).apply(shared, excess)
+            block.at(beside).apply(shared, excess, excess)
         samples[beside] = excess
         return self.bridge(samples)
 
@@ -195,6 +205,12 @@ class Design:
 def _put(samples: Array, places: Array, values: Array) -> None:
     for i in range(len(places)):
         samples[places[i]] = values[i]
+
+
+@compiled
+def _put_differences(samples: Array, places: Array, data: Array, values: Array) -> None:
+    for i in range(len(places)):
+        samples[places[i]] = data[places[i]] - values[i]
 
 
 @compiled

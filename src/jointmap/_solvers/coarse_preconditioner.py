@@ -97,7 +97,7 @@ class CoarsePreconditioner:
 
     def add_to_gaps(self, out: Array, solved: Array) -> None:
         def prolong(held: _HeldGaps) -> None:
-            held.response.apply(solved, values := np.zeros(len(held.stops)))
+            held.response.apply(solved, values := np.empty(len(held.stops)))
             _add_to_parts(held.stops, values, out[held.span])
 
         self._design.team.map(prolong, self._held)

@@ -92,12 +92,12 @@ class System:
         return self.weights[i].draw(probe.keys(panel.group, panel.epochs), self._dtype)
 
     def _residual(self, i: int, solution: Array, source: Source) -> Array:
-        """Data are subtracted in double precision, however bright the sky."""
+        panel = self.design.panels[i]
         if isinstance(source, Probe):
             data = self.to_samples(self._draw(i, source))
-            return np.subtract(data, self.model(i, solution, self._dtype), out=data)
-        data = self.design.panels[i].signal if source is None else source(i)
-        return np.subtract(data, self.model(i, solution), out=np.empty(data.shape, self._dtype))
+        else:
+            data = panel.signal if source is None else source(i)
+        return panel.residual(data, solution, solution[self.design.own[i]], self._dtype)
 
     def residual_modes(self, i: int, solution: Array, source: Source = None) -> Array:
         if isinstance(source, Probe):

@@ -22,7 +22,7 @@ class TemplatePreconditioner:
         def add(i: int, energy: Array) -> None:
             panel = design.panels[i]
             for block in panel.blocks[bool(design.n_pixels) :]:
-                samples, amplitude = np.zeros(panel.signal.size), block.index[:, 0].astype(float)
+                samples, amplitude = np.empty(panel.signal.size), block.index[:, 0].astype(float)
                 block.apply(ones, samples)
                 for values in (samples, amplitude):
                     values[panel.gaps] = panel.bridge(values)
