@@ -18,6 +18,7 @@ HERE = Path(__file__).parent
 WORK = HERE / ".work"
 PEERS = {"pysanepic": "pysanepic==0.5.2", "furax": "furax==0.11.3", "toast": "toast==3.0.6"}
 PEER_SETTINGS = HERE / "peers/settings.json"  # tune.py writes it
+_MOST_STOLEN = 0.04
 # A child starts with its parent's peak memory, so a small process in between does the measuring.
 _METER = """
 import json, resource, subprocess, sys, time
@@ -88,9 +89,17 @@ def _with_stolen_share(run: Callable[[], dict]) -> dict:
     return figures | {"stolen": stolen / max(worked + stolen, 1)}
 
 
+def least_disturbed(run: Callable[[], dict], tries: int) -> dict:
+    """The targets are for two whole cores. The choice looks at the host's share alone, never at the timing."""
+    done = [_with_stolen_share(run)]
+    while done[-1]["stolen"] > _MOST_STOLEN and len(done) < tries:
+        done.append(_with_stolen_share(run))
+    return min(done, key=lambda figures: figures["stolen"]) | {"first": done[0]}
+
+
 def in_turns(runs: dict[str, Callable[[], dict]], rounds: int) -> dict[str, dict[str, np.ndarray]]:
     """Each run's figures in each round. Taking turns spreads a slow spell of the machine over all of them."""
-    done = [{name: _with_stolen_share(run) for name, run in runs.items()} for _ in range(rounds)]
+    done = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
     return {name: {key: np.array([r[name][key] for r in done]) for key in done[0][name]} for name in runs}
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from cases import Case, prepare
-from measure import WORK, in_turns, process, run_jointmap, run_peer
+from measure import WORK, in_turns, least_disturbed, process, run_jointmap, run_peer
 from threads import two_threads
 
 import jointmap
@@ -49,9 +49,9 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         "peer flagged": partial(run_peer, "pysanepic", flagged),
         "small": partial(run_jointmap, small, known),
         "large": partial(run_jointmap, large, known),
-        "threads": partial(two_threads, plain, known),
     }
-    r = in_turns(runs, rounds)
+    runs = {name: partial(least_disturbed, run, tries=2) for name, run in runs.items()}
+    r = in_turns(runs | {"threads": partial(two_threads, plain, known)}, rounds)
 
     def ratio(above: str, below: str, key: str = "process_s") -> np.ndarray:
         return r[above][key] / r[below][key]
@@ -63,6 +63,7 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         ("bilinear over nearest", "≤ 2.5"): ratio("bilinear", "plain"),
         ("a tenth flagged, over none", "≤ 1.5"): ratio("flagged", "plain"),
         ("speed-up of the solve on two threads", "≥ 1.6"): r["threads"]["speed_up"],
+        ("the same, with no run repeated", ""): r["threads"]["first_speed_up"],
         ("cores kept busy in it", ""): r["threads"]["busy_cores"],
         ("difference of those maps, over their rms", "rounding"): r["threads"]["difference"][:1],
         ("peak memory over pysanepic's", "< 1 for I"): ratio("plain", "peer", "peak_mb")[:1],

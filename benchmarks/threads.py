@@ -1,11 +1,12 @@
 """The solve on one thread and on two."""
 
 import time
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 from cases import Case
-from measure import WORK
+from measure import WORK, least_disturbed
 
 import jointmap
 from jointmap._solvers.system import System
@@ -14,27 +15,33 @@ from jointmap._solvers.system import System
 _ORDER = (1, 2, 2, 1, 2, 1, 1, 2)
 
 
-def two_threads(case: Case, known: bool) -> dict[str, float]:
-    """The runs are in this process, so loading kernels does not count."""
-    folder, solve = case.folder(WORK), System.solve
-    solve_s, cpu_s, maps = {1: 0.0, 2: 0.0}, {1: 0.0, 2: 0.0}, {}
+def _timed_solves(case: Case, known: bool, threads: int) -> dict:
+    """The run is in this process, so loading kernels does not count."""
+    folder, solve, spent = case.folder(WORK), System.solve, {"solve_s": 0.0, "cpu_s": 0.0}
 
     def timed(system, *arguments, **options):
         began, cpu_began = time.perf_counter(), time.process_time()
         converged = solve(system, *arguments, **options)
-        solve_s[system.design.team.threads] += time.perf_counter() - began
-        cpu_s[system.design.team.threads] += time.process_time() - cpu_began
+        spent["solve_s"] += time.perf_counter() - began
+        spent["cpu_s"] += time.process_time() - cpu_began
         return converged
 
     with patch.object(System, "solve", timed):
-        for n in _ORDER:
-            maps[n] = jointmap.make_map(
-                jointmap.read_timestreams(folder / "data.npz"), nside=int(case.setup["nside"]), stokes=case.stokes,
-                interpolation="nearest", noise=folder / "noise.csv" if known else None, errors=False, checks=False,
-                threads=n,
-            ).map  # fmt: skip
+        result = jointmap.make_map(
+            jointmap.read_timestreams(folder / "data.npz"), nside=int(case.setup["nside"]), stokes=case.stokes,
+            interpolation="nearest", noise=folder / "noise.csv" if known else None, errors=False, checks=False,
+            threads=threads,
+        )  # fmt: skip
+    return spent | {"threads": threads, "map": result.map}
+
+
+def two_threads(case: Case, known: bool) -> dict[str, float]:
+    runs = [least_disturbed(partial(_timed_solves, case, known, n), tries=4) for n in _ORDER]
+    one, two = ([run for run in runs if run["threads"] == n] for n in (1, 2))
     return {
-        "speed_up": solve_s[1] / solve_s[2],
-        "busy_cores": cpu_s[2] / solve_s[2],
-        "difference": np.nanstd(maps[1] - maps[2]) / np.nanstd(maps[1]),
+        "speed_up": sum(run["solve_s"] for run in one) / sum(run["solve_s"] for run in two),
+        "first_speed_up": sum(run["first"]["solve_s"] for run in one) / sum(run["first"]["solve_s"] for run in two),
+        "busy_cores": sum(run["cpu_s"] for run in two) / sum(run["solve_s"] for run in two),
+        "difference": np.nanstd(one[0]["map"] - two[0]["map"]) / np.nanstd(one[0]["map"]),
+        "stolen": np.mean([run["stolen"] for run in runs]),
     }
