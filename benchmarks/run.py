@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from cases import Case, compared_cases, prepare
 from measure import PEERS, WORK, bare_pass_s, in_turns, run_jointmap, run_peer
-from targets import print_targets
+from targets import print_targets, print_threads
 
 
 def compare(case: Case, peers: list[str], rounds: int) -> None:
@@ -34,12 +34,16 @@ def compare(case: Case, peers: list[str], rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=list(PEERS))
-    parser.add_argument("--only", choices=["targets", "peers"], help="print one of the two tables")
-    parser.add_argument("--rounds", type=int, default=5, help="of each run but furax's and TOAST's")
+    parser.add_argument("--only", choices=["targets", "threads", "peers"], help="print one of the tables")
+    parser.add_argument(
+        "--rounds", type=int, default=5, help="of each run but furax's and TOAST's; threads get thrice as many"
+    )
     options = parser.parse_args()
-    if options.only != "peers":
+    if options.only in (None, "targets"):
         print_targets(options.rounds)
-    if options.only != "targets":
+    if options.only in (None, "threads"):
+        print_threads(3 * options.rounds)
+    if options.only in (None, "peers"):
         print("| case (bare pass) | program | process, s | call, s | CPU, s | iterations | peak MB | error over GLS |")
         print("|---" * 8 + "|")
         for case in compared_cases():

@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 from cases import Case, prepare
 from measure import WORK, in_turns, least_disturbed, process, run_jointmap, run_peer
-from threads import two_threads
+from threads import timed_solves, two_threads
 
 import jointmap
 
 SAMPLES = 2**24
 COLUMNS = [(stokes, known) for stokes in ("I", "IQU") for known in (True, False)]
+_STOLEN = "share of the cores' time that the host took"
 
 
 def start_up(rounds: int) -> dict[str, float]:
@@ -39,7 +40,6 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         prepare(case, WORK, with_exact=case not in (tiny, large))
     for interpolation in ("nearest", "bilinear"):  # compiles
         run_jointmap(small, known, interpolation)
-    two_threads(small, known)
     runs = {  # runs that are compared are neighbours
         "peer": partial(run_peer, "pysanepic", plain),
         "tiny": partial(run_jointmap, tiny, known),
@@ -50,8 +50,7 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         "small": partial(run_jointmap, small, known),
         "large": partial(run_jointmap, large, known),
     }
-    runs = {name: partial(least_disturbed, run, tries=2) for name, run in runs.items()}
-    r = in_turns(runs | {"threads": partial(two_threads, plain, known)}, rounds)
+    r = in_turns({name: partial(least_disturbed, run, tries=2) for name, run in runs.items()}, rounds)
 
     def ratio(above: str, below: str, key: str = "process_s") -> np.ndarray:
         return r[above][key] / r[below][key]
@@ -62,16 +61,12 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         ("the same, if we had a sixteenth of the samples", ""): ratio("tiny", "peer"),
         ("bilinear over nearest", "≤ 2.5"): ratio("bilinear", "plain"),
         ("a tenth flagged, over none", "≤ 1.5"): ratio("flagged", "plain"),
-        ("speed-up of the solve on two threads", "≥ 1.6"): r["threads"]["speed_up"],
-        ("the same, with no run repeated", ""): r["threads"]["first_speed_up"],
-        ("cores kept busy in it", ""): r["threads"]["busy_cores"],
-        ("difference of those maps, over their rms", "rounding"): r["threads"]["difference"][:1],
         ("peak memory over pysanepic's", "< 1 for I"): ratio("plain", "peer", "peak_mb")[:1],
         ("bytes a sample beyond the interpreter", "≤ 32 for I"): (r["plain"]["peak_mb"][:1] - interpreter_mb)
         * (2**20 / SAMPLES),
         ("time for ten times the samples", "≤ 12"): ratio("large", "small"),
         ("the same, for the solve alone", ""): ratio("large", "small", "solve_s"),
-        ("share of the cores' time that the host took", ""): np.mean([run["stolen"] for run in r.values()], axis=0),
+        (_STOLEN, ""): np.mean([run["stolen"] for run in r.values()], axis=0),
     }
 
 
@@ -81,14 +76,39 @@ def _cell(values: np.ndarray) -> str:
     return f"{np.median(values):.2f} ({values.min():.2f} to {values.max():.2f})"
 
 
+def _print_table(columns: list[dict[tuple[str, str], np.ndarray]]) -> None:
+    names = (f"{stokes}, noise {'given' if known else 'unknown'}" for stokes, known in COLUMNS)
+    print(f"| | target | {' | '.join(names)} |\n" + "|---" * 6 + "|")
+    for row in columns[0]:
+        print(f"| {' | '.join(row)} | {' | '.join(_cell(found[row]) for found in columns)} |")
+    print(flush=True)
+
+
 def print_targets(rounds: int) -> None:
     start = start_up(rounds)
     columns = []
     for stokes, known in COLUMNS:
         print(f"Measuring {stokes} with the noise {'given' if known else 'unknown'}", file=sys.stderr, flush=True)
         columns.append(column(stokes, known, rounds, start["mb"]))
-    names = (f"{stokes}, noise {'given' if known else 'unknown'}" for stokes, known in COLUMNS)
-    print(f"| | target | {' | '.join(names)} |\n" + "|---" * 6 + "|")
-    for row in columns[0]:
-        print(f"| {' | '.join(row)} | {' | '.join(_cell(found[row]) for found in columns)} |")
-    print(f"\n--help: {start['help_s']:.2f} s. First-use compiling: {start['compiling_s']:.1f} s.\n", flush=True)
+    _print_table(columns)
+    print(f"--help: {start['help_s']:.2f} s. First-use compiling: {start['compiling_s']:.1f} s.\n", flush=True)
+
+
+def print_threads(rounds: int) -> None:
+    """The host's state moves this ratio most, and lasts for minutes. So the columns take turns too."""
+    runs = {}
+    for stokes, known in COLUMNS:
+        prepare(case := Case("satellite", SAMPLES, stokes), WORK)
+        timed_solves(case, known, 2)  # compiles
+        runs[f"{stokes} {known}"] = partial(two_threads, case, known)
+    columns = [
+        {
+            ("speed-up of the solve on two threads", "≥ 1.6"): r["speed_up"],
+            ("the same, with no run repeated", ""): r["first_speed_up"],
+            ("cores kept busy in it", ""): r["busy_cores"],
+            ("difference of those maps, over their rms", "rounding"): r["difference"][:1],
+            (_STOLEN, ""): r["stolen"],
+        }
+        for r in in_turns(runs, rounds).values()
+    ]
+    _print_table(columns)

@@ -15,7 +15,7 @@ from jointmap._solvers.system import System
 _ORDER = (1, 2, 2, 1, 2, 1, 1, 2)
 
 
-def _timed_solves(case: Case, known: bool, threads: int) -> dict:
+def timed_solves(case: Case, known: bool, threads: int) -> dict:
     """The run is in this process, so loading kernels does not count."""
     folder, solve, spent = case.folder(WORK), System.solve, {"solve_s": 0.0, "cpu_s": 0.0}
 
@@ -36,7 +36,7 @@ def _timed_solves(case: Case, known: bool, threads: int) -> dict:
 
 
 def two_threads(case: Case, known: bool) -> dict[str, float]:
-    runs = [least_disturbed(partial(_timed_solves, case, known, n), tries=4) for n in _ORDER]
+    runs = [least_disturbed(partial(timed_solves, case, known, n), tries=4) for n in _ORDER]
     one, two = ([run for run in runs if run["threads"] == n] for n in (1, 2))
     return {
         "speed_up": sum(run["solve_s"] for run in one) / sum(run["solve_s"] for run in two),
