@@ -97,6 +97,20 @@ def least_disturbed(run: Callable[[], dict], tries: int) -> dict:
     return min(done, key=lambda figures: figures["stolen"]) | {"first": done[0]}
 
 
+def in_touched_memory(run: Callable[[], dict]) -> Callable[[], dict]:
+    """A virtual machine may hand free pages to its host. Getting them back can take longer than a large run."""
+    peak_mb = 1200.0  # until the run's own is known
+
+    def touch_and_run() -> dict:
+        nonlocal peak_mb
+        np.ones(int(1.2 * peak_mb * 2**20), np.uint8)
+        figures = run()
+        peak_mb = figures["peak_mb"]
+        return figures
+
+    return touch_and_run
+
+
 def in_turns(runs: dict[str, Callable[[], dict]], rounds: int) -> dict[str, dict[str, np.ndarray]]:
     """Each run's figures in each round. Taking turns spreads a slow spell of the machine over all of them."""
     done = [{name: run() for name, run in runs.items()} for _ in range(rounds)]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from cases import Case, prepare
-from measure import WORK, in_turns, least_disturbed, process, run_jointmap, run_peer
+from measure import WORK, in_touched_memory, in_turns, least_disturbed, process, run_jointmap, run_peer
 from threads import timed_solves, two_threads
 
 import jointmap
@@ -50,7 +50,8 @@ def column(stokes: str, known: bool, rounds: int, interpreter_mb: float) -> dict
         "small": partial(run_jointmap, small, known),
         "large": partial(run_jointmap, large, known),
     }
-    r = in_turns({name: partial(least_disturbed, run, tries=2) for name, run in runs.items()}, rounds)
+    steadied = {name: in_touched_memory(partial(least_disturbed, run, tries=2)) for name, run in runs.items()}
+    r = in_turns(steadied, rounds)
 
     def ratio(above: str, below: str, key: str = "process_s") -> np.ndarray:
         return r[above][key] / r[below][key]
