@@ -97,9 +97,11 @@ def least_disturbed(run: Callable[[], dict], tries: int) -> dict:
     return min(done, key=lambda figures: figures["stolen"]) | {"first": done[0]}
 
 
-def in_touched_memory(run: Callable[[], dict]) -> Callable[[], dict]:
-    """A virtual machine may hand free pages to its host. Getting them back can take longer than a large run."""
-    peak_mb = 1200.0  # until the run's own is known
+def in_touched_memory(run: Callable[[], dict], peak_mb: float = 1200.0) -> Callable[[], dict]:
+    """A virtual machine may hand free pages to its host. Getting them back can take longer than a large run.
+
+    `peak_mb` serves until the run's own is known.
+    """
 
     def touch_and_run() -> dict:
         nonlocal peak_mb

@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 from cases import Case, compared_cases, prepare
-from measure import PEERS, WORK, bare_pass_s, in_turns, run_jointmap, run_peer
+from measure import PEERS, WORK, bare_pass_s, in_touched_memory, in_turns, run_jointmap, run_peer
 from targets import print_targets, print_threads
+
+_SLOW_PEERS_MB = 3500.0  # they run once, so their peak is not known beforehand
 
 
 def compare(case: Case, peers: list[str], rounds: int) -> None:
@@ -20,6 +22,8 @@ def compare(case: Case, peers: list[str], rounds: int) -> None:
     slow = {peer: partial(run_peer, peer, case) for peer in peers}
     if "pysanepic" in slow:
         runs["pysanepic"] = slow.pop("pysanepic")
+    runs = {name: in_touched_memory(run) for name, run in runs.items()}
+    slow = {name: in_touched_memory(run, peak_mb=_SLOW_PEERS_MB) for name, run in slow.items()}
     label = f"{case.name} ({bare_pass_s(case):.2f} s)"
     for name, figures in (in_turns(runs, rounds) | in_turns(slow, 1)).items():
         r = {key: np.median(values) for key, values in figures.items()}
