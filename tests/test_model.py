@@ -9,6 +9,7 @@ from support import all_sky, build, red_noise
 from jointmap import Timestream
 from jointmap._model.bands import paper_edges, smooth_bounds, split_bounds
 from jointmap._model.basis import mode_frequencies, to_modes, to_samples
+from jointmap._model.blocks import Block
 from jointmap._model.design import Panel
 from jointmap._model.noise import GroupNoise
 from jointmap._model.runs import find_runs
@@ -60,6 +61,22 @@ def test_adjoint_residual_and_sparse_matrix_match_apply(seed, n_stokes, bilinear
     residual = panel.residual(data, 1e6 * x[:k], 1e6 * x[k:], np.float32)
     assert residual.dtype == np.float32
     np.testing.assert_allclose(residual, y, atol=1e-6)
+
+
+@given(seeds, st.sampled_from([np.float32, np.float64]), st.sampled_from([1, 2]), st.integers(0, 5))
+def test_four_corners_of_iqu_match_dense_algebra_whether_or_not_they_are_consecutive(seed, dtype, stride, start):
+    rng, n, size = np.random.default_rng(seed), 200, start + 3 * 5
+    index = rng.integers(0, 4, (n, 2)).repeat(2, axis=1) + np.array([0, 1, 0, 1])  # the pairs may overlap
+    index = np.where(rng.random((n, 4)) < 0.2, rng.integers(0, 5, (n, 4)), index).astype(np.int32)
+    block = Block(index, rng.normal(size=(n, 4, 3)).astype(np.float32), start)
+    dense, tolerance = block.matrix(size).toarray(), 1000 * np.finfo(dtype).eps
+    x, back = (rng.normal(size=stride * size).astype(dtype)[::stride] for _ in range(2))
+    y, out = rng.normal(size=n).astype(dtype), np.empty(n, dtype)
+    block.apply(x, out, y, -1)
+    np.testing.assert_allclose(out, y - dense @ x, atol=tolerance, rtol=0)
+    expected = back + dense.T @ y
+    block.adjoint(y, back)
+    np.testing.assert_allclose(back, expected, atol=tolerance, rtol=0)
 
 
 def test_a_residual_with_no_sky_or_template_leaves_the_data_alone():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base import Array, compiled
+from . import bilinear_iqu
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -31,11 +32,16 @@ class Block:
         # A tuple's length is part of its type, so the kernels' inner loops unroll.
         return (0,) * self.index.shape[1], (0,) * self.width
 
+    def _vectorises(self, amplitudes: Array) -> bool:
+        return (self.index.shape[1], self.width) == (4, 3) and amplitudes.flags.c_contiguous
+
     def apply(self, amplitudes: Array, out: Array, base: Array | None = None, sign: int = 1) -> None:
         """out = base + sign X amplitudes, in one pass: threads share the memory's bandwidth. `base` may be `out`."""
         own, base = amplitudes[self.start :], out[:0] if base is None else base
         if self.weight is None:
             _gather_ones(self.index.ravel(), own, out, base, sign)
+        elif self._vectorises(own):
+            bilinear_iqu.gather(self.index.ravel(), self.weight.ravel(), own, out, base, sign)
         else:
             _gather(self.index.ravel(), self.weight.ravel(), own, out, base, sign, *self._sizes())
 
@@ -44,6 +50,8 @@ class Block:
         own = amplitudes[self.start :]
         if self.weight is None:
             _scatter_ones(self.index.ravel(), samples, own)
+        elif self._vectorises(own):
+            bilinear_iqu.scatter(self.index.ravel(), self.weight.ravel(), samples, own)
         else:
             _scatter(self.index.ravel(), self.weight.ravel(), samples, own, *self._sizes())
 
