@@ -7,10 +7,13 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 import jointmap
-from jointmap._mapping.assembly import Assembly
+from jointmap._mapping.assembly import Survey, assemble
+from jointmap._model.findings import Findings
 from jointmap._model.layout import split_streams
+from jointmap._simulation import camera
 from jointmap._simulation.noise import knee_spectrum, stationary_noise
 from jointmap._simulation.scans import fence_scan, raster_scan, spinning_scan
+from jointmap._simulation.sky import continuous_sky
 from jointmap._team import Team
 
 ROOT = Path(__file__).parents[1]
@@ -65,7 +68,7 @@ def with_signal(stream, signal, **changes):
 
 def build(streams, pixelization, threads=1, **settings):
     segments, _ = split_streams(streams, periodic=settings.get("periodic", False))
-    return Assembly(streams, segments, Team(threads), pixelization, **settings).build([])
+    return assemble(Survey(streams, segments, Team(threads), pixelization, **settings), Findings())
 
 
 def knee_table(knee, slope=1.0, rate_hz=1.0):
@@ -87,3 +90,62 @@ def dense_gls(pointing, covariance, signal):
     map_covariance = np.linalg.pinv(pointing.T @ weight @ pointing, rcond=1e-9, hermitian=True)
     estimator = map_covariance @ pointing.T @ weight
     return estimator @ signal, map_covariance, estimator
+
+
+def warned(result, phrase):
+    return any(phrase in warning for warning in result.warnings)
+
+
+def pixel_means(result, sky):
+    """A sky's true mean over each pixel of a patch, by quadrature."""
+    rows, columns = np.indices(result.hits.shape)
+    within = (np.arange(5) - 2) / 5
+    return np.mean([sky(*result.wcs.wcs_pix2world(columns + a, rows + b, 0)) for a in within for b in within], axis=0)
+
+
+def kept(result, sky):
+    """The slope of the map on the true sky."""
+    seen = np.isfinite(result.map)
+    return np.polyfit(pixel_means(result, sky)[seen], result.map[seen], 1)[0]
+
+
+def photometry(result, peak):
+    """For the simulated camera's source: peak and flux over the truth's, and the small-scale noise around it."""
+    truth = peak * pixel_means(result, camera.point_source(1.0))
+    top, (rows, columns) = np.unravel_index(truth.argmax(), truth.shape), np.indices(truth.shape)
+    distance, plane = np.hypot(rows - top[0], columns - top[1]), np.stack([rows**0, rows, columns], axis=-1)
+    ring, error = (distance > 7) & (distance < 13), result.map - truth
+    error -= plane @ np.linalg.lstsq(plane[ring], error[ring])[0]
+    rough = error - sum(np.roll(error, step, axis) for step in (1, -1) for axis in (0, 1)) / 4
+    return 1 + error[top] / truth[top], 1 + error[distance <= 6].sum() / truth.sum(), rough[ring].std()
+
+
+def waves(rms=3.0, scale_deg=0.3):
+    sky = continuous_sky(rms, scale_deg, np.random.default_rng(7))
+    return lambda lon, lat: sky(np.ravel(lon), np.ravel(lat)).reshape(np.shape(lon))
+
+
+def small_array(sky, n_detectors=5, atmosphere=0.0, seed=0, n=10000):
+    """Detectors side by side on a raster, with unit white noise."""
+    rng = np.random.default_rng(seed)
+    shared, streams = atmosphere * stationary_noise(n, lambda f: (0.05 / f) ** 2.5, rng), []
+    for d in range(n_detectors):
+        lon, lat = raster_scan(n, 1.6, (40.0 + 0.12 * (d - n_detectors / 2), 20.0), 80.3)
+        signal = sky(lon, lat) + shared + red_noise(n, rng, 0.005, 1.5)
+        streams.append(jointmap.Timestream(signal, lon_deg=lon, lat_deg=lat, sample_rate_hz=20, detector=f"d{d}"))
+    return streams
+
+
+def disk_raster(seed=0, lag_samples=0.0):
+    """A disk of 2,000 times the noise, on rows a pixel (2 arcmin) apart that never cross."""
+
+    def place(t):
+        row, along = np.divmod(t / 160.3, 1)
+        return 40 + np.where(row % 2, 0.6 - 1.2 * along, 1.2 * along - 0.6) / np.cos(np.radians(20)), 19.5 + row / 30
+
+    def sky(lon, lat):
+        return 1000 * (1 - np.tanh((np.hypot((lon - 40) * np.cos(np.radians(20)), lat - 20) - 0.27) / 0.05))
+
+    t = np.arange(4960.0)
+    signal = sky(*place(t - lag_samples)) + red_noise(len(t), np.random.default_rng(seed), 0.01)
+    return jointmap.Timestream(signal, lon_deg=place(t)[0], lat_deg=place(t)[1], sample_rate_hz=10), sky

@@ -85,7 +85,7 @@ def test_pixel_numbers_give_a_table_and_a_rerun_leaves_nothing_stale(run):
 def test_an_unconverged_estimate_is_written_and_marked(run):
     write_fence()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jointmap._estimation.adaptive.NOISE_TOLERANCE_SIGMA", 0.0)
+        patch.setattr("jointmap._estimation.search.NOISE_TOLERANCE_SIGMA", 0.0)
         status, printed = run("map", "tod.csv", "--out=m", "--max-iterations=1", "--no-report")
     assert status == 3
     assert "did not converge" in printed
@@ -195,7 +195,7 @@ def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run):
     with subprocess.Popen([sys.executable, "-c", eager, *words, "--out=m"]) as process:
         checkpoint = Path("m/.jointmap-checkpoint.npz")
         while process.poll() is None and not (
-            checkpoint.exists() and json.loads(str(np.load(checkpoint)["state"]))["spikes"]
+            checkpoint.exists() and json.loads(str(np.load(checkpoint)["state"]))["findings"]["spikes"]
         ):
             time.sleep(0.005)
         process.kill()
@@ -206,7 +206,8 @@ def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run):
     assert "Resumed from iteration" in run(*words, "--out=m")[1]
     resumed = jointmap.load_map("m")
     assert resumed.summary["flagged"] == whole.summary["flagged"] == {"spike": 1}
-    assert rms(resumed.map - whole.map) < 0.05 * rms(whole.map)
+    sigma = jointmap.make_map(stream, pixel_size_arcmin=4, noise=whole.noise, checks=False).sigma
+    assert rms((resumed.map - whole.map) / sigma) < 0.1  # the solver's tolerance
     assert not checkpoint.exists()
 
 

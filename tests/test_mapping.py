@@ -2,7 +2,20 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import QUICK, all_sky, blob, centred, fence, knee_table, on_patch, raster, red_noise, rms, with_signal
+from support import (
+    QUICK,
+    all_sky,
+    blob,
+    centred,
+    fence,
+    knee_table,
+    on_patch,
+    raster,
+    red_noise,
+    rms,
+    warned,
+    with_signal,
+)
 
 import jointmap
 from jointmap import InputError, Timestream, make_map
@@ -10,10 +23,6 @@ from jointmap._estimation.knee_fit import band_average
 from jointmap._simulation.noise import random_flags, stationary_noise
 from jointmap._simulation.scans import fence_scan
 from jointmap._sky.healpix import Healpix
-
-
-def warned(result, phrase):
-    return any(phrase in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("run", [1, 20])
@@ -223,7 +232,8 @@ def test_any_shape_in_many_short_segments(spectrum, has_the_form):
     result = make_map(Timestream(sky[pixels] + noise, pixel=pixels, segment=np.arange(30000) // 300))
     assert rms((result.map - sky) / result.sigma) == pytest.approx(1, abs=0.12)
     assert result.summary["noise_fit"][0]["fits"] == has_the_form
-    assert warned(result, "do not fit") != has_the_form
+    assert any("do not fit" in note for note in result.notes) != has_the_form
+    assert not warned(result, "do not fit")
 
 
 def test_the_knee_fit_has_honest_errors():

@@ -99,3 +99,40 @@ def test_bandpowers_of_a_sky_with_plancks_spectrum(outside_data):
     expected = [d_ell[low:high].mean() for low, high in zip(bands["l_lo"], bands["l_hi"], strict=True)]
     assert np.all(np.abs(bands["d_ell"] - expected) < 3 * bands["d_ell_sigma"])
     assert rms(centred(found.wiener - sky) / found.wiener_sigma) == pytest.approx(1, abs=0.15)
+
+
+def solar_disk(lon, lat, values, centre):
+    distance_arcmin = 60 * np.hypot(lon - centre[0], lat - centre[1])
+    return np.nanmedian(values[distance_arcmin < 9]) - np.nanmedian(values[distance_arcmin > 28])
+
+
+def sun(outside_data, name):
+    """The map, its disk over that of the raw samples, and each channel's NET over that of blank sky."""
+    column = "ch2" if name.startswith("sun") else "signal"
+    streams = read_timestreams(outside_data / f"sun/{name}.csv.gz", columns={"signal": column})
+    result = make_map(streams, pixel_size_arcmin=2, errors=False)
+    lon, lat, signal = (np.asarray(getattr(streams[0], key)) for key in ("lon_deg", "lat_deg", "signal"))
+    on_disk = signal > np.percentile(signal, [5, 95]).mean()
+    centre, nets = (lon[on_disk].mean(), lat[on_disk].mean()), []
+    for stream, row in zip(streams, result.summary["noise_fit"], strict=True):
+        blank = np.hypot(stream.lon_deg[1:-1] - centre[0], stream.lat_deg[1:-1] - centre[1]) > 0.5
+        interval_s = np.median(np.diff(stream.time_s[:]))
+        nets.append(row["net"] / np.std(np.diff(stream.signal[:], 2)[blank]) * np.sqrt(6 / interval_s))
+    mapped = solar_disk(*result.wcs.wcs_pix2world(*np.indices(result.map.shape)[::-1], 0), result.map, centre)
+    return result, mapped / solar_disk(lon, lat, signal, centre), np.array(nets)
+
+
+@pytest.mark.parametrize("name", ["sun2017", "sun1999", "beams2017", "beams1999"])
+def test_the_sun_keeps_its_disk(outside_data, name):
+    """Data: Solar Submillimeter Telescope, CRAAM/Mackenzie and CASLEO."""
+    result, disk, nets = sun(outside_data, name)
+    assert disk == pytest.approx(1, abs=0.03)
+    assert result.summary["solver_iterations"] < 1500
+    assert np.all((nets > 1 / 1.5) & (nets < 1.5)), nets
+    assert result.warnings == []
+
+
+def test_without_the_cures_the_check_fires_on_the_sun(outside_data, no_cures):
+    result, disk, _ = sun(outside_data, "sun2017")
+    assert any("Signal was lost" in warning for warning in result.warnings)
+    assert disk == pytest.approx(1, abs=0.05)

@@ -61,6 +61,7 @@ def test_a_map_of_format_1_opens_whole(kind, tmp_path):
             assert np.abs(found["d_ell"] - expected[f"{kind} d_ell"]) < 0.05 * found["d_ell_sigma"]
     result.write(tmp_path)
     np.testing.assert_array_equal(jointmap.load_map(tmp_path).map, result.map)
+    assert not any(b"PIXVALUE" in path.read_bytes() for path in tmp_path.glob("*.fits"))
 
 
 def test_noise_and_gains_of_format_1_still_apply():
@@ -68,14 +69,18 @@ def test_noise_and_gains_of_format_1_still_apply():
     settings = {"nside": 2, "stokes": "IQU", "gains": STORED / "gains/gains.csv"}
     again = jointmap.make_map(streams, noise=STORED / "healpix/noise.csv", **settings)
     stored = jointmap.load_map(STORED / "healpix")
+    # Format 1 holds the bilinear nodes, and later maps their mean over each pixel.
+    nodes = stored.map.T[stored.hits > 0].ravel()
+    means = (again._model().means[: len(nodes), : len(nodes)] @ nodes).reshape(-1, 3).T
+    means[0] -= means[0].mean()
     # Each solve is good to 0.1 sigma, and the stored noise is one update later than its map.
-    assert np.nanmax(np.abs(again.map - stored.map) / stored.sigma) < 0.3
+    assert np.max(np.abs(again.map[:, stored.hits > 0] - means) / again.sigma[:, stored.hits > 0]) < 0.3
 
 
 def test_a_newer_format_is_refused(run, tmp_path):
     shutil.copytree(STORED / "healpix", tmp_path / "m")
     summary = json.loads((tmp_path / "m/summary.json").read_text())
-    (tmp_path / "m/summary.json").write_text(json.dumps(summary | {"format_version": 2}))
+    (tmp_path / "m/summary.json").write_text(json.dumps(summary | {"format_version": 99}))
     status, printed = run("spectrum", tmp_path / "m", "--out", tmp_path / "s")
     assert status == 2
-    assert "format version 2, which is newer" in printed
+    assert "format version 99, which is newer" in printed

@@ -20,13 +20,13 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ._base import InputError
     from ._calibration.calibrate import calibrate
     from ._calibration.result import Calibration
-    from ._estimation.noise_table import NoiseTable
+    from ._errors import InputError
     from ._io.timestreams import read_timestreams
     from ._mapping.make_map import make_map
     from ._mapping.result import MapResult, load_map
+    from ._noise_table import NoiseTable
     from ._simulation.observation import simulate
     from ._spectrum.estimate import SpectrumResult, estimate_spectrum
     from ._timestream import Timestream
@@ -34,9 +34,9 @@ if TYPE_CHECKING:
 # Each name is imported at first use, so that `jointmap --help` does not wait for numba.
 _HOMES = {
     "Calibration": "_calibration.result",
-    "InputError": "_base",
+    "InputError": "_errors",
     "MapResult": "_mapping.result",
-    "NoiseTable": "_estimation.noise_table",
+    "NoiseTable": "_noise_table",
     "SpectrumResult": "_spectrum.estimate",
     "Timestream": "_timestream",
     "calibrate": "_calibration.calibrate",

@@ -1,6 +1,6 @@
 """What every layer shares: the array type, the one error for bad input, and compilation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -9,22 +9,8 @@ Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-class InputError(ValueError):
-    """The data, a file or a setting cannot be used. The message names the cause."""
-
-
-class NoSamplesError(InputError):
-    """Too little is left once the bad samples are out."""
-
-
-def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-
-
-def require_positive(name: str, value: float | None) -> None:
-    if value is not None and not value > 0:
-        raise InputError(f"{name} must be positive, not {value}")
+def listed(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def compiled(function: _Function) -> _Function:

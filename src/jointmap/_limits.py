@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ._base import InputError
+from ._errors import InputError
 
 MAX_NSIDE = 8192
 MAX_PATCH_PIXELS = 10**8

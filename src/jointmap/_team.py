@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._base import Array, require_positive
+from ._base import Array
+from ._errors import require_positive
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

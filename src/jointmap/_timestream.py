@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._base import Array, InputError, require_choice, require_positive
+from ._base import Array
+from ._errors import InputError, require_choice, require_positive
 
 FRAMES = ("galactic", "equatorial", "ecliptic")
 # An array, or anything else with a length that gives an array when sliced.

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._io.units import factor
 from .._sky.dipole import Dipole
 from .._timestream import Lazy, Timestream, take

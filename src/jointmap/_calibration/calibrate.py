@@ -1,24 +1,28 @@
 """Section 4: each detector's gain from the dipole, with its noise unknown."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, NoSamplesError, require_choice, require_positive
-from .._estimation.adaptive import NoiseFit, Options
+from .._base import Array
+from .._errors import InputError, NoSamplesError
 from .._estimation.description import estimated_table, noise_warnings
-from .._estimation.noise_table import NoiseTable, join_tables, tabulate
-from .._io.files import PathName
+from .._estimation.fit import Options, State
+from .._estimation.noise_table import tabulate
+from .._estimation.search import Watcher, converged, search
 from .._io.maps import SkyMap, read_sky_map
-from .._io.summary import describe_settings, new_summary
+from .._io.summary import Summary
 from .._io.tables import GAIN_COLUMNS, read_d_ell
 from .._io.units import factor
+from .._model.findings import Findings
 from .._model.layout import split_streams
 from .._model.loading import require_room
-from .._sky.dipole import PLANCK_2018, Dipole, pointing_frame
+from .._noise_table import NoiseTable, join_tables
+from .._settings import CalibrationSettings, PathName, keywords_of
+from .._sky.dipole import Dipole, pointing_frame
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, reader_warnings
@@ -29,69 +33,48 @@ from .result import Calibration
 from .segments_method import fit_segments
 from .shortcut import interpolated_noise
 
-METHODS = ("gls", "segments", "interpolate")
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationSummary(Summary):
+    iterations: int
+    dipole: list[str]
+    detectors: dict[str, dict[str, Any]]
+    flagged: dict[str, int]
+    templates: list[dict[str, Any]]
 
 
-def calibrate(
-    data: Timestream | Iterable[Timestream],
-    *,
-    method: str = "gls",
-    gain_interval_s: float | None = None,
-    mask: Array | PathName | None = None,
-    galaxy: Array | PathName | None = None,
-    galaxy_amplitude: str = "free",
-    cmb: str = "auto",
-    cmb_spectrum: Array | PathName | None = None,
-    solar_dipole: tuple[float, float, float] = PLANCK_2018,
-    orbital_dipole: bool = True,
-    segment_s: float | None = None,
-    despike: bool = True,
-    stationary: bool = False,
-    max_iterations: int = 100,
-    threads: int | None = None,
-    progress: Callable[[str, float], None] | None = None,
-) -> Calibration:
+@keywords_of(CalibrationSettings)
+def calibrate(data: Timestream | Iterable[Timestream], settings: CalibrationSettings) -> Calibration:
     """Fit d = gain x dipole + templates + n for each detector.
 
     Args:
         data: Timestreams with `dipole_k`, or with coordinates and a `frame`. Their `templates` are
             fitted too, and so marginalised in the gains' errors.
-        method: "gls" estimates the noise spectrum with the gain. "interpolate" reads it from the
-            periodogram, across the dipole's spike, with no iteration. "segments" assumes white
-            noise on an offset and a drift in each short segment.
-        gain_interval_s: Fit a gain in each interval of this length.
-        mask: A HEALPix file, or a RING array in the pointing's frame. Samples below 0.5 are left out.
-        galaxy: A template, given likewise.
-        galaxy_amplitude: "free", or the "same" as the dipole's; the map is then in K unless its
-            header gives mK or uK.
-        cmb: Count the CMB anisotropy as noise: "on", "off", or "auto", when the residual shows a sky.
-        cmb_spectrum: Its D_l in uK^2 from l = 0, or a table of it. By default a flat 1000.
-        solar_dipole: Its amplitude in microkelvin, and Galactic l and b in degrees.
-        orbital_dipole: Add the orbit's, where the data have a velocity or absolute times.
-        segment_s: For "segments", their length; two spins by default. Otherwise as in `make_map`.
-        despike, stationary, max_iterations, threads, progress: As in `make_map`.
 
     Raises:
         InputError: The data or a setting cannot be used.
     """
-    settings = describe_settings(locals())
-    require_choice("the method", method, METHODS)
-    require_choice("the Galaxy's amplitude", galaxy_amplitude, ("free", "same"))
-    require_choice("cmb", cmb, ("auto", "on", "off"))
-    require_positive("the gain interval", gain_interval_s)
-    require_positive("the segment length", segment_s)
-    require_positive("the number of iterations", max_iterations)
-    if cmb == "auto" and cmb_spectrum is not None:
-        cmb = "on"
+    method, cmb_spectrum, segment_s, progress = (
+        settings.method,
+        settings.cmb_spectrum,
+        settings.segment_s,
+        settings.progress,
+    )
+    cmb = "on" if settings.cmb == "auto" and cmb_spectrum is not None else settings.cmb
     if cmb == "on" and method == "segments":
         raise InputError("the segment method assumes white noise, and cannot count the CMB")
-    team, streams = Team(threads), as_timestreams(data)
+    team, streams = Team(settings.threads), as_timestreams(data)
     require_room(streams, team, 64)
-    sky, warnings = _sky_model(Dipole(solar_dipole, orbital_dipole), mask, galaxy, galaxy_amplitude)
+    sky, warnings = _sky_model(
+        Dipole(settings.solar_dipole, settings.orbital_dipole),
+        settings.mask,
+        settings.galaxy,
+        settings.galaxy_amplitude,
+    )
     d_ell = PLATEAU_D_ELL_UK2 if cmb_spectrum is None else cmb_spectrum
     job = _Job(
         method,
-        Options("reml", 0, despike, stationary, max_iterations, single_tone=True),
+        Options("reml", 0, settings.despike, settings.stationary, settings.max_iterations, single_tone=True),
         cmb,
         d_ell if isinstance(d_ell, np.ndarray) else read_d_ell(d_ell),
         segment_s,
@@ -108,25 +91,25 @@ def calibrate(
         try:
             if not own:
                 raise failure
-            job.fit(name, Assembly(streams, own, team, sky, origin_s, gain_interval_s))
+            job.fit(name, Assembly(streams, own, team, sky, origin_s, settings.gain_interval_s))
         except NoSamplesError as error:
             failure = error
             job.warnings.append(f"Detector {name} is dead or constant, and was dropped: {error}")
     if not job.gains:
         raise failure
-    summary = new_summary(
-        "calibrate",
-        job.converged,
-        list(dict.fromkeys(job.warnings)),
+    summary = CalibrationSummary(
+        command="calibrate",
+        converged=job.converged,
+        warnings=list(dict.fromkeys(job.warnings)),
         iterations=job.iterations,
         dipole=sorted({sky.dipole.describe(stream) for stream in streams}),
         detectors=job.details,
         flagged=dict(dropped + job.flagged),
         templates=job.templates,
-        settings=settings,
+        settings=settings.record(),
     )
     gains = dict(zip(GAIN_COLUMNS, map(np.concatenate, zip(*job.gains, strict=True)), strict=True))
-    return Calibration(gains, join_tables(job.tables) if job.tables else None, summary)
+    return Calibration(gains, join_tables(job.tables) if job.tables else None, summary.as_json())
 
 
 def _sky_model(
@@ -170,7 +153,7 @@ class _Job:
 
     def fit(self, name: str, assembly: Assembly) -> None:
         if self.method == "segments":
-            amplitudes, weight, length_s = fit_segments(assembly.build([]), self.segment_s)
+            amplitudes, weight, length_s = fit_segments(assembly.build(Findings()), self.segment_s)
             on_sky, self.details[name] = np.zeros((len(weight), 0)), {"segment_s": length_s}
         else:
             amplitudes, weight, on_sky = self._fit_with_spectrum(name, assembly)
@@ -202,15 +185,15 @@ class _Job:
 
     def _fit_with_spectrum(self, name: str, assembly: Assembly) -> tuple[Array, Array, Array]:
         if self.method == "gls":
-            fit = NoiseFit(assembly.build, self.options).run()
-            layout, solver, noise = fit.problem.layout, fit.solver, fit.noise
+            fit = search(assembly.build, self.options, Watcher(), State())
+            layout, solver, noise = fit.layout, fit.solver, fit.noise
             self.tables.append(estimated_table(fit))
-            self.warnings += noise_warnings(fit, [])
-            self.converged &= fit.converged
+            self.warnings += noise_warnings(fit)
+            self.converged &= converged(fit)
             self.iterations = max(self.iterations, len(fit.state.history))
-            self.flagged["spike"] += len(fit.state.spikes)
+            self.flagged["spike"] += len(fit.state.findings.spikes)
         else:
-            problem = assembly.build([])
+            problem = assembly.build(Findings())
             layout, solver = problem.layout, MatrixFreeSolver(problem.design)
             noise, dof = interpolated_noise(problem, solver)
             solver.solve(noise)

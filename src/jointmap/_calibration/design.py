@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._base import Array
-from .._estimation.adaptive import Problem
+from .._estimation.fit import Problem
 from .._io.maps import SkyMap
 from .._limits import require_dense
 from .._model.design import Design
-from .._model.layout import Layout, Place, Places, Sheet
+from .._model.findings import Findings
+from .._model.layout import Layout, Sheet
 from .._model.loading import load, read_template, template_block
 from .._model.segments import Segment
 from .._sky.dipole import Dipole, pointing_frame
@@ -108,9 +109,8 @@ class Assembly:
             excluded["masked"] = sheet.fill(lambda s: self.sky.masked(self.streams[s.stream], s.rows), bool)
         return excluded, values
 
-    def build(self, cuts: list[Place]) -> Problem:
-        segments = Places(self.streams, cuts).cut(self.segments)
-        loaded = load(self.streams, segments, self.team, self._inspect)
+    def build(self, findings: Findings) -> Problem:
+        loaded = load(self.streams, self.segments, self.team, self._inspect, findings)
         self.flagged, panels = loaded.flagged, []
         for sheet, panel, values in zip(loaded.layout.sheets, loaded.panels, loaded.extras, strict=True):
             interval = sheet.fill(lambda s: self.intervals.searchsorted(self._interval(s)), np.int32)

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from .._base import Array
-from .._estimation.noise_table import NoiseTable
 from .._io.csv_writer import as_columns, write_csv
-from .._io.files import PathName
 from .._io.summary import Summarised, write_result
 from .._io.tables import SEGMENTS, write_noise
+from .._noise_table import NoiseTable
+from .._settings import PathName
 
 OUTPUTS = ("gains.csv", "noise.csv", SEGMENTS, "templates.csv")
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._base import Array, InputError
-from .._estimation.adaptive import Problem
+from .._base import Array
+from .._errors import InputError
+from .._estimation.fit import Problem
 from .._model.basis import to_modes
 
 _SPINS = 2

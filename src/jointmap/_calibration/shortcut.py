@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._base import Array
-from .._estimation.adaptive import Problem
 from .._estimation.band_choice import smooth_bands, with_knee_shape
+from .._estimation.fit import Problem
 from .._model.noise import Noise
 from .._solvers.matrix_free import MatrixFreeSolver
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import jointmap
 
-from .._base import InputError
+from .._errors import InputError
 from .._io.atomic import SUMMARY, check_destination
 from .._io.files import expand, sha256
 from .._team import Team
@@ -121,7 +121,7 @@ def _simulate(options: dict[str, Any]) -> int:
         raise InputError(f"{path} exists. Choose another --out, or replace a file with --force.")
     stream, sky = jointmap.simulate(**options)
     write_timestream(path, stream, {"sky": sky})
-    print(f"Wrote {len(sky):,} samples to {path}")
+    print(f"Wrote {sky.size:,} samples to {path}")
     return 0
 
 

@@ -16,7 +16,7 @@ def _communicator() -> Any:
     launched = any(os.environ.get(name, "1") != "1" for name in _MPI_SIZE_VARIABLES)
     if not launched and "PMIX_RANK" not in os.environ:
         return None
-    from .._base import InputError
+    from .._errors import InputError
 
     try:
         from mpi4py import MPI
@@ -35,7 +35,7 @@ def main(arguments: list[str] | None = None) -> int:
     except UsageError as error:
         sys.stderr.write(f"jointmap: error: {error}\n")
         return 2
-    from .._base import InputError
+    from .._errors import InputError
     from . import commands
 
     comm = None

@@ -47,7 +47,7 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
         f"{summary['pixels']:,} pixels. {state} after {summary['iterations']} noise and "
         f"{summary['solver_iterations']} solver iterations."
     ]
-    if "resumed_from_iteration" in summary:
+    if summary["resumed_from_iteration"]:
         lines.append(f"Resumed from iteration {summary['resumed_from_iteration']}.")
     if summary["flagged"]:
         lines.append("Left out: " + ", ".join(f"{n:,} {why}" for why, n in summary["flagged"].items()))
@@ -55,13 +55,14 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
         knee = f"knee {row['fknee_hz']:.3g} Hz, slope {row['alpha']:.2f}" if row["fknee_hz"] else "no knee"
         lines.append(f"Noise of {row['detector']}: NET {row['net']:.4g} {summary['unit'] or 'units'} sqrt(s), {knee}")
     checks = summary["checks"]
-    if scales := checks.get("signal_recovery", {}).get("scales"):
-        recovered = (f"{s['recovered']:.0%} at {s['wavelength_arcmin']:.4g}'" for s in scales)
-        lines.append("Smooth sky recovered: " + ", ".join(recovered))
+    if scales := [s for s in checks["signal_recovery"]["scales"] if s["recovered_sigma"] < 0.1]:
+        recovered = (f"{s['recovered']:.0%} at {s['wavelength_pixels']}" for s in scales)
+        lines.append(f"The map holds this much of the signal in the data: {', '.join(recovered)} pixels")
     if "null_map" in checks:
         white = checks["whiteness"]
         lines.append(
             f"Null map chi2/dof {checks['null_map']['chi2_per_dof']:.2f}; whiteness chi2/dof "
             f"{white['chi2'] / white['dof']:.2f}; {checks['unconstrained_modes']['other_modes']} extra free modes"
         )
-    return lines if checks else [*lines, "The checks were not run."]
+    lines += ["The other checks were not run."] * ("unconstrained_modes" not in checks)
+    return lines + [f"note: {note}" for note in summary["notes"]]

@@ -1,11 +1,11 @@
-"""Choose noise bands from the data: smooth ones first, then more where the residual has structure."""
+"""Smooth noise bands to start from, and the means by which finders add more."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base import Array
-from .._model.bands import grid_bins, grid_edges, smooth_bounds, split_bounds
+from .._model.bands import grid_bins, grid_edges, smooth_bounds
 from .._model.design import Design
 from .._model.layout import Layout
 from .._model.noise import GroupNoise, Noise
@@ -14,7 +14,7 @@ from .._solvers.system import Source, System
 from .knee_fit import band_average, fit_knee
 
 
-def _n_bins(layout: Layout, number: int) -> int:
+def bin_count(layout: Layout, number: int) -> int:
     return int(layout.groups[number].lengths.max())
 
 
@@ -26,7 +26,7 @@ def smooth_bands(layout: Layout, design: Design) -> Noise:
     good = layout.team.sum(good) * max(1 - design.n_shared / design.n_good, 0.05)
     groups = []
     for number, group in enumerate(layout.groups):
-        n_bins, n_detectors = _n_bins(layout, number), len(group.detectors)
+        n_bins, n_detectors = bin_count(layout, number), len(group.detectors)
         modes = np.zeros(n_bins)
         for length, count in zip(*np.unique(group.lengths, return_counts=True), strict=True):
             modes += count * np.bincount(grid_bins(length, layout.periodic, n_bins)[1:], None, n_bins)
@@ -43,7 +43,7 @@ def with_knee_shape(layout: Layout, noise: Noise, dof: Array) -> Noise:
     """
     groups = []
     for number, group in enumerate(noise.groups):
-        edges = np.maximum(group.edges, 0.25 / _n_bins(layout, number))
+        edges = np.maximum(group.edges, 0.25 / bin_count(layout, number))
         level, counted = group.level[0, 0], noise.view(dof, number).sum(axis=(0, 1))
         fit = fit_knee(edges[:-1], edges[1:], level, level * np.sqrt(2 / np.maximum(counted, 1)))
         if fit.knee_hz:
@@ -68,7 +68,7 @@ class _KneeShape:
 
 
 def _binned_power(layout: Layout, system: System, number: int, solution: Array, source: Source) -> Array:
-    n_bins, n_components = _n_bins(layout, number), system.noise.groups[number].level.shape[1]
+    n_bins, n_components = bin_count(layout, number), system.noise.groups[number].level.shape[1]
 
     def add(i: int, total: Array) -> None:
         white = system.whitened_residual(i, solution, source)
@@ -91,74 +91,19 @@ def fine_spectra(layout: Layout, solver: MatrixFreeSolver, noise: Noise, number:
     return _binned_power(layout, system, number, solver.solution, None), dof
 
 
-def _cell_bounds(group: GroupNoise, n_bins: int) -> Array:
+def cell_bounds(group: GroupNoise, n_bins: int) -> Array:
     return np.clip(np.ceil(group.edges * 2 * n_bins).astype(int), 1, n_bins)
 
 
-def _band_bounds(group: GroupNoise, n_bins: int) -> list[Array]:
-    cells = _cell_bounds(group, n_bins)
+def band_bounds(group: GroupNoise, n_bins: int) -> list[Array]:
+    cells = cell_bounds(group, n_bins)
     return [cells[np.flatnonzero(np.diff(band, prepend=-1, append=-1))] for band in group.band]
 
 
-def _subdivided(group: GroupNoise, n_bins: int, more: Array) -> tuple[GroupNoise, Array]:
+def subdivided(group: GroupNoise, n_bins: int, more: Array) -> tuple[GroupNoise, Array]:
     """The same noise with more cells, and the first bin of each."""
-    cells = _cell_bounds(group, n_bins)
+    cells = cell_bounds(group, n_bins)
     bounds = np.union1d(cells, more)
     parent = cells.searchsorted(bounds[:-1], "right") - 1
     copied = {name: getattr(group, name)[..., parent] for name in ("level", "band", "zone")}
     return replace(group, edges=grid_edges(bounds, n_bins), loadings=group.loadings[parent], **copied), bounds[:-1]
-
-
-def refine_bands(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Noise:
-    """The noise with lines and steep slopes in bands of their own; itself, if it has none."""
-    groups = list(noise.groups)
-    for number, group in enumerate(groups):
-        power, dof = fine_spectra(layout, solver, noise, number)
-        old = _band_bounds(group, power.shape[1])
-        new = [split_bounds(*component) for component in zip(old, power, dof, strict=True)]
-        if sum(map(len, new)) == sum(map(len, old)):
-            continue
-        group, firsts = _subdivided(group, power.shape[1], np.concatenate(new))
-        band = np.array([own.searchsorted(firsts, "right") - 1 for own in new])
-        excess = [
-            ((np.add.reduceat(q, own[:-1]) + 1) / (np.add.reduceat(n, own[:-1]) + 1))[members]
-            for q, n, own, members in zip(power, dof, new, band, strict=True)
-        ]
-        groups[number] = replace(group, level=group.level * np.array(excess), band=band)
-    return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
-
-
-def tilt_lowest_bands(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Noise:
-    """Give each lowest band octave steps that follow a fitted power law.
-
-    That band spans many octaves. One level would overweight the slowest modes, and so understate
-    the error of a slow template or of the map's largest scales.
-    """
-    groups = list(noise.groups)
-    for number, group in enumerate(groups):
-        n_bins = _n_bins(layout, number)
-        bands, cells = _band_bounds(group, n_bins), _cell_bounds(group, n_bins)
-        if (widest := max(own[1] for own in bands)) < 4:
-            continue
-        power, dof = fine_spectra(layout, solver, noise, number)
-        tilted, firsts = _subdivided(group, n_bins, 2 ** np.arange(int(np.log2(widest))))
-        factor = np.ones(tilted.band.shape)
-        for c, own in enumerate(bands):
-            k = np.arange(1, own[min(3, len(own) - 1)])
-            level = np.exp(np.log(group.level[:, c]).mean(axis=0))[cells.searchsorted(k, "right") - 1]
-            slope = _likeliest_slope(k, power[c, k] * level, dof[c, k])
-            octave = np.log2(np.arange(1, own[1])).astype(int).clip(max=max(int(np.log2(own[1])) - 1, 0))
-            steps = (np.bincount(octave, k[: len(octave)] ** -slope) / np.bincount(octave))[octave]
-            inside = firsts < own[1]
-            factor[c, inside] = steps[firsts[inside] - 1] / steps.mean()
-        if np.ptp(factor) > 0:
-            groups[number] = replace(tilted, level=tilted.level * factor)
-    return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
-
-
-def _likeliest_slope(k: Array, power: Array, dof: Array) -> float:
-    """Of power ~ k^-slope; zero unless a slope is clearly better."""
-    slopes = np.arange(0, 3.01, 0.125)
-    tilts = k ** slopes[:, None]
-    cost = dof.sum() * np.log(tilts @ power + 1e-300) - np.log(tilts) @ dof
-    return float(slopes[cost.argmin()]) if cost[0] - cost.min() > 4 else 0.0

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 
 _SMALLEST_SHARE = 1e-6
 

@@ -4,18 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from .adaptive import NoiseFit
+from .._base import listed
+from .._model.noise import pool
+from .._noise_table import NoiseTable
+from .fit import Fit
 from .knee_fit import fit_knee
-from .noise_table import NoiseTable, tabulate
+from .noise_table import tabulate
+from .search import converged
 
 
-def estimated_table(fit: NoiseFit, local: bool = True) -> NoiseTable:
+def estimated_table(fit: Fit, local: bool = True) -> NoiseTable:
     design, reml = fit.solver.design, fit.options.estimator == "reml"
     n_all = design.team.total(sum(panel.signal.size for panel in design.panels))
     absorbed = max(1 - fit.step.dof.sum() / n_all, 0)
     # What the fit absorbs is shared between bands, and measured with random probes. Both add error.
     inflation = (1 + reml * absorbed / len(fit.solver.probes)) / max(1 - absorbed, 0.01)
-    return tabulate(fit.problem.layout, fit.noise, fit.step.dof / inflation, local)
+    noise = fit.noise
+    if fit.safe_above is not None:  # the weights are flatter than the noise that was measured
+        power, dof = (pool(values, noise.ties[0]) + 1 for values in (fit.step.power, fit.step.dof))
+        noise = noise.with_level(noise.level * power / dof)
+    return tabulate(fit.layout, noise, fit.step.dof / inflation, local)
 
 
 def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:
@@ -42,17 +50,20 @@ def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:
     return rows
 
 
-def noise_warnings(fit: NoiseFit, rows: list[dict[str, Any]]) -> list[str]:
+def knee_notes(rows: list[dict[str, Any]]) -> list[str]:
+    if not (poor := [row["detector"] for row in rows if not row["fits"]]):
+        return []
+    return [
+        f"A white level, knee and slope do not fit the noise of {listed(poor)}. Use noise.csv, not "
+        "noise_fit.csv. The map does not rely on that form."
+    ]
+
+
+def noise_warnings(fit: Fit) -> list[str]:
     warnings = []
     if fit.noiseless:
         warnings.append("The data have no measurable noise. The spectra and errors reflect rounding alone.")
-    elif poor := [row["detector"] for row in rows if not row["fits"]]:
-        warnings.append(
-            f"A white level, knee and slope do not fit the noise of {', '.join(poor[:8])}"
-            f"{f' and {len(poor) - 8} more' * (len(poor) > 8)}. Use noise.csv, not noise_fit.csv. "
-            "The map does not rely on that form."
-        )
-    if fit.solver.converged and not fit.converged:
+    if fit.solver.converged and not converged(fit):
         warnings.append(
             f"The noise estimate did not converge in {fit.options.max_iterations} iteration(s): a band "
             f"still moves by {fit.step.change_sigma:.2g} sigma. Raise --max-iterations."

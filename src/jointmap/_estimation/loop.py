@@ -12,7 +12,8 @@ from itertools import islice
 
 import numpy as np
 
-from .._base import Array, InputError, require_choice
+from .._base import Array
+from .._errors import InputError, require_choice
 from .._model.noise import Noise, pool
 from .._solvers.interface import Solver
 
@@ -27,6 +28,8 @@ class Estimator:
     name: str = "reml"
     prior_nu: float = 1.0  # P(N_alpha) ~ N_alpha^-nu; REML takes no prior
     lowest_level: Array | float = 0.0  # keeps noiseless data from dividing by zero
+    # Further limits, from the new levels and the share of each one's modes that the fit leaves.
+    floor: Callable[[Noise, Array], Array] | None = None
 
     def __post_init__(self) -> None:
         require_choice("the estimator", self.name, ESTIMATORS)
@@ -106,11 +109,14 @@ def _step(
         np.maximum(noise.level * np.exp(m.sum(axis=0)), estimator.lowest_level)
         for m in (moves, momentum(moves) if momentum else moves)
     )
-    new, amplitudes = noise.with_level(taken), solver.amplitudes
     if before is None:
-        return Step(amplitudes, new, power * noise.level / taken, dof)
+        return Step(solver.amplitudes, noise.with_level(taken), power * noise.level / taken, dof)
     # A component that holds a small share of its modes' variance is that much less well measured.
     share = np.minimum(dof / np.maximum(solver.modes(noise), 1e-9), 1)
+    if estimator.floor:
+        floor = estimator.floor(noise.with_level(level), share)
+        level, taken = np.maximum(level, floor), np.maximum(taken, floor)
+    new, amplitudes = noise.with_level(taken), solver.amplitudes
     moved = dof * share * np.log(level / noise.level)
     change = max(
         np.max(np.abs(pool(moved, tie)) / np.sqrt(2 * np.maximum(pool(dof * share, tie), _FEW_DOF)))

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._model.noise import Noise
 from .._solvers.dense import DenseSolver
 from .loop import Estimator

@@ -4,17 +4,18 @@ import json
 import time
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import InputError
-from .._estimation.adaptive import State
+from .._errors import InputError
+from .._estimation.fit import State
 from .._model.blocks import Block
 from .._model.design import Design, Panel
+from .._model.findings import Findings
 from .._model.noise import GroupNoise, Noise
 from .._team import Team
 from .._timestream import Lazy, Timestream
@@ -22,6 +23,7 @@ from .atomic import replacing
 from .files import reading
 
 _NOISE_ARRAYS = ("edges", "level", "band", "stretch", "zone", "loadings")
+_SPARSE_PARTS = ("data", "indices", "indptr")
 _WORTH_SAVING_S = 2.0
 
 
@@ -36,14 +38,24 @@ def _noise_from(arrays: Mapping[str, Any]) -> Noise:
     )
 
 
-def write_model(path: Path, design: Design, noise: Noise) -> None:
-    """The pointing, gaps and noise: all that the map's covariance depends on. No signal."""
+class StoredModel(NamedTuple):
+    """All that a map's covariance depends on. The design holds no signal."""
+
+    design: Design
+    noise: Noise
+    means: Any  # the sparse matrix from bilinear nodes to the map's values; None if those are what was solved for
+
+
+def write_model(path: Path, design: Design, noise: Noise, means: Any) -> None:
     arrays = _noise_arrays(noise)
+    if means is not None:
+        arrays |= {f"means_{part}": getattr(means, part) for part in _SPARSE_PARTS}
     arrays["sizes"] = [len(design.panels), design.n_pixels, design.n_stokes, design.n_templates, design.periodic]
     for i, panel in enumerate(design.panels):
         arrays[f"panel{i}_shape"] = [panel.group, *panel.signal.shape]
         arrays[f"panel{i}_starts"] = [block.start for block in panel.blocks]
         arrays[f"panel{i}_epochs"], arrays[f"panel{i}_gaps"] = panel.epochs, panel.gaps
+        arrays[f"panel{i}_loose"], arrays[f"panel{i}_slack"] = panel.loose, panel.slack
         for j, block in enumerate(panel.blocks):
             arrays[f"panel{i}_index{j}"] = block.index
             if block.weight is not None:
@@ -51,7 +63,9 @@ def write_model(path: Path, design: Design, noise: Noise) -> None:
     np.savez(path, **arrays)
 
 
-def read_model(path: Path) -> tuple[Design, Noise]:
+def read_model(path: Path) -> StoredModel:
+    from scipy.sparse import csr_array
+
     with reading(path), np.load(path, allow_pickle=False) as arrays:
         n_panels, n_pixels, n_stokes, n_templates, periodic = arrays["sizes"].tolist()
         panels = []
@@ -62,6 +76,7 @@ def read_model(path: Path) -> tuple[Design, Noise]:
                 for j, start in enumerate(arrays[f"panel{i}_starts"].tolist())
             )
             gaps, signal = arrays[f"panel{i}_gaps"], np.zeros(shape)
+            loose = arrays.get(f"panel{i}_loose", gaps[:0]), arrays.get(f"panel{i}_slack", np.zeros(0))
             # The kernels do not check their indices.
             n_shared = n_pixels * n_stokes + n_templates
             if (
@@ -75,8 +90,12 @@ def read_model(path: Path) -> tuple[Design, Noise]:
                 )
             ):
                 raise InputError(f"{path} is damaged: an index is out of range")
-            panels.append(Panel(group, arrays[f"panel{i}_epochs"], signal, gaps, blocks))
-        return Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team()), _noise_from(arrays)
+            panels.append(Panel(group, arrays[f"panel{i}_epochs"], signal, gaps, blocks, *loose))
+        design, means = Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team()), None
+        if "means_data" in arrays:
+            means = csr_array(tuple(arrays[f"means_{part}"] for part in _SPARSE_PARTS), shape=(design.n_shared,) * 2)
+            means.check_format()
+        return StoredModel(design, _noise_from(arrays), means)
 
 
 def fingerprint(streams: list[Timestream], settings: Mapping[str, Any]) -> str:
@@ -105,9 +124,10 @@ class Checkpoint:
     def save(self, state: State) -> None:
         if not self._writer or state.noise is None or time.monotonic() - self._began < _WORTH_SAVING_S:
             return
-        plain = {name: getattr(state, name) for name in ("stage", "cuts", "spikes", "history")}
+        plain = {"findings": asdict(state.findings), "turns": state.turns, "history": state.history}
         text = json.dumps({"job": self._identify(), **plain})
         arrays = {"state": text, "amplitudes": state.amplitudes, **_noise_arrays(state.noise)}
+        arrays |= {} if state.misfit is None else {"misfit": state.misfit}
         with replacing(self.path) as scratch:
             np.savez(scratch, **arrays)
 
@@ -118,7 +138,9 @@ class Checkpoint:
                 plain = json.loads(str(arrays["state"]))
                 if plain["job"] != self._identify():
                     return None
-                cuts, spikes = ([(name, at) for name, at in plain[key]] for key in ("cuts", "spikes"))
-                return State(plain["stage"], cuts, spikes, plain["history"], _noise_from(arrays), arrays["amplitudes"])
+                found = plain["findings"]
+                found |= {key: tuple(map(tuple, found[key])) for key in ("cuts", "spikes")}
+                solved = arrays.get("misfit"), _noise_from(arrays), arrays["amplitudes"]
+                return State(Findings(**found), *solved, plain["turns"], plain["history"])
         except InputError:
             return None

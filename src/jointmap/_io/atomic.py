@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._base import InputError
+from .._errors import InputError
 
 SUMMARY = "summary.json"
 _READY = ".jointmap-ready"

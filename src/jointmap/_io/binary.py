@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .table import Field, Table, as_text
 from .text import from_astropy
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 
 _MISSING = {
     "", "na", "n/a", "nan", "null", "none", "--", "-", "<na>", "nat", "-1.#ind", "1.#qnan",

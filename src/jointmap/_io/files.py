@@ -11,12 +11,12 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from .._base import InputError
+from .._errors import InputError
+from .._settings import PathName
 from .binary import read_fits, read_hdf5, read_npy, read_npz
 from .table import Table
 from .text import read_text
 
-PathName = str | PathLike[str]
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HASHED_BYTES = 2**22
 _DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}

@@ -9,10 +9,12 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
+from .._settings import PathName
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
-from .files import PathName, reading
+from .files import reading
 from .units import frame_named
 
 UNSEEN = -1.6375e30
@@ -64,11 +66,14 @@ def _image_cards(values: Array, patch: Patch, unit: str, frame: str | None) -> d
     return cards
 
 
-def write_map(path: Path, values: Array, pixelization: Healpix | Patch, unit: str, frame: str | None) -> None:
+def write_map(
+    path: Path, values: Array, pixelization: Healpix | Patch, unit: str, frame: str | None, means: bool = False
+) -> None:
     """`values` has the pixelisation's shape, after an axis of three for IQU. NaN is unseen."""
     polarised = values.ndim > len(pixelization.shape)
     cards: dict[str, Any] = {"CREATOR": "jointmap", "POLCCONV": "COSMO", "POLAR": polarised}
     cards |= {"COORDSYS": _COORDSYS[frame]} if frame else {}
+    cards |= {"PIXVALUE": "mean of the sky over the pixel"} if means else {}
     stored = ">i8" if values.dtype.kind == "i" else ">f8"
     with path.open("wb") as file:
         if isinstance(pixelization, Patch):

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._timestream import Column, Lazy, Timestream, derive
 from .cells import parse_dates
 from .table import Table, quoted, simplify, split_unit

@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
-from .._base import InputError
+from .._errors import InputError
 from .atomic import SUMMARY, check_destination, finish_pending, publish
 from .files import reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def plain(value: Any) -> Any:
@@ -28,7 +29,7 @@ def plain(value: Any) -> Any:
 
 
 class Summarised:
-    """A result, with the two entries of its summary that every caller should read."""
+    """A result, with the entries of its summary that every caller should read."""
 
     summary: dict[str, Any]
 
@@ -38,28 +39,32 @@ class Summarised:
 
     @property
     def warnings(self) -> list[str]:
+        """Each means that the result may be wrong."""
         return list(self.summary["warnings"])
 
-
-def describe_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of a call that shape its result. Arrays and tables are only noted as given."""
-    plumbing = ("data", "result", "threads", "comm", "checkpoint", "progress")
-    simple = (str, int, float, np.generic, tuple, list, Path, type(None))
-    return {
-        name: value if isinstance(value, simple) else "given in Python"
-        for name, value in arguments.items()
-        if name not in plumbing
-    }
+    @property
+    def notes(self) -> list[str]:
+        """What else is worth knowing."""
+        return list(self.summary.get("notes", []))
 
 
-def new_summary(command: str, converged: bool, warnings: list[str], **entries: Any) -> dict[str, Any]:
-    import ducc0
-    import numba
-    import scipy
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """What every job records. Each adds its own fields, and they become JSON here alone."""
 
-    versions = {module.__name__: module.__version__ for module in (np, scipy, numba, ducc0)}
-    head = {"format_version": FORMAT_VERSION, "command": command, "converged": converged, "warnings": warnings}
-    return dict(plain({**head, **entries, "versions": {"jointmap": __version__, **versions}, "inputs": []}))
+    command: str
+    converged: bool
+    warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+    settings: dict[str, Any]
+
+    def as_json(self) -> dict[str, Any]:
+        import ducc0
+        import numba
+        import scipy
+
+        versions = {"jointmap": __version__} | {m.__name__: m.__version__ for m in (np, scipy, numba, ducc0)}
+        return dict(plain({"format_version": FORMAT_VERSION, **vars(self), "versions": versions, "inputs": []}))
 
 
 def write_result(folder: Path, summary: Mapping[str, Any], write: Callable[[Path], None]) -> None:

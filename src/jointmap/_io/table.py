@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._timestream import Column, Lazy
 
 _UNIT_IN_NAME = re.compile(r"(.*?)[\s_]*(?:\[(.*)\]|\((.*)\)|\s*/\s*(deg|rad|s|hz))", re.I | re.S)

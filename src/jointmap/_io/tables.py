@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base import Array, InputError
-from .._estimation.noise_table import NoiseTable, Span
+from .._base import Array
+from .._errors import InputError
+from .._noise_table import NoiseTable, Span
+from .._settings import PathName
 from .csv_writer import as_columns, write_csv
-from .files import PathName, read_table
+from .files import read_table
 from .table import Table
 from .units import required_factor
 

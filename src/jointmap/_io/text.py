@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._limits import require_memory
 from .cells import ISO_DATE, is_missing, is_value, parse_numbers
 from .table import Field, Table, as_text

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from .._base import InputError
+from .._errors import InputError
+from .._settings import PathName
 from .._timestream import Timestream
-from .files import PathName, expand, is_hdf5, read_table, reading
+from .files import expand, is_hdf5, read_table, reading
 from .litebird import read_litebird, signal_fields
 from .roles import Choices, parse_columns, table_timestreams, wanted_names
 from .toast import is_toast, read_toast

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._timestream import Column, Lazy, Timestream, derive
 from .binary import hdf5_field
 from .quaternions import angles, pointing_columns

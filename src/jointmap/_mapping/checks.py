@@ -9,27 +9,32 @@ from .._estimation.band_choice import fine_spectra
 from .._model.design import Design
 from .._model.layout import Layout
 from .._model.noise import Noise
+from .._model.pixel_means import published
+from .._model.pointing import Sky
 from .._model.segments import Segment
 from .._sky.pixelization import Labels
 from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._solvers.system import Source, System
 from .._timestream import coordinates_deg
-from .pointing import Sky
+from .lost_signal import TOLERATED_LOSS
 
 Check = tuple[dict[str, Any], str | None]
 
-_WAVELENGTHS_PIXELS = (4, 8, 16, 32)
-_TOLERATED_LOSS = 0.1
+_WAVELENGTHS_PIXELS = (8, 16, 32)
 _ALARM_SIGMA = 5.0
+_LEAST_OVERLAP = 0.05  # of the map's modes must be seen by both halves, for their difference to mean anything
 
 
 def _typical_sigma(system: System) -> float:
     return float(np.median(system.sky_preconditioner.root[:, 0, 0]))
 
 
-def signal_recovery(layout: Layout, system: System, sky: Sky, bilinear: bool) -> Check:
-    """Scan smooth waves at the exact pointing, map them with the final weights, and compare."""
+def pixelisation_loss(layout: Layout, system: System, sky: Sky) -> Check:
+    """For nearest pointing: scan smooth waves at the exact pointing, map them with the final weights, and compare.
+
+    This shows what steps between pixels cost a sky that is too faint to show it itself.
+    """
     if isinstance(sky.pixelization, Labels) or any(s.lon_deg is None for s in layout.streams):
         return {"skipped": "the data have pixel numbers, not coordinates"}, None
     design, centres, pixel_rad = system.design, sky.axes[:, 0], sky.pixelization.pixel_rad
@@ -63,14 +68,13 @@ def signal_recovery(layout: Layout, system: System, sky: Sky, bilinear: bool) ->
              "wavelength_arcmin": float(np.degrees(wavelength * pixel_rad) * 60),
              "recovered": float(np.sum(sky.hits * given * found) / power)}
         )  # fmt: skip
-    worst = min(scales[1:], key=lambda scale: scale["recovered"])
+    worst = min(scales, key=lambda scale: scale["recovered"])
     warning = None
-    if worst["recovered"] < 1 - _TOLERATED_LOSS and design.n_pixels > 1:
+    if worst["recovered"] < 1 - TOLERATED_LOSS and design.n_pixels > 1:
         warning = (
             f"{'Most of the' if worst['recovered'] < 0.5 else 'Some'} signal is lost to pixelisation: "
             f"{worst['recovered']:.0%} of a smooth sky comes back on scales of "
-            f"{worst['wavelength_arcmin']:.3g} arcmin. Use "
-            f"{'smaller pixels' if bilinear else '--interpolation bilinear'}."
+            f"{worst['wavelength_arcmin']:.3g} arcmin. Use --interpolation bilinear."
         )
     return {"scales": scales}, warning
 
@@ -93,8 +97,10 @@ def _null_map(layout: Layout, system: System, solution: Array, source: Source) -
         return samples - mean * good  # a row's offset is not measured
 
     given, null = system.adjoint(flipped), np.zeros(system.design.size)
+    for span in system.design.loose:  # their own equations are met
+        given[span] = 0
     system.solve(null, residual=given.copy(), tolerance_sigma=1.0)
-    return system.design.centre(null), system.dot(null, given)
+    return null[: system.design.n_shared], system.dot(null, given)
 
 
 def null_test(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> tuple[Array, Check]:
@@ -110,16 +116,16 @@ def null_test(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> tuple[A
     excess_sigma = (chi2 - expected) / np.sqrt(2 * max(expected, 1) * (1 + 1 / len(probes)))
     figures = {"chi2": chi2, "dof": expected, "chi2_per_dof": chi2 / expected, "excess_sigma": excess_sigma}
     warning = None
-    if excess_sigma > _ALARM_SIGMA and chi2 > 1.1 * expected:
+    if excess_sigma > _ALARM_SIGMA and chi2 > 1.1 * expected and expected > _LEAST_OVERLAP * solver.design.n_sky:
         warning = (
             f"The two halves of the data disagree: the null map has chi2/dof = {chi2 / expected:.2f} "
             f"({excess_sigma:.0f} sigma). The gain, the pointing or the sky may have changed, and the "
-            "error bars are too small."
+            "error bars are too small. Map the two halves apart."
         )
     return null, (figures, warning)
 
 
-def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Check:
+def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise, given: bool) -> Check:
     """The whitened residual's spectrum, in bins finer than the bands, against simulated noise's."""
     pulls, total = [], np.zeros(2)
     for number, group in enumerate(noise.groups):
@@ -129,6 +135,7 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Check:
             starts = np.unique(np.geomspace(1, len(dof), 200).astype(int))[:-1]
             q, n = np.add.reduceat(power, starts), np.add.reduceat(dof, starts)
             q, n = q[n > 10], n[n > 10]
+            q = q if given else np.maximum(q, n)  # a floor under the estimate is meant to be too high
             # Departures of 5% cost nothing, however surely they are measured.
             pulls.append((np.cbrt(q / n) - 1 + 2 / (9 * n)) * 3 / np.sqrt(2 / n + 0.05**2))
             total += power.sum(), dof.sum()
@@ -140,12 +147,12 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> Check:
         warning = (
             f"The whitened residual is not white (chi2 = {chi2:.0f} in {n_bins} frequency bins, variance "
             f"{figures['variance']:.3g}). The noise model does not describe the data, so the error "
-            "bars are unreliable."
+            f"bars are unreliable. {'Leave out --noise.' if given else 'Flag the stretches where the noise is unsteady.'}"
         )
     return figures, warning
 
 
-def unconstrained_modes(system: System) -> Check:
+def unconstrained_modes(system: System, means: Any) -> Check:
     """Observe a random map without noise. What fails to come back is not measured by this scan."""
     design = system.design
     n_patches = int(design.patches.max()) + 1
@@ -153,7 +160,7 @@ def unconstrained_modes(system: System) -> Check:
     lost = np.zeros(design.size)
     lost[: design.n_sky] = scale * np.random.default_rng(0).standard_normal(design.n_sky)
     system.solve(lost, lambda i: np.zeros(design.panels[i].signal.shape), tolerance_sigma=1.0)
-    missing = design.centre(lost)[: design.n_sky] / scale
+    missing = published(design, means, lost)[: design.n_sky] / scale
     n_modes = max(round(float(missing @ missing)), 1) if missing @ missing > 0.005 else 0
     warning = None
     if n_modes:
@@ -161,8 +168,7 @@ def unconstrained_modes(system: System) -> Check:
         n_pixels = round(float(energy.sum() ** 2 / np.sum(energy**2)))
         warning = (
             f"The scan leaves about {n_modes:,} mode(s) unconstrained, besides the mean, over about "
-            f"{n_pixels:,} pixel(s). The map is arbitrary in them, and sigma leaves them out. Larger "
-            "pixels or more crossings would help."
+            f"{n_pixels:,} pixel(s). The map is arbitrary in them, and sigma leaves them out. Use larger pixels."
         )
     return {"patches": n_patches, "other_modes": n_modes}, warning
 
@@ -172,5 +178,5 @@ def disconnected_patches(design: Design) -> str | None:
         return None
     return (
         f"The map has {n_patches:,} disconnected patches that no scan links. Their offsets are "
-        "unconstrained, and each has been given a mean of zero."
+        "unconstrained, and each has been given a mean of zero. Compare values only within a patch."
     )

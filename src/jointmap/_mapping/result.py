@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from .._estimation.noise_table import NoiseTable
-from .._io.arrays import read_model, write_model
+from .._io.arrays import StoredModel, read_model, write_model
 from .._io.csv_writer import as_columns, write_csv
-from .._io.files import PathName, read_table
+from .._io.files import read_table
 from .._io.maps import read_own_map, write_map
 from .._io.summary import Summarised, read_summary, write_result
 from .._io.tables import SEGMENTS, read_noise, write_noise
-from .._model.design import Design
-from .._model.noise import Noise
+from .._noise_table import NoiseTable
+from .._settings import PathName
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.pixelization import Labels, Pixelization
@@ -36,6 +35,7 @@ class MapResult(Summarised):
     Attributes:
         map: HEALPix RING (pixels,), a patch (rows, columns), or one value for each of `pixels`.
             IQU adds a first axis of three. Unseen pixels are NaN. The mean intensity is zero.
+            Each value is the sky's mean over its pixel.
         sigma: Each value's error, correlated noise included; None if errors were off.
         hits: The good samples nearest to each pixel.
         null: Half the difference of the data's two halves; None if the checks were off.
@@ -50,7 +50,7 @@ class MapResult(Summarised):
     noise: NoiseTable
     summary: dict[str, Any]
     _pixelization: Pixelization = field(repr=False)
-    _model: Callable[[], tuple[Design, Noise]] | None = field(default=None, repr=False)
+    _model: Callable[[], StoredModel] | None = field(default=None, repr=False)
     _first_noise: NoiseTable | None = field(default=None, repr=False)
 
     @property
@@ -82,8 +82,9 @@ class MapResult(Summarised):
                 write_csv(folder / "null.csv", {"pixel": columns["pixel"], **nulls})
         else:
             for name, values in layers.items():
+                means = name != "hits" and self.summary.get("pixel_values") == "means"
                 unit = "" if name == "hits" else self.summary["unit"]
-                write_map(folder / f"{name}.fits", values, self._pixelization, unit, self.summary["frame"])
+                write_map(folder / f"{name}.fits", values, self._pixelization, unit, self.summary["frame"], means)
         write_noise(folder, self.noise)
         for name in ("noise_fit", "templates"):
             if self.summary[name]:

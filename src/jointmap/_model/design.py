@@ -2,9 +2,12 @@
 
 The parameter vector holds the *shared* parameters (the sky, then the templates), and then one for
 each of this rank's *gaps*: flagged, missing or padded samples. A gap's parameter stands in for the
-whole model at that sample, which is the same as giving the sample infinite noise.
+whole model at that sample, which is the same as giving the sample infinite noise. Last come this
+rank's *loose* samples, where the sky is too bright for the pixels to describe it. Each has a
+parameter that adds to the model and has a Gaussian prior: the same as extra white noise there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -29,6 +32,8 @@ class Panel:
     signal: Array  # (epochs, detectors, length), zero in the gaps
     gaps: Array  # sorted places in the flattened signal, int32
     blocks: tuple[Block, ...] = ()
+    loose: Array = field(default_factory=lambda: np.zeros(0, np.int32))  # places like the gaps', and none of them
+    slack: Array = field(default_factory=lambda: np.zeros(0))  # each loose sample's extra variance
 
     @property
     def length(self) -> int:
@@ -51,18 +56,29 @@ class Panel:
             return self
         signal = self.signal.copy()
         signal.reshape(-1)[places] = 0
-        return replace(self, signal=signal, gaps=np.union1d(self.gaps, places).astype(np.int32))
+        gaps, kept = np.union1d(self.gaps, places).astype(np.int32), ~np.isin(self.loose, places)
+        return replace(self, signal=signal, gaps=gaps, loose=self.loose[kept], slack=self.slack[kept])
+
+    def sample_weights(self, row_weights: Array) -> Array:
+        """The inverse variance of each sample, if each row had white noise of this weight."""
+        weight = np.repeat(row_weights, self.length)
+        weight[self.gaps] = 0
+        weight[self.loose] /= 1 + weight[self.loose] * self.slack
+        return weight
 
     def part(self, epoch: int, detectors: slice) -> "Panel":
         first, stop = (epoch * self.signal.shape[1] + d for d in (detectors.start, detectors.stop))
         span = slice(first * self.length, stop * self.length)
         gaps = self.gaps[slice(*self.gaps.searchsorted([span.start, span.stop]))] - span.start
+        loose = slice(*self.loose.searchsorted([span.start, span.stop]))
         return Panel(
             self.group,
             self.epochs[epoch : epoch + 1],
             self.signal[epoch : epoch + 1, detectors],
             gaps,
             tuple(block.part(span) for block in self.blocks),
+            self.loose[loose] - span.start,
+            self.slack[loose],
         )
 
     def apply(self, shared: Array, own: Array, dtype: Any = np.float64) -> Array:
@@ -91,13 +107,13 @@ class Panel:
             block.adjoint(flat, shared)
 
     def matrix(self, n_shared: int) -> "csc_array":
-        """X as a sparse matrix: the shared columns, then this panel's gaps."""
+        """X as a sparse matrix: the shared columns, then this panel's gaps, then its loose samples."""
         from scipy import sparse
 
-        n, n_gaps = self.signal.size, len(self.gaps)
+        n, places = self.signal.size, np.append(self.gaps, self.loose)
         shared = sum((b.matrix(n_shared) for b in self.blocks), sparse.csr_array((n, n_shared)))
         shared = sparse.diags_array(self.good().ravel().astype(float)) @ shared
-        own = sparse.csc_array((np.ones(n_gaps), (self.gaps, np.arange(n_gaps))), shape=(n, n_gaps))
+        own = sparse.csc_array((np.ones(len(places)), (places, np.arange(len(places)))), shape=(n, len(places)))
         return sparse.hstack([shared.tocsc(), own], format="csc")
 
     @cached_property
@@ -120,6 +136,22 @@ class Panel:
         samples[beside] = excess
         return self.bridge(samples)
 
+    def unexplained(self, shared: Array) -> Array:
+        """The data less the sky and the templates, and zero in the gaps."""
+        return self.residual(self.signal, shared, np.zeros(len(self.gaps)))
+
+    def loose_excess(self, shared: Array) -> Array:
+        """How far each loose sample lies from a residual that runs straight between the firm ones."""
+        rest, firm = self.unexplained(shared).reshape(-1, self.length), self.good().reshape(-1, self.length)
+        firm.reshape(-1)[self.loose] = False
+        rows, places = np.divmod(self.loose, self.length)
+        excess = np.zeros(len(rows))
+        for row in np.unique(rows):
+            own, anchors = slice(*rows.searchsorted([row, row + 1])), np.flatnonzero(firm[row])
+            if len(anchors):
+                excess[own] = rest[row, places[own]] - np.interp(places[own], anchors, rest[row, anchors])
+        return excess
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -131,6 +163,7 @@ class Design:
     team: Team = field(default_factory=lambda: Team(threads=1))
     hits: Array | None = None  # of each pixel
     coarse: Block | None = None  # smooth maps: interpolation from a coarse grid to the pixels
+    directions: Callable[[], Array] | None = None  # of the pixels, as unit vectors
 
     @property
     def n_sky(self) -> int:
@@ -146,9 +179,38 @@ class Design:
         ends = self.n_shared + np.cumsum([len(panel.gaps) for panel in self.panels], dtype=int)
         return [slice(end - len(p.gaps), end) for p, end in zip(self.panels, ends, strict=True)]
 
+    @cached_property
+    def loose(self) -> list[slice]:
+        """Each panel's loose parameters."""
+        first = self.own[-1].stop if self.panels else 0
+        ends = first + np.cumsum([len(panel.loose) for panel in self.panels], dtype=int)
+        return [slice(end - len(p.loose), end) for p, end in zip(self.panels, ends, strict=True)]
+
+    @cached_property
+    def n_loose(self) -> int:
+        """On all ranks."""
+        return int(self.team.total(sum(len(panel.loose) for panel in self.panels)))
+
     @property
     def size(self) -> int:
-        return int(self.own[-1].stop) if self.panels else self.n_shared
+        return int(self.loose[-1].stop) if self.panels else self.n_shared
+
+    @cached_property
+    def interpolates(self) -> bool:
+        """Whether the pointing is bilinear."""
+        return bool(self.n_pixels and any(self.team.join([p.blocks[0].index.shape[1] > 1 for p in self.panels[:1]])))
+
+    @cached_property
+    def samples_per_pixel(self) -> float:
+        """The mean number of consecutive samples in one pixel."""
+        counts = np.zeros(2)
+        for panel in self.panels if self.n_pixels else []:
+            pixels = panel.blocks[0].index[: 2**15, 0]
+            good = np.ones(len(pixels), dtype=bool)
+            good[panel.gaps[: panel.gaps.searchsorted(len(pixels))]] = False
+            counts += good.sum(), 1 + np.count_nonzero(np.diff(pixels[good]))
+        samples, visits = self.team.sum(counts)
+        return float(samples / visits) if visits else 1.0
 
     @cached_property
     def largest_first(self) -> list[int]:

@@ -9,6 +9,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,16 @@ class Layout:
     sheets: list[Sheet]  # this rank's
     periodic: bool
     team: Team
+
+    @cached_property
+    def detectors(self) -> list[str]:
+        return sorted({name for group in self.groups for name in group.detectors})
+
+    @cached_property
+    def owners(self) -> list[Array]:
+        """For each of this rank's sheets, each row's place in `detectors`."""
+        numbers = [np.searchsorted(self.detectors, group.detectors) for group in self.groups]
+        return [np.tile(numbers[sheet.group], len(sheet.epochs)) for sheet in self.sheets]
 
     def place(self, sheet: Sheet, position: int) -> Place:
         """The sample at a position in a sheet's flattened rows."""

@@ -3,17 +3,21 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._base import Array, InputError, NoSamplesError
+from .._base import Array
+from .._errors import InputError, NoSamplesError
 from .._limits import MAX_SAMPLES_PER_PROCESS, MIN_SAMPLES, require_memory
 from .._team import Team
 from .._timestream import Timestream, take, unusable
 from .blocks import Block
 from .design import Panel
+from .findings import Findings
 from .layout import Layout, Place, Places, Sheet, lay_out
+from .rails import on_rails
 from .segments import Segment
 
 _Extra = TypeVar("_Extra")
@@ -27,10 +31,11 @@ class Loaded(Generic[_Extra]):
     panels: list[Panel]
     extras: list[_Extra]
     flagged: Counter[str] = field(default_factory=Counter)  # samples, by reason, on all ranks
-    warnings: list[str] = field(default_factory=list)
 
 
-def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> tuple[Panel, Counter[str], list[Place]]:
+def _load_panel(
+    layout: Layout, sheet: Sheet, excluded: Mapping[str, Array], findings: Findings
+) -> tuple[Panel, Counter[str], list[Place]]:
     """The panel, its flagged samples by reason, and its segments with nothing in them."""
     signal = np.zeros((len(sheet.segments), sheet.length))
     bad = np.ones(signal.shape, dtype=bool)
@@ -40,9 +45,9 @@ def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> 
         stream = layout.streams[segment.stream]
         values = take(stream.signal, segment.rows)
         reasons = unusable(stream, segment.rows, values)
-        reasons.update({reason: mask[row, where] for reason, mask in excluded.items()})
+        rails = on_rails(values, reduce(np.logical_or, reasons.values()))
         lost = np.zeros(len(values), dtype=bool)
-        for reason, mask in reasons.items():
+        for reason, mask in [*reasons.items(), *rails, *((why, mask[row, where]) for why, mask in excluded.items())]:
             flagged[reason] += int(np.count_nonzero(mask & ~lost))
             lost |= mask
         flagged["missing in time"] += segment.length - len(values)
@@ -53,6 +58,8 @@ def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> 
             continue
         # Offsets carry no weight. Taking them out keeps the precision for the rest.
         signal[row, where] = values - np.median(good[:: 1 + len(good) // 255])
+        if stream.detector in findings.gains:
+            signal[row] /= findings.gains[stream.detector]
         bad[row, where] = lost
     gaps = np.flatnonzero(bad).astype(np.int32)
     signal.reshape(-1)[gaps] = 0
@@ -60,10 +67,10 @@ def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> 
     return Panel(sheet.group, sheet.epochs, shaped, gaps), flagged, dead
 
 
-def _load_all(layout: Layout, inspect: Inspect[_Extra]) -> tuple[Loaded[_Extra], list[Place]]:
+def _load_all(layout: Layout, inspect: Inspect[_Extra], findings: Findings) -> tuple[Loaded[_Extra], list[Place]]:
     def load_one(sheet: Sheet) -> tuple[Panel, Counter[str], list[Place], _Extra]:
         excluded, extra = inspect(layout, sheet)
-        return *_load_panel(layout, sheet, excluded), extra
+        return *_load_panel(layout, sheet, excluded, findings), extra
 
     team = layout.team
     done = team.map(load_one, layout.sheets)
@@ -88,19 +95,22 @@ def load(
     segments: list[Segment],
     team: Team,
     inspect: Inspect[_Extra],
+    findings: Findings,
     *,
     couple: bool = False,
     periodic: bool = False,
 ) -> Loaded[_Extra]:
-    """Lay out and read the segments, leaving out those that are dead or constant."""
-    loaded, dead = _load_all(lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect)
+    """Lay out and read the segments, leaving out those that are dropped, dead or constant."""
+    segments = [s for s in segments if streams[s.stream].detector not in findings.dropped]
+    segments = Places(streams, findings.cuts).cut(segments) if findings.cuts else segments
+    loaded, dead = _load_all(lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect, findings)
     flagged = loaded.flagged
     if dead:
         del loaded
         starts = Places(streams, dead)
         alive = [segment for segment in segments if not starts.within(segment)]
         layout = lay_out(streams, alive, team, couple=couple, periodic=periodic)
-        loaded, _ = _load_all(layout, inspect)
+        loaded, _ = _load_all(layout, inspect, findings)
         loaded.flagged = flagged
     n_good = int(team.total(sum(p.signal.size - len(p.gaps) for p in loaded.panels)))
     if n_good < MIN_SAMPLES:
@@ -110,9 +120,6 @@ def load(
             + f", of {sum(len(s.signal) for s in streams):,}{f' ({reasons})' if reasons else ''}. "
             f"At least {MIN_SAMPLES} are needed."
         )
-    living = {name for group in loaded.layout.groups for name in group.detectors}
-    for name in sorted({stream.detector for stream in streams} - living):
-        loaded.warnings.append(f"Detector {name} is dead or constant, and was dropped.")
     return loaded
 
 

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._timestream import Timestream
 
 # A step of up to 1.75 intervals is jitter; a longer one holds missing samples.

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base import Array
-from .._calibration.calibrate import METHODS, calibrate
+from .._calibration.calibrate import calibrate
+from .._settings import METHODS
 from .._simulation.noise import knee_spectrum, stationary_noise
 from .._timestream import Timestream
 from .mock import Results, generator, stack

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from .._estimation.noise_table import NoiseTable
+from .._noise_table import NoiseTable
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.pixelization import Labels, Pixelization

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._base import Array
-from .._estimation.noise_table import NoiseTable
+from .._noise_table import NoiseTable
 from .._sky.pixelization import Pixelization
 from .pictures import draw_convergence, draw_map, draw_noise
 from .style import panels, styled

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
+from .._settings import PLANCK_2018
 from .._timestream import Timestream, coordinates_deg, take
 from .sphere import project, rotation, unit_vectors
 
 CMB_TEMPERATURE_K = 2.7255
 LIGHT_SPEED_KM_S = 299792.458
-# Amplitude in microkelvin, and Galactic longitude and latitude in degrees (Planck 2018 results I).
-PLANCK_2018 = (3362.08, 264.021, 48.253)
 
 
 @dataclass(frozen=True)

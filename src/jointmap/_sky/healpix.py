@@ -1,5 +1,6 @@
 """The HEALPix RING pixelisation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
@@ -8,7 +9,8 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from .._base import Array, InputError, compiled
+from .._base import Array, compiled
+from .._errors import InputError
 from .._limits import MAX_NSIDE
 
 _SINE_TERMS = tuple((-1) ** k / factorial(2 * k + 1) for k in reversed(range(9)))
@@ -42,6 +44,14 @@ class Healpix:
     def centres_deg(self, pixels: Array) -> tuple[Array, Array]:
         theta, phi = np.degrees(self._base.pix2ang(pixels.astype(np.int64))).T
         return phi, 90 - theta
+
+    def points_within_deg(self, pixels: Array) -> Iterator[tuple[Array, Array]]:
+        """The centres of each pixel's sixteen equal parts."""
+        fine = ducc0.healpix.Healpix_Base(4 * int(self.nside), "RING")
+        corner = self._base.pix2xyf(pixels.astype(np.int64)) * [4, 4, 1]
+        for x, y in np.ndindex(4, 4):
+            theta, phi = np.degrees(fine.pix2ang(fine.xyf2pix(corner + np.array([x, y, 0])))).T
+            yield np.ascontiguousarray(phi), 90 - theta
 
     @cached_property
     def _rings(self) -> tuple[Array, Array, Array, Array, Array]:

@@ -1,16 +1,18 @@
 """A flat patch of square pixels in the gnomonic (TAN) projection."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._limits import MAX_PATCH_PIXELS
 from .._team import Team
 from .sphere import local_axes, lon_lat_deg, project, unit_vectors
 
 _WIDEST_RADIUS_DEG = 60
+_IN_ROWS = 0.4  # how well the samples must agree on their place within a pixel; 1 is exactly
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,17 @@ class Patch:
         return first[:, None] + steps, weight.astype(np.float32)
 
     def centres_deg(self, pixels: Array) -> tuple[Array, Array]:
+        return self._place_deg(*np.divmod(pixels, self.n_columns))
+
+    def points_within_deg(self, pixels: Array) -> Iterator[tuple[Array, Array]]:
+        """Points in each pixel, over which a bilinear surface has the pixel's mean exactly."""
         row, column = np.divmod(pixels, self.n_columns)
+        return (self._place_deg(row + up, column + across) for up in (-0.25, 0.25) for across in (-0.25, 0.25))
+
+    def _place_deg(self, row: Array, column: Array) -> tuple[Array, Array]:
         south = ((self.n_rows - 1) / 2 - row) * self.pixel_rad
         east = ((self.n_columns - 1) / 2 - column) * self.pixel_rad
-        local = np.stack([np.ones(len(pixels)), south, east], axis=1)
+        local = np.stack([np.ones(len(row)), south, east], axis=1)
         return lon_lat_deg(local @ local_axes(self.lon_deg, self.lat_deg))
 
     def wcs_cards(self, frame: str | None) -> dict[str, float | str]:
@@ -74,11 +83,31 @@ class Patch:
         }  # fmt: skip
 
 
+def _on_the_rows(
+    directions: Callable[[], Iterable[Array]], lon_deg: float, lat_deg: float, pixel_rad: float, team: Team
+) -> tuple[float, float]:
+    """The centre, moved by under a pixel if a raster's rows are a pixel apart, so that they run through pixel centres.
+
+    Rows that ran between the centres would leave free a pattern that alternates from row to row.
+    """
+    axes, sums = local_axes(lon_deg, lat_deg), np.zeros(3, dtype=complex)
+    for vectors in directions():
+        out, *across = project(vectors[:: 1 + len(vectors) // 4096], axes).T
+        sums += [len(out), *np.exp(2j * np.pi * np.array(across) / (np.maximum(out, 1e-9) * pixel_rad)).sum(axis=1)]
+    count, *phases = team.sum(sums)
+    shift = np.where(np.abs(phases) > _IN_ROWS * count.real, np.angle(phases) / (2 * np.pi), 0) * pixel_rad
+    if not shift.any():
+        return lon_deg, lat_deg
+    lon, lat = lon_lat_deg(axes[0] + shift @ axes[1:])
+    return round(float(lon), 7), round(float(lat), 7)
+
+
 def enclosing_patch(directions: Callable[[], Iterable[Array]], pixel_arcmin: float, team: Team) -> Patch:
     """The patch around the unit vectors that `directions()` yields, in pieces, at each call."""
     total = team.sum(sum((vectors.sum(axis=0) for vectors in directions()), np.zeros(3)))
     # Rounding keeps the grid the same whatever the order of the sum.
     lon_deg, lat_deg = (round(float(angle), 7) for angle in lon_lat_deg(total))
+    lon_deg, lat_deg = _on_the_rows(directions, lon_deg, lat_deg, np.radians(pixel_arcmin / 60), team)
     axes = local_axes(lon_deg, lat_deg)
     extents = [np.zeros(3)]
     for vectors in directions():

@@ -31,6 +31,7 @@ class MatrixFreeSolver:
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
         self.converged = True
+        self.earlier_iterations = 0  # of the solvers that this one replaces
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
         self.solution = np.zeros(design.size)
@@ -46,7 +47,7 @@ class MatrixFreeSolver:
 
     @property
     def iterations(self) -> int:
-        return self._system.iterations if self._system else 0
+        return self.earlier_iterations + (self._system.iterations if self._system else 0)
 
     def system(self, noise: Noise) -> System:
         old = self._system
@@ -55,30 +56,45 @@ class MatrixFreeSolver:
         return old
 
     def start_from(self, shared: Array) -> None:
-        """Set the shared parameters, and run the residual straight through each gap."""
+        """Set the shared parameters, and run the residual straight through each gap and loose run."""
         self.solution[: self.design.n_shared] = shared
 
         def bridge(i: int) -> None:
-            self.solution[self.design.own[i]] = self.design.panels[i].bridge_residual(self.solution)
+            panel = self.design.panels[i]
+            self.solution[self.design.own[i]] = panel.bridge_residual(self.solution)
+            if len(panel.loose):
+                self.solution[self.design.loose[i]] = panel.loose_excess(self.solution)
 
         self.design.team.map(bridge, range(len(self.design.panels)))
 
     def start_from_binned(self, noise: Noise) -> None:
         """A start whose error does not grow with the brightness of the sky."""
         system, panels = self.system(noise), self.design.panels
-        sums = system.adjoint(lambda i: panels[i].signal * system.row_weights[i].reshape(len(panels[i].epochs), -1, 1))
+        sums = system.adjoint(lambda i: panels[i].signal.ravel() * panels[i].sample_weights(system.row_weights[i]))
         binned, sky = np.zeros(self.design.n_shared), slice(self.design.n_sky)
         if self.design.n_pixels:
             system.sky_preconditioner.apply(sums[sky], binned[sky])
         self.start_from(binned)
 
     def redesign(self, design: Design) -> None:
-        """Go on with other gaps in the same panels."""
-        n, self.design, self._probed = design.n_shared, design, None
-        own = np.zeros(design.size - n)
-        self.probe_solutions = [np.concatenate([old[:n], own]) for old in self.probe_solutions]
-        self.solution = np.concatenate([self.solution[:n], own])
-        self.start_from(self.solution[:n])
+        """Go on with other gaps or loose samples in the same panels, from the same noise residual where that is known."""
+        old, n = self.design, design.n_shared
+
+        def carried(solution: Array) -> Array:
+            new = np.concatenate([solution[:n], np.zeros(design.size - n)])
+            for i, (before, after) in enumerate(zip(old.panels, design.panels, strict=True)):
+                for places, now, span, now_span in (
+                    (before.gaps, after.gaps, old.own[i], design.own[i]),
+                    (before.loose, after.loose, old.loose[i], design.loose[i]),
+                ):
+                    _, there, here = np.intersect1d(places, now, True, True)
+                    new[now_span][here] = solution[span][there]
+            return new
+
+        self.design, self._probed = design, None
+        self.solution, *self.probe_solutions = map(carried, [self.solution, *self.probe_solutions])
+        if not self._system or any(a.gaps is not b.gaps for a, b in zip(old.panels, design.panels, strict=True)):
+            self.start_from(self.solution[:n])
 
     def solve(self, noise: Noise, rough: bool = False) -> None:
         self.converged = self.system(noise).solve(

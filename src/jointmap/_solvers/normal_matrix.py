@@ -1,4 +1,4 @@
-"""The exact weight matrix of the shared parameters, with the gaps integrated out."""
+"""The exact weight matrix of the shared parameters, with the gaps and the loose samples integrated out."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -44,8 +44,8 @@ def weight_matrix_cost(system: System) -> float:
     cost = 0.0
     for panel, _ in _pieces(system):
         columns = sum(b.width * np.count_nonzero(np.bincount(b.index.ravel())) for b in panel.blocks)
-        dense = _dense_gaps(len(panel.gaps), int(columns))
-        passes = columns + len(panel.gaps) if dense else columns * _ITERATIONS_PER_GAP_SOLVE
+        n_own = len(panel.gaps) + len(panel.loose)
+        passes = columns + n_own if _dense_gaps(n_own, int(columns)) else columns * _ITERATIONS_PER_GAP_SOLVE
         cost += float(passes) * panel.signal.size
     return system.design.team.total(cost)
 
@@ -70,7 +70,7 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
     touched = np.flatnonzero(np.diff(matrix.indptr))
     columns = touched[touched < design.n_shared]
     n = len(columns)
-    if not _dense_gaps(len(panel.gaps), n):
+    if not _dense_gaps(len(touched) - n, n):
         alone = Design([panel], design.n_pixels, design.n_stokes, design.n_templates, design.periodic)
         piece = System(alone, system.noise, weights=[weights])
         return columns, reduced_columns(piece, columns, sky=False)[columns]
@@ -85,9 +85,10 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
         block[first : first + step] = (rows @ batch.reshape(len(batch), -1).T).T
 
     team.map(fill, range(0, len(touched), step))
-    if len(panel.gaps) == 0 or n == 0:
+    if len(touched) == n or n == 0:
         return columns, block[:n, :n]
     gaps = block[n:, n:] + 1e-13 * np.diag(np.diag(block[n:, n:]))  # a whole row may be a gap
+    gaps += np.diag(np.append(np.zeros(len(panel.gaps)), 1 / panel.slack))
     return columns, block[:n, :n] - block[:n, n:] @ cho_solve(cho_factor(gaps), block[n:, :n])
 
 

@@ -34,6 +34,8 @@ class Overlap:
             for panel, weights in zip(design.panels[share], row_weights[share], strict=True):
                 good = panel.good().reshape(len(weights), -1)
                 places, weight = _thin(panel.blocks[0].index, good, weights.copy(), strides)
+                if len(panel.loose):
+                    weight *= panel.sample_weights(weights)[places] / weights[places // panel.length]
                 sky = panel.blocks[0].at(places)
                 assert sky.weight is not None
                 _add_overlap(sky.index, sky.weight, weight, neighbours, overlap, sums)

@@ -21,16 +21,12 @@ class SkyPreconditioner:
         self.n_stokes = n = design.n_stokes
 
         def add(i: int, blocks: Array) -> None:
-            weight = np.repeat(row_weights[i], design.panels[i].length)
-            weight[design.panels[i].gaps] = 0
-            design.panels[i].blocks[0].add_outer(weight, blocks)
+            design.panels[i].blocks[0].add_outer(design.panels[i].sample_weights(row_weights[i]), blocks)
 
         blocks = design.team.accumulate(add, range(len(design.panels)), design.n_pixels * n * n)
         self.root = np.zeros((design.n_pixels, n, n))
         design.team.sliced(_inverse_roots, blocks.reshape(-1, n, n), self.root)
-        self.overlap = None
-        if any(design.team.join([p.blocks[0].index.shape[1] > 1 for p in design.panels[:1]])):
-            self.overlap = Overlap(design, row_weights)
+        self.overlap = Overlap(design, row_weights) if design.interpolates else None
 
     def apply(self, residual: Array, out: Array) -> None:
         given, found = residual.reshape(-1, self.n_stokes), out.reshape(-1, self.n_stokes)

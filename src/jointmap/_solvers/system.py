@@ -18,14 +18,18 @@ from .._model.weights import Weights, panel_weights
 from .._team import even_shares
 from .coarse_preconditioner import CoarsePreconditioner
 from .conjugate_gradient import descend, inner
+from .direct_preconditioner import DirectPreconditioner, can_help
 from .gap_preconditioner import GapPreconditioner
+from .loose_preconditioner import LoosePreconditioner
 from .multirate import Multirate
+from .shared_preconditioner import SharedGaps, SmoothModes
 from .sky_preconditioner import SkyPreconditioner
 from .template_preconditioner import TemplatePreconditioner
 from .weight_spectrum import Frequencies, WeightSpectrum
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
+_PATIENCE = 25  # iterations of one solve, after which a sparse factorisation is worth its cost
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
 
@@ -39,6 +43,11 @@ class Probe:
     def keys(self, group: int, epochs: Array) -> Array:
         states = [np.random.SeedSequence([self.seed, group, int(epoch)]) for epoch in epochs]
         return np.array([state.generate_state(1, np.uint64)[0] for state in states])
+
+    def signs(self, group: int, epoch: int, places: Array) -> Array:
+        """A sign for each place, which does not depend on the other places."""
+        rng = np.random.default_rng([self.seed, group, int(epoch), 1])
+        return 2.0 * rng.integers(2, size=int(places.max()) + 1, dtype=np.int8)[places] - 1
 
 
 # What is fitted: the design's data (None), a probe, or samples for each panel by its number.
@@ -67,6 +76,13 @@ class System:
             self._smallest = min(2 * previous._smallest, 0.999)
         self._sky: SkyPreconditioner | None = previous._sky if previous else None
         self._coarse: CoarsePreconditioner | None = previous._coarse if previous else None
+        self._smooth: SmoothModes | None = previous._smooth if previous else None
+        self._direct: DirectPreconditioner | None = None
+        if previous and previous._direct and can_help(design, noise):
+            self._direct = previous._direct
+        if previous and previous.design is not design and (design.n_loose or previous.design.n_loose):
+            self._sky = None
+        self._coupled = any(group.n_modes for group in noise.groups)
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
         self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
         self._multirate = list(map(cache(Multirate.of), self.weights)) if large else [None] * len(self.weights)
@@ -79,7 +95,13 @@ class System:
 
     def model(self, i: int, solution: Array, dtype: Any = np.float64) -> Array:
         """X b on panel i."""
-        return self.design.panels[i].apply(solution, solution[self.design.own[i]], dtype)
+        samples = self.design.panels[i].apply(solution, solution[self.design.own[i]], dtype)
+        return self._add_loose(i, samples, solution[self.design.loose[i]])
+
+    def _add_loose(self, i: int, samples: Array, values: Array) -> Array:
+        if len(values):
+            samples.reshape(-1)[self.design.panels[i].loose] += values
+        return samples
 
     def filter(self, i: int, samples: Array) -> Array:
         """N^-1 samples, in place."""
@@ -97,7 +119,8 @@ class System:
             data = self.to_samples(self._draw(i, source))
         else:
             data = panel.signal if source is None else source(i)
-        return panel.residual(data, solution, solution[self.design.own[i]], self._dtype)
+        rest = panel.residual(data, solution, solution[self.design.own[i]], self._dtype)
+        return self._add_loose(i, rest, -solution[self.design.loose[i]])
 
     def residual_modes(self, i: int, solution: Array, source: Source = None) -> Array:
         if isinstance(source, Probe):
@@ -120,7 +143,9 @@ class System:
         design, out = self.design, np.empty(self.design.size)
 
         def add(i: int, shared: Array) -> None:
-            design.panels[i].adjoint(samples_of(i), shared, out[design.own[i]])
+            panel, samples = design.panels[i], samples_of(i)
+            out[design.loose[i]] = samples.reshape(-1)[panel.loose]
+            panel.adjoint(samples, shared, out[design.own[i]])
 
         design.team.sliced(
             np.copyto, out[: design.n_shared], design.team.accumulate(add, design.largest_first, design.n_shared)
@@ -128,14 +153,28 @@ class System:
         return out
 
     def gradient(self, solution: Array, source: Source = None) -> Array:
-        """X^T N^-1 (d - X b)."""
-        return self.adjoint(lambda i: self.weighted_residual(i, solution, source))
+        """X^T N^-1 (d - X b), less the priors' pull. A probe also draws the priors' centres."""
+        out = self.adjoint(lambda i: self.weighted_residual(i, solution, source))
+        for panel, span in zip(self.design.panels, self.design.loose, strict=True):
+            out[span] -= solution[span] / panel.slack
+            if isinstance(source, Probe) and len(panel.loose):
+                out[span] += source.signs(panel.group, panel.epochs[0], panel.loose) / np.sqrt(panel.slack)
+        return out
 
     def apply(self, vector: Array, dtype: Any = np.float64) -> Array:
-        """X^T N^-1 X vector."""
+        """(X^T N^-1 X + the priors' weights) vector."""
         design = self.design
         shared = vector[: design.n_shared].astype(dtype, copy=False)
-        return self.adjoint(lambda i: self.filter(i, design.panels[i].apply(shared, vector[design.own[i]], dtype)))
+
+        def weighted(i: int) -> Array:
+            samples = design.panels[i].apply(shared, vector[design.own[i]], dtype)
+            return self.filter(i, self._add_loose(i, samples, vector[design.loose[i]]))
+
+        out = self.adjoint(weighted)
+        for panel, span in zip(design.panels, design.loose, strict=True):
+            if len(panel.loose):
+                out[span] += vector[span] / panel.slack
+        return out
 
     def power(self, solution: Array, source: Source = None) -> Array:
         """The whitened residual's power, for each noise level."""
@@ -175,6 +214,26 @@ class System:
         return self._coarse
 
     @cached_property
+    def _smooth_modes(self) -> SmoothModes:
+        if self._smooth is None or not self._smooth.suits(self.design, self.weights):
+            self._smooth = SmoothModes(self.design, self.weights, self.row_weights)
+        return self._smooth
+
+    @cached_property
+    def _direct_preconditioner(self) -> DirectPreconditioner:
+        if self._direct is None or not self._direct.suits(self.design, self.weights):
+            self._direct = DirectPreconditioner(self.design, self.noise, self.weights)
+        return self._direct
+
+    @cached_property
+    def _shared_gaps(self) -> SharedGaps:
+        return SharedGaps(self.design, self.noise, self.weights)
+
+    @cached_property
+    def _loose_preconditioner(self) -> LoosePreconditioner:
+        return LoosePreconditioner(self.design, self._spectra)
+
+    @cached_property
     def row_weights(self) -> list[Array]:
         """The diagonal of N^-1 in time, for each row of each panel."""
         return [spectrum.kernel[:, 0] for spectrum in self._spectra]
@@ -195,12 +254,17 @@ class System:
 
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
+        if self._direct and sky and templates:
+            return self._direct_preconditioner.apply(residual)
         design, out = self.design, np.empty_like(residual)
         out[design.n_sky if sky else 0 : design.n_shared] = 0
         smooth: list[Array] = []
 
         def on_sky() -> None:
-            self.sky_preconditioner.apply(residual[: design.n_sky], out[: design.n_sky])
+            if design.n_loose:
+                self._loose_preconditioner.apply_with_sky(self.sky_preconditioner.apply, residual, out)
+            else:
+                self.sky_preconditioner.apply(residual[: design.n_sky], out[: design.n_sky])
             if design.coarse is not None:
                 smooth.append(self._coarse_preconditioner.add_to_sky(out, residual))
 
@@ -211,6 +275,12 @@ class System:
         )
         if smooth:
             self._coarse_preconditioner.add_to_gaps(out, *smooth)
+        if design.n_loose and not sky:
+            self._loose_preconditioner.apply(residual, out)
+        if self._coupled:
+            self._shared_gaps.add_to(out, residual)
+            if sky and design.directions is not None:
+                self._smooth_modes.add_to(out, residual)
         if templates and design.n_templates:
             self._template_preconditioner.add_to(out, residual)
         return out
@@ -231,6 +301,11 @@ class System:
 
         `residual`, which is used up, replaces the source's own b - A x.
         """
+        if not self._direct and sky and templates and max_iterations > _PATIENCE and can_help(self.design, self.noise):
+            limits: Any = {"residual": residual, "tolerance_sigma": tolerance_sigma, "fraction": fraction}
+            if self.solve(solution, source, **limits, max_iterations=_PATIENCE):
+                return True
+            self._direct, self._smallest = self._direct_preconditioner, 1.0
         if templates and self.design.n_templates and self.design.n_pixels:
             tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
         # A given residual cannot be recomputed, so its solve may not run out of precision.

@@ -26,9 +26,12 @@ class Frequencies:
         self._cosines = np.diff(2 * edges * np.sinc(2 * edges * np.arange(KERNEL_LAGS)), axis=0)
 
     def spectrum(self, weights: Weights) -> "WeightSpectrum":
-        diagonal = weights.diagonal()
+        return self.of_rows(weights.diagonal(), weights.length)
+
+    def of_rows(self, diagonal: Array, length: int) -> "WeightSpectrum":
+        """`diagonal` is each row's weight in each cell."""
         density = diagonal.reshape(-1, diagonal.shape[-1])[:, self._cell] / self._shape
-        return WeightSpectrum(self.edges, density, np.einsum("rc,cl->rl", density, self._cosines), weights.length)
+        return WeightSpectrum(self.edges, density, np.einsum("rc,cl->rl", density, self._cosines), length)
 
 
 @dataclass(frozen=True, eq=False)

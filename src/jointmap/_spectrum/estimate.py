@@ -1,19 +1,21 @@
 """Bandpowers and the Wiener map of a finished map, with its full correlated noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError
+from .._base import Array
+from .._errors import InputError
 from .._io.csv_writer import write_csv
-from .._io.files import PathName
 from .._io.maps import write_map
-from .._io.summary import Summarised, describe_settings, new_summary, write_result
+from .._io.summary import Summarised, Summary, write_result
 from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES, require_memory
 from .._mapping.result import MapResult, load_map
+from .._model.pixel_means import published_covariance
+from .._settings import PathName, SpectrumSettings, keywords_of
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.pixelization import Labels
@@ -59,28 +61,26 @@ class SpectrumResult(Summarised):
         write_result(Path(folder), self.summary, fill)
 
 
-def estimate_spectrum(
-    result: MapResult | PathName,
-    *,
-    bins: Sequence[int] | None = None,
-    beam_fwhm_arcmin: float = 0.0,
-    pixel_window: bool = False,
-    progress: Callable[[str, float], None] | None = None,
-) -> SpectrumResult:
+@dataclass(frozen=True, kw_only=True)
+class SpectrumSummary(Summary):
+    log_likelihood: float
+    pixels: int
+    unit: str
+    frame: str | None
+    marginalised_bands: list[Array]
+
+
+@keywords_of(SpectrumSettings)
+def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) -> SpectrumResult:
     """Maximum-likelihood bandpowers of a map's intensity. The mean and the dipole are projected out.
 
     Args:
         result: What `make_map` returned, or its folder.
-        bins: Rising edges in l, from 2 up. D_l is constant in each band.
-        beam_fwhm_arcmin: A Gaussian beam to correct for.
-        pixel_window: Correct for averaging over pixels too.
-        progress: Called with a description and the fraction done.
 
     Raises:
         InputError: The map is too large for an exact solve, or a setting cannot be used.
     """
-    settings = describe_settings(locals())
-    report = progress or (lambda what, fraction: None)
+    report, beam_fwhm_arcmin = settings.progress or (lambda what, fraction: None), settings.beam_fwhm_arcmin
     mapped = result if isinstance(result, MapResult) else load_map(result)
     grid = mapped._pixelization
     if isinstance(grid, Labels):
@@ -96,13 +96,14 @@ def estimate_spectrum(
         raise InputError(f"the beam's width cannot be {beam_fwhm_arcmin}")
     pixels = np.flatnonzero(mapped.hits)
     directions = unit_vectors(*grid.centres_deg(pixels))
-    edges, reported = _band_edges(grid, directions, bins, beam_fwhm_arcmin)
-    design, noise = mapped._model()
+    edges, reported = _band_edges(grid, directions, settings.bins, beam_fwhm_arcmin)
+    design, noise, means = mapped._model()
     matrices = max(len(pixels) ** 2 * (2 * len(edges) + 4), design.n_shared**2 * (design.team.threads + 5))
     require_memory(8 * matrices, "This spectrum", "Use fewer bins or larger pixels.")
 
     report("noise covariance", 0.0)
     covariance, null = pseudo_inverse(weight_matrix(System(design, noise)), design)
+    covariance, null = published_covariance(design, means, covariance), null if means is None else means @ null
     intensity = slice(0, design.n_sky, design.n_stokes)
     covariance = np.ascontiguousarray(covariance[intensity, intensity])
     offsets = directions - directions.mean(axis=0)
@@ -112,7 +113,7 @@ def estimate_spectrum(
 
     report("bandpowers", 0.4)
     beam = signal.gaussian_beam(beam_fwhm_arcmin, edges[-1])
-    beam *= signal.pixel_window(grid.pixel_rad, edges[-1]) if pixel_window else 1
+    beam *= signal.pixel_window(grid.pixel_rad, edges[-1]) if settings.pixel_window else 1
     bands = signal.signal_covariance(directions, signal.band_spectra(edges, beam))
     sky = mapped.map.reshape(design.n_stokes, -1)[0, pixels]
     likelihood = MapLikelihood(sky, covariance, basis[:, strength > 1e-6], bands)
@@ -127,15 +128,15 @@ def estimate_spectrum(
 
     warnings = ["The bandpowers did not converge. Use fewer, wider bins."] * (not converged)
     warnings += ["The map itself had not converged."] * (not mapped.converged)
-    summary = new_summary(
-        "spectrum",
-        converged,
-        warnings,
+    summary = SpectrumSummary(
+        command="spectrum",
+        converged=converged,
+        warnings=warnings,
         log_likelihood=best.log_likelihood,
         pixels=len(pixels),
         unit=mapped.summary["unit"],
         frame=mapped.summary["frame"],
-        settings=settings,
+        settings=settings.record(),
         marginalised_bands=[edges[i : i + 2] for i in range(len(edges) - 1) if not reported.start <= i < reported.stop],
     )
     bandpowers = {
@@ -145,7 +146,7 @@ def estimate_spectrum(
         "d_ell_sigma": np.sqrt(np.diag(band_covariance)),
     }
     wiener, wiener_sigma = maps.reshape(2, *grid.shape)
-    return SpectrumResult(bandpowers, band_covariance, wiener, wiener_sigma, summary, grid)
+    return SpectrumResult(bandpowers, band_covariance, wiener, wiener_sigma, summary.as_json(), grid)
 
 
 def _band_edges(

@@ -10,7 +10,7 @@ from typing import Any, Self
 import yaml
 from pydantic import ValidationError, field_validator
 
-from .._base import InputError
+from .._errors import InputError
 from .._io.files import reading
 from .._io.text import decode
 from .._paper.settings import Paper, Section

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from pydantic import PositiveInt, field_validator, model_validator
 
-from .._base import InputError
+from .._errors import InputError
 from .._flags import build_parser, flags_of
 from .._io.files import expand
 from .._paper.settings import Section

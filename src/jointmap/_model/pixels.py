@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array, InputError, require_positive
-from .._model.segments import Segment
+from .._base import Array
+from .._errors import InputError
 from .._sky.healpix import Healpix
 from .._sky.patch import enclosing_patch
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import unit_vectors
 from .._team import Team
 from .._timestream import Timestream, coordinates_deg, take, usable
+from .segments import Segment
 
 NO_POINTING = -1
 
@@ -44,9 +45,6 @@ def nearest_pixels(stream: Timestream, rows: slice | Array, pixelization: Pixeli
 def choose_pixelization(
     streams: list[Timestream], segments: list[Segment], team: Team, nside: int | None, pixel_arcmin: float | None
 ) -> Pixelization:
-    require_positive("the pixel size", pixel_arcmin)
-    if nside is not None and pixel_arcmin is not None:
-        raise InputError("give an nside or a pixel size, not both")
     for stream in streams:
         if stream.lon_deg is None and stream.pixel is None:
             raise InputError(f"{stream.name} has no pointing: lon and lat, theta and phi, or pixel")

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, compiled
+from .._base import Array, compiled
+from .._errors import InputError
 from .._limits import MAX_NSIDE
-from .._model.blocks import Block
-from .._model.design import Panel
-from .._model.layout import Layout, Sheet
-from .._model.segments import Segment
 from .._sky.healpix import Healpix
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import local_axes
 from .._timestream import coordinates_deg, take
+from .blocks import Block
+from .design import Panel
+from .layout import Layout, Sheet
+from .segments import Segment
 
 # Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
 _WORST_CONDITION = 1e-3
@@ -32,6 +33,7 @@ class Sky:
     pixelization: Pixelization
     pixels: Array  # flat indices into the pixelisation, sorted
     hits: Array
+    n_cut: int = 0  # further pixels that were seen, at angles that cannot separate I, Q and U
 
     @cached_property
     def slot(self) -> Array:
@@ -44,6 +46,9 @@ class Sky:
     def axes(self) -> Array:
         assert not isinstance(self.pixelization, Labels)
         return local_axes(*self.pixelization.centres_deg(self.pixels))
+
+    def directions(self) -> Array:
+        return self.axes[:, 0]
 
     @cached_property
     def attitudes(self) -> Array:
@@ -118,7 +123,7 @@ def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Bl
         stream = layout.streams[segment.stream]
         lon, lat = map(np.ascontiguousarray, coordinates_deg(stream, segment.rows)[:2])
         corners, share = sky.pixelization.corners(lon, lat)
-        _keep_solved(corners, share, sky.slot, nearest.index.reshape(shape)[row, where])
+        keep_solved(corners, share, sky.slot, nearest.index.reshape(shape)[row, where])
         index[row, where] = corners
         if nearest.width == 1:
             weight[row, where, :, 0] = share
@@ -132,7 +137,7 @@ def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Bl
 
 
 @compiled
-def _keep_solved(index: Array, share: Array, slot: Array, fallback: Array) -> None:
+def keep_solved(index: Array, share: Array, slot: Array, fallback: Array) -> None:
     for t in range(len(index)):
         total = 0.0
         for c in range(4):

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array
-from .._model.design import Panel
-from .._model.layout import Layout, Place, Sheet
-from .._solvers.system import System
+from ..._base import Array
+from ..._model.design import Panel
+from ..._model.layout import Layout, Place, Sheet
+from ..._solvers.system import System
+from ..contrast import main_pixels
+from ..fit import Change, Fit
 
 _THRESHOLD_SIGMA = 6.0
 _REACH = 8  # samples on each side that one spike may cover
@@ -32,7 +34,14 @@ class _Event:
     rate_hz: float
 
 
-def find_spikes(layout: Layout, system: System, solution: Array) -> list[Place]:
+def find_spikes(fit: Fit) -> Change | None:
+    if not fit.options.despike:
+        return None
+    layout, system, solution = fit.layout, fit.solver.system(fit.noise), fit.solver.solution
+    if fit.design.n_loose:  # a spike makes its own pixel loose, and must not hide there
+        solution = solution.copy()
+        for span in fit.design.loose:
+            solution[span] = 0
     team, hits, sigma = layout.team, system.design.hits, [weights**-0.5 for weights in system.row_weights]
 
     def scores(i: int) -> Array:
@@ -52,7 +61,7 @@ def find_spikes(layout: Layout, system: System, solution: Array) -> list[Place]:
             system.numbers,
         )
         events = _without_sources(events, np.hstack(team.join(seen)), hits)
-    return [place for event in events for place in event.places]
+    return Change(spikes=[place for event in events for place in event.places]) if events else None
 
 
 def _around(values: Array, at: Array, reach: int) -> Array:
@@ -86,8 +95,7 @@ def _events(layout: Layout, system: System, solution: Array, i: int, scores: Arr
 
 
 def _pixels(panel: Panel, row: int, positions: Array) -> Array:
-    sky, samples = panel.blocks[0], row * panel.length + positions
-    return sky.index[samples, 0 if sky.weight is None else sky.weight[samples, :, 0].argmax(axis=1)]
+    return main_pixels(panel, row * panel.length + positions)
 
 
 class _Contrast:

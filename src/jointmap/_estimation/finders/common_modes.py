@@ -4,18 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base import Array
-from .._model.design import Design
-from .._model.noise import GroupNoise, Noise
-from .._solvers.matrix_free import MatrixFreeSolver
+from ..._base import Array
+from ..._model.design import Design
+from ..._model.noise import GroupNoise, Noise
+from ..._solvers.matrix_free import MatrixFreeSolver
+from ..fit import Change, Fit
 
-MOST_COMMON_MODES = 3
 _DOF_PER_MODE = 8
 _EM_STEPS = 20
 _GAIN_MISMATCH = 0.25
 
 
-def find_common_modes(solver: MatrixFreeSolver, noise: Noise, dof: Array, most: int) -> Noise:
+def find_common_modes(fit: Fit) -> Change | None:
+    if not fit.estimating or fit.noiseless:
+        return None
+    noise = with_common_modes(fit.solver, fit.noise, fit.step.dof, fit.options.common_modes)
+    return None if noise is fit.noise else Change(noise=noise)
+
+
+def with_common_modes(solver: MatrixFreeSolver, noise: Noise, dof: Array, most: int) -> Noise:
     """Steady noise with its shared modes found anew; the same object if there are none."""
     groups = list(noise.groups)
     for number, group in enumerate(groups):
@@ -52,9 +59,14 @@ def _residual_covariance(solver: MatrixFreeSolver, noise: Noise, number: int) ->
     own = [i for i, panel in enumerate(system.design.panels) if panel.group == number]
     total = system.design.team.accumulate(add, own, size + shape[0])
     covariance = total[:size].reshape(shape) / np.maximum(total[size:], 1)[:, None, None]
+    total_level = group.total_level()[0]
     for cell, matrix in enumerate(covariance):  # probes can overshoot where a band has few modes
-        np.fill_diagonal(matrix, np.maximum(np.diag(matrix), group.total_level()[0, :, cell] / 2))
-    return covariance
+        np.fill_diagonal(matrix, np.maximum(np.diag(matrix), total_level[:, cell] / 2))
+    # Putting back what the probes lost can leave negative eigenvalues, which no covariance has.
+    scale = np.sqrt(np.einsum("cii->ci", covariance))
+    scale = scale[:, :, None] * scale[:, None]
+    values, vectors = np.linalg.eigh(covariance / scale)
+    return (vectors * np.maximum(np.abs(values), 1e-12)[:, None]) @ vectors.swapaxes(1, 2) * scale
 
 
 def factorise(covariance: Array, dof: float, most: int) -> tuple[Array, Array]:
@@ -72,9 +84,9 @@ def factorise(covariance: Array, dof: float, most: int) -> tuple[Array, Array]:
         own = np.maximum(variance - np.sum(shared**2, axis=1), 1e-6 * variance)
         for _ in range(_EM_STEPS):
             weighted = shared.T / own
-            gain = np.linalg.solve(np.eye(rank) + weighted @ shared, weighted)
-            cross = covariance @ gain.T
-            shared = cross @ np.linalg.inv(np.eye(rank) - gain @ shared + gain @ cross)
+            unexplained = np.linalg.pinv(np.eye(rank) + weighted @ shared, hermitian=True)
+            cross = covariance @ (gain := unexplained @ weighted).T
+            shared = cross @ np.linalg.pinv(unexplained + gain @ cross, hermitian=True)
             own = np.maximum(variance - np.sum(shared * cross, axis=1), 1e-6 * variance)
     # Uncorrelated modes, strongest first, so that each one's level can be fitted by itself.
     turn = np.linalg.eigh((shared.T / own) @ shared)[1][:, ::-1]

@@ -1,0 +1,178 @@
+"""Find detectors that do not see the sky, or see it reversed, before they get any weight.
+
+A blind detector has no sky in its residual. So it looks like the best one, or like the only one free of
+the atmosphere, and the map follows it to zero. Each detector's *response* is therefore measured first,
+with no noise model: as the slope of its contrasts on those that all others have at the same places.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base import Array, compiled
+from ..contrast import OVERLAP, Contrasts, contrasts, main_pixels
+from ..fit import Change, Fit, white_variance
+
+_WIDTHS_PIXELS = (1, 3, 9)
+_DECISIVE = 0.12  # the largest error of a response that tells 0 from 1
+_SURE_SIGMA = 5.0
+_BLIND = 0.02  # a response below this is none, however well it is measured
+_QUIET = 0.15  # of the median detector's rms
+_FEW_LEVELS = 8
+_UNSHARED = 0.08  # of the median loading
+_BY_CHANCE = 0.6
+_DOMINANT = 0.8  # the median detector's correlation with the others
+
+
+def find_bad_detectors(fit: Fit) -> Change | None:
+    design, findings = fit.design, fit.state.findings
+    names, owners = fit.layout.detectors, fit.layout.owners
+    if len(names) < 2 or not design.n_pixels:
+        return None
+    rms, levels = _levels(fit, owners, len(names))
+    signs, response, sigma = _responses(fit, owners, len(names))
+    sees = response > np.maximum(_SURE_SIGMA * sigma, _BLIND)
+    blind = (sigma < _DECISIVE) & (response < np.maximum(3 * sigma, _BLIND))
+    # A detector far quieter than the rest would outweigh them all, so it must show that it sees.
+    typical = np.sort(rms)[len(rms) // 2]
+    quiet = (rms < _QUIET * typical) & ~sees & ((sigma < np.inf) | (rms < 1e-3 * typical) | (levels <= _FEW_LEVELS))
+    # The atmosphere can hide the sky. It is then the best witness: a detector that lacks it must show the sky instead.
+    loading = _shared_loadings(fit, owners, len(names))
+    blind |= (np.abs(loading) < _UNSHARED) & ~sees
+    reversed_ = np.where(sees & (sigma < _DECISIVE) | ~(np.abs(loading) >= _UNSHARED), (signs < 0) & sees, loading < 0)
+    dropped = {
+        names[d]: "stuck" if levels[d] <= _FEW_LEVELS else "noiseless" if rms[d] < 1e-3 * typical else "blind"
+        for d in np.flatnonzero(blind | quiet)
+    }
+    turned = {names[d]: -findings.gains.get(names[d], 1.0) for d in np.flatnonzero(reversed_)}
+    if len(dropped) == len(names) or not (dropped or turned):
+        return None
+    return Change(
+        findings=replace(findings, dropped={**findings.dropped, **dropped}, gains={**findings.gains, **turned})
+    )
+
+
+def _levels(fit: Fit, owners: list[Array], n: int) -> tuple[Array, Array]:
+    """Each detector's white rms, and the mean number of distinct values in its rows."""
+
+    def add(i: int, total: Array) -> None:
+        panel = fit.design.panels[i]
+        ordered = np.sort(panel.signal.reshape(-1, panel.length)[:, :: 1 + panel.length // 256], axis=1)
+        distinct = 1 + np.count_nonzero(np.diff(ordered, axis=1), axis=1)
+        for sums, values in zip(
+            total.reshape(3, n), (None, np.sqrt(white_variance(fit.design, i)), distinct), strict=True
+        ):
+            sums += np.bincount(owners[i], values, n)
+
+    count, rms, distinct = fit.design.team.accumulate(add, range(len(owners)), 3 * n).reshape(3, n)
+    return rms / count, distinct / count
+
+
+def _shared_loadings(fit: Fit, owners: list[Array], n: int) -> Array:
+    """Each detector's share of a signal that dominates most simultaneous ones, over the median share. Else NaN."""
+
+    def add(i: int, total: Array) -> None:
+        panel = fit.design.panels[i]
+        n_epochs, n_detectors, length = panel.signal.shape
+        if n_detectors < 3 or length < 200:
+            return
+        value = contrasts(panel, panel.signal, length // 64).value.reshape(n_epochs, n_detectors, -1)
+        for rows, own in zip(value, owners[i].reshape(n_epochs, -1), strict=True):
+            size = np.linalg.norm(rows, axis=1)
+            units = rows / np.maximum(size, 1e-300)[:, None]
+            pattern = np.linalg.eigh(units.T @ units)[1][:, -1]
+            correlation = units @ pattern
+            correlation *= 1 if np.sum(np.sign(correlation)) + np.sign(correlation[0]) / 2 > 0 else -1
+            if np.median(np.abs(correlation)) > _DOMINANT + 0.4 / n_detectors:
+                # What may be chance counts for nothing.
+                loading = size * correlation * (np.abs(correlation) > _BY_CHANCE)
+                typical = np.median(np.abs(loading))
+                total[own] += loading / typical
+                total[n + own] += (loading != 0) | ((size > 0) & (size < typical))  # a loud one may hide it
+
+    loading, count = fit.design.team.accumulate(add, range(len(owners)), 2 * n).reshape(2, n)
+    return np.divide(loading, count, out=np.full(n, np.nan), where=count > 0)
+
+
+def _responses(fit: Fit, owners: list[Array], n: int) -> tuple[Array, Array, Array]:
+    """Each detector's sign, and its response with that sign taken out, relative to the median, with its error."""
+    design, signs = fit.design, np.ones(n)
+    best, best_sigma = np.ones(n), np.full(n, np.inf)
+    for pixels_wide in _WIDTHS_PIXELS:
+        width = max(round(pixels_wide * design.samples_per_pixel), 1)
+        parts = design.team.map(lambda panel, width=width: contrasts(panel, panel.signal, width), design.panels)  # type: ignore[misc]
+        for _ in range(4):
+            cross, expected, error = _agreement(fit, parts, owners, signs)
+            against = cross < -_SURE_SIGMA * error
+            # Without a plate, polarisation alone can make a few detectors disagree.
+            if not against.any() or (design.n_stokes > 1 and np.mean(cross > _SURE_SIGMA * error) < 0.7):
+                break
+            if against.mean() >= 0.5:  # the others cancel, so one is turned to break the tie
+                against = np.arange(n) == np.argmin(cross / error)
+            signs = np.where(against, -signs, signs)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Where the sky is hardly seen, the expectation is itself noise.
+            known = expected > _SURE_SIGMA * np.median(error) * np.sqrt(expected / np.median(np.abs(expected)))
+            response, sigma = np.where(known, cross / expected, 1), np.where(known, error / expected, np.inf)
+        scale = np.sort(np.abs(response[known]))[known.sum() // 2] if known.any() else 0.0
+        if scale > 0 and (design.n_stokes == 1 or (n > 2 and np.mean(np.abs(response / scale - 1) < 0.3) > 0.6)):
+            better = (best_sigma > _DECISIVE / 2) & (sigma / scale < best_sigma)
+            best[better], best_sigma[better] = response[better] / scale, sigma[better] / scale
+        if best_sigma.max() < _DECISIVE / 2:
+            break
+    return signs * (-1 if signs.sum() + signs[0] / 2 < 0 else 1), best, best_sigma
+
+
+def _agreement(fit: Fit, parts: list[Contrasts], owners: list[Array], signs: Array) -> tuple[Array, Array, Array]:
+    """For each detector: the sum of its contrasts times the others', what a response of 1 would give, and its error."""
+    design, n, numbers = fit.design, len(signs), range(len(parts))
+    pixels = [main_pixels(panel, part.places) for panel, part in zip(design.panels, parts, strict=True)]
+    variances = [np.sum(part.value**2, axis=1) / np.maximum(part.valid.sum(axis=1), 1) for part in parts]
+    typical = max(float(np.median(np.concatenate(design.team.join(variances)))), 1e-300)
+
+    def compare(i: int, totals: Array, out: Array, first: bool) -> None:
+        weight = 1 / np.maximum(variances[i] / typical, 1)  # a loud detector must not drown the others
+        value = parts[i].value * (signs[owners[i]] / np.sqrt(typical))[:, None]
+        _compare(value, parts[i].valid, pixels[i], weight, owners[i], totals.reshape(-1, 4), out.reshape(-1, 3), first)
+
+    totals = design.team.accumulate(lambda i, total: compare(i, total, np.zeros(3), True), numbers, 4 * design.n_pixels)
+    cross, expected, spread = (
+        design.team.accumulate(lambda i, total: compare(i, totals, total, False), numbers, 3 * n).reshape(n, 3).T
+    )
+    return cross, expected, np.sqrt(OVERLAP * spread) + 1e-300
+
+
+@compiled
+def _compare(
+    value: Array, valid: Array, pixels: Array, weight: Array, owners: Array, totals: Array, out: Array, first: bool
+) -> None:
+    """Each half of a row is one witness. The `first` pass adds up all witnesses, and the second compares each with the rest.
+
+    The rest's squared sky is found from products of different witnesses, so that it holds no noise.
+    """
+    sums, counts, n = np.zeros(len(totals)), np.zeros(len(totals)), value.shape[1]
+    for half in range(2 * len(value)):
+        row, begin, end = half // 2, half % 2 * n // 2, (half % 2 + 1) * n // 2
+        for j in range(begin, end):
+            sums[pixels[row, j]] += value[row, j]
+            counts[pixels[row, j]] += valid[row, j]
+        for j in range(begin, end):
+            p = pixels[row, j]
+            count = counts[p]
+            if count == 0:
+                continue
+            own, own_count = weight[row] * sums[p], weight[row] * count
+            if first:
+                totals[p, 0] += own
+                totals[p, 1] += own_count
+                totals[p, 2] += own * own
+                totals[p, 3] += own_count * own_count
+            else:
+                rest, rest_count = totals[p, 0] - own, totals[p, 1] - own_count
+                pairs = rest_count**2 - (totals[p, 3] - own_count**2)
+                if pairs > 1e-6 * totals[p, 1] ** 2:
+                    product = sums[p] * rest / rest_count
+                    out[owners[row], 0] += product
+                    out[owners[row], 1] += count * (rest**2 - (totals[p, 2] - own**2)) / pairs
+                    out[owners[row], 2] += product**2
+            sums[p] = counts[p] = 0

@@ -1,0 +1,142 @@
+"""Find the places where the sky is too bright for the model, and give their samples extra variance.
+
+Whatever the model cannot fit on a source (its shape within a pixel, a gain, the pointing) would pass
+for noise. That lowers the weight of the frequencies that carry the source, so the next map holds less
+of it, and so on until it is gone (Naess 2019, arXiv:1906.08030). Such a *misfit* is tied to places on
+the sky, and noise is not. So it is measured pixel by pixel, as an excess in the residual's contrasts.
+"""
+
+import numpy as np
+
+from ..._base import Array, compiled
+from ..._model.design import Design
+from ..contrast import OVERLAP, WHITE_VARIANCE, contrasts
+from ..fit import Change, Fit, white_variance
+
+_MARGIN = 4.0  # the misfit repeats from scan to scan, so it averages down more slowly than noise
+_THRESHOLD_SIGMA = 6.0
+_BLOCK = 128  # contrasts over which the noise is taken to be steady
+_OUTLIER = 9.0
+_STEEP_SIGMA = 10.0  # a change of the model over two pixels, in units of the white noise
+_CHANGED_SHARE = 0.1
+
+
+def find_misfit(fit: Fit) -> Change | None:
+    design, old = fit.design, fit.state.misfit
+    if not design.n_pixels:
+        return None
+    crossing = design.samples_per_pixel
+    widths = sorted({max(round(crossing * share), 1) for share in (0.125, 0.5, 1.0)})
+    n = design.n_pixels
+
+    def add(i: int, total: Array) -> None:
+        panel = design.panels[i]
+        rest = panel.unexplained(fit.solver.solution)
+        sky, loose = panel.blocks[0], np.zeros(panel.signal.size, dtype=bool)
+        loose[panel.loose] = True
+        steep = _STEEP_SIGMA * np.sqrt(white_variance(design, i))
+        shares = np.ones((0, 1, 1), np.float32) if sky.weight is None else sky.weight
+        for width, sums in zip(widths, total.reshape(-1, n, 4), strict=True):
+            value, valid, places = contrasts(panel, rest, width)
+            quietest = 100 * fit.quietest[panel.group]
+            steps = _model_steps(panel.signal.ravel(), rest.ravel(), places, max(round(crossing), 1), steep)
+            _add_excess(value, valid, places, steps, loose, quietest, sky.index, shares, sums)
+
+    sums = design.team.accumulate(add, range(len(design.panels)), 4 * n * len(widths)).reshape(-1, n, 4)
+    count, ratio, weight, step2 = np.moveaxis(np.maximum(sums, 1e-300), 2, 0)
+    independent = np.maximum(count / OVERLAP, 1)
+    # The tail of a chi^2 variate (Laurent & Massart 2000).
+    limit = 1 + _THRESHOLD_SIGMA * np.sqrt(2 / independent) + _THRESHOLD_SIGMA**2 / independent / 2
+    excess = np.where((ratio > limit * count) & (count > 1e-3), (ratio - count) / weight, 0)
+    misfit = _MARGIN * np.max(excess * np.array(widths)[:, None] / WHITE_VARIANCE, axis=0)
+    # One pixel may have too few samples to show its misfit. So all steep ones get what is typical of their slope.
+    slope2 = step2[0] / np.maximum(count[0], 1)
+    if (on_slopes := slope2 > 1e-200).any():
+        typical = np.sqrt(misfit[on_slopes]).sum() / np.sqrt(slope2[on_slopes]).sum()
+        misfit = np.maximum(misfit, on_slopes * slope2 * typical**2)
+    return Change(misfit=misfit) if _differs(design, misfit, old) else None
+
+
+def _differs(design: Design, new: Array, old: Array | None) -> bool:
+    """Whether the variance is off by more than a factor of three in a fair share of the pixels that have any."""
+    if old is None or not old.any():
+        return bool(new.any())
+    moved = (new > 3 * old) | (old > 3 * new)
+    return bool(np.count_nonzero(moved) > _CHANGED_SHARE * np.count_nonzero(new + old) or new.max() > 3 * old.max())
+
+
+@compiled
+def _model_steps(signal: Array, rest: Array, places: Array, reach: int, steep: Array) -> Array:
+    """How much the model changes from `reach` samples before each place to as many after; zero unless that is `steep`."""
+    steps = np.zeros(places.shape, np.float32)
+    for row in range(len(places)):
+        for j in range(places.shape[1]):
+            t = places[row, j]
+            before, after = np.uint32(max(t - reach, 0)), np.uint32(min(t + reach, len(rest) - 1))
+            first, middle, last = signal[before] - rest[before], signal[t] - rest[t], signal[after] - rest[after]
+            step = abs(last - middle) + abs(middle - first)
+            if step > steep[row] and rest[before] != 0 and rest[after] != 0:  # the residual is zero in gaps alone
+                steps[row, j] = step / steep[row]
+    return steps
+
+
+@compiled
+def _typical_square(value: Array, use: Array) -> float:
+    """The mean square of the values in use, without the outliers. Zero if there are too few."""
+    level, kept = np.inf, 0
+    for _ in range(12):
+        total, count = 0.0, 0
+        for j in range(len(value)):
+            inside = use[j] and value[j] * value[j] <= _OUTLIER * level
+            total += value[j] * value[j] if inside else 0.0
+            count += inside
+        if count < min(16, len(value) // 3 + 1):
+            return 0.0 if kept == 0 else level
+        level = total / count
+        if count > 0.98 * kept > 0:
+            break
+        kept = count
+    return level * 1.03  # what the cut takes from a Gaussian
+
+
+@compiled
+def _add_excess(
+    value: Array,
+    valid: Array,
+    places: Array,
+    steps: Array,
+    loose: Array,
+    quietest: float,
+    index: Array,
+    share: Array,
+    sums: Array,
+) -> None:
+    """To each pixel: its count of contrasts, their squares over the noise nearby, their inverse noise, and steps^2.
+
+    The noise is taken from the contrasts on flat, firm sky.
+    """
+    n = value.shape[1]
+    n_blocks = max(n // _BLOCK, 1)
+    level, firm = np.empty(n_blocks), np.empty(n, np.bool_)
+    for row in range(len(value)):
+        for j in range(n):
+            firm[j] = valid[row, j] and steps[row, j] == 0 and not loose[places[row, j]]
+        for b in range(n_blocks):
+            first, stop = b * n // n_blocks, (b + 1) * n // n_blocks
+            level[b] = _typical_square(value[row, first:stop], firm[first:stop])
+        total, count = 0.0, 0
+        for b in range(n_blocks):
+            if level[b] > 0:
+                total, count = total + np.log(level[b]), count + 1
+        usual = np.exp(total / count) if count else _typical_square(value[row], valid[row])
+        for b in range(n_blocks if usual > 0 else 0):
+            weight = 1 / max(level[b], usual, quietest)
+            for j in range(b * n // n_blocks, (b + 1) * n // n_blocks):
+                if valid[row, j]:
+                    t, ratio = np.uint32(places[row, j]), value[row, j] ** 2 * weight
+                    for c in range(index.shape[1]):
+                        pixel, part = np.uint32(index[t, c]), share[t, c, 0] if len(share) else 1.0
+                        sums[pixel, 0] += part
+                        sums[pixel, 1] += part * ratio
+                        sums[pixel, 2] += part * weight
+                        sums[pixel, 3] += part * steps[row, j] ** 2

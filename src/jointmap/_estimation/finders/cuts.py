@@ -1,0 +1,69 @@
+"""Cut long segments where their noise changes, so that the parts can have their own spectra."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.basis import to_modes
+from ..._model.layout import Layout
+from ..._solvers.system import Source, System
+from ..change_points import change_points
+from ..fit import Change, Fit
+from ..floors import measured_levels
+
+_SHORTEST_PIECE = 256
+_PIECES_FOR_CUTS = 128
+
+
+def find_cuts(fit: Fit) -> Change | None:
+    if not fit.estimating or fit.options.stationary or fit.noiseless:
+        return None
+    layout, solver, system = fit.layout, fit.solver, fit.solver.system(fit.noise)
+    # A cut frees the offset between its parts. Only a scan that crosses itself can tie them again, and such a scan
+    # leaves the slowest noise in the residual.
+    measured = measured_levels(fit.noise, fit.step.dof / np.maximum(solver.modes(fit.noise), 1e-9))
+    crosses = [fit.noise.view(measured, number)[0, 0, 0] for number in range(len(layout.groups))]
+    sizes = [
+        max(_SHORTEST_PIECE, sum(epoch[0].length for epoch in group.epochs) // _PIECES_FOR_CUTS)
+        for group in layout.groups
+    ]
+
+    def measure(i: int) -> list[tuple[int, int, Array, Array]]:
+        sheet = layout.sheets[i]
+        if not crosses[sheet.group] or max(segment.length for segment in sheet.segments) < 2 * sizes[sheet.group]:
+            return []
+        probes = zip(solver.probe_solutions, solver.probes, strict=True)
+        power = _piece_power(layout, system, i, sizes[sheet.group], solver.solution, None)
+        dofs = [_piece_power(layout, system, i, sizes[sheet.group], *probe) for probe in probes]
+        return [
+            (sheet.group, int(epoch), power[e], np.mean([dof[e] for dof in dofs], axis=0))
+            for e, epoch in enumerate(sheet.epochs)
+        ]
+
+    cuts = []
+    for part in layout.team.map(measure, system.numbers):
+        for number, epoch, power, dof in part:
+            group = layout.groups[number]
+            # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
+            caution = 2 + np.log(len(power)) / 2
+            starts = {int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, caution)[1:]}
+            for name, segment in zip(group.detectors, group.epochs[epoch], strict=True):
+                cuts += [(name, segment.first + s * (segment.length // power.shape[1])) for s in starts]
+    cuts = layout.team.join(cuts)
+    return Change(findings=replace(fit.state.findings, cuts=tuple(cuts))) if cuts else None
+
+
+def _piece_power(layout: Layout, system: System, i: int, size: int, solution: Array, source: Source) -> list[Array]:
+    """For each epoch of a panel, the whitened power by (detector, piece, zone)."""
+    sheet = layout.sheets[i]
+    n_detectors = len(layout.groups[sheet.group].detectors)
+    white = system.to_samples(system.whitened_residual(i, solution, source))[:, :n_detectors]
+    powers = []
+    for rows, segment in zip(white, sheet.segments[:: white.shape[1]], strict=True):
+        n_pieces = max(segment.length // size, 1)
+        length = segment.length // n_pieces
+        pieces = rows[:, sheet.margin(segment) :][:, : n_pieces * length].copy()
+        modes = to_modes(pieces.reshape(len(rows), n_pieces, length), False)
+        powers.append(np.add.reduceat(modes**2, [0, length // 16, length // 4], axis=2))
+    return powers

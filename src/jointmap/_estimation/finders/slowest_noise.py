@@ -1,0 +1,49 @@
+"""Follow the slope of the noise within its lowest band."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.noise import Noise
+from ..band_choice import band_bounds, bin_count, cell_bounds, fine_spectra, subdivided
+from ..fit import Change, Fit
+
+
+def find_slowest_noise(fit: Fit) -> Change | None:
+    """Give each lowest band octave steps that follow a fitted power law.
+
+    That band spans many octaves. One level would overweight the slowest modes, and so understate
+    the error of a slow template or of the map's largest scales.
+    """
+    if not fit.estimating or fit.options.single_tone or fit.noiseless:
+        return None
+    layout, solver, noise = fit.layout, fit.solver, fit.noise
+    groups = list(noise.groups)
+    for number, group in enumerate(groups):
+        n_bins = bin_count(layout, number)
+        bands, cells = band_bounds(group, n_bins), cell_bounds(group, n_bins)
+        if (widest := max(own[1] for own in bands)) < 4:
+            continue
+        power, dof = fine_spectra(layout, solver, noise, number)
+        tilted, firsts = subdivided(group, n_bins, 2 ** np.arange(int(np.log2(widest))))
+        factor = np.ones(tilted.band.shape)
+        for c, own in enumerate(bands):
+            k = np.arange(1, own[min(3, len(own) - 1)])
+            level = np.exp(np.log(group.level[:, c]).mean(axis=0))[cells.searchsorted(k, "right") - 1]
+            slope = _likeliest_slope(k, power[c, k] * level, dof[c, k])
+            octave = np.log2(np.arange(1, own[1])).astype(int).clip(max=max(int(np.log2(own[1])) - 1, 0))
+            steps = (np.bincount(octave, k[: len(octave)] ** -slope) / np.bincount(octave))[octave]
+            inside = firsts < own[1]
+            factor[c, inside] = steps[firsts[inside] - 1] / steps.mean()
+        if np.ptp(factor) > 0:
+            groups[number] = replace(tilted, level=tilted.level * factor)
+    return None if tuple(groups) == noise.groups else Change(noise=Noise(tuple(groups)))
+
+
+def _likeliest_slope(k: Array, power: Array, dof: Array) -> float:
+    """Of power ~ k^-slope; zero unless a slope is clearly better."""
+    slopes = np.arange(0, 3.01, 0.125)
+    tilts = k ** slopes[:, None]
+    cost = dof.sum() * np.log(tilts @ power + 1e-300) - np.log(tilts) @ dof
+    return float(slopes[cost.argmin()]) if cost[0] - cost.min() > 4 else 0.0

@@ -1,0 +1,45 @@
+"""Choose, from the residual, the stretches of time over which the noise keeps one spectrum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.bands import merge_narrow
+from ..._model.noise import GroupNoise, Noise
+from ..change_points import ZONE_FLOOR_DOF, change_points
+from ..fit import Change, Fit
+
+_ZONE_RATIO = 3.0
+_MOST_PIECES = 512
+
+
+def _zone_bounds(group: GroupNoise, component: int, dof: Array, floor: float) -> Array:
+    """Cells at which zones begin: whole bands, a fixed ratio in frequency, and enough modes."""
+    firsts = np.flatnonzero(np.diff(group.band[component], prepend=-1))
+    octave = np.floor(np.log(0.5 / np.maximum(group.edges[firsts], 1e-12)) / np.log(_ZONE_RATIO))
+    bounds = np.append(firsts[np.diff(octave, prepend=np.inf) != 0], len(dof))
+    return merge_narrow(bounds, dof, floor)
+
+
+def find_stretches(fit: Fit) -> Change | None:
+    """Give steady noise local factors wherever the residual asks for them."""
+    if not fit.estimating or fit.options.stationary or fit.noiseless:
+        return None
+    noise, power, dof, groups = fit.noise, fit.step.power, fit.step.dof, []
+    for number, group in enumerate(noise.groups):
+        stretch, zone = np.zeros_like(group.stretch), np.zeros_like(group.zone)
+        n_epochs, n_components, n_cells = group.level.shape
+        pieces = np.arange(0, n_epochs, -(-n_epochs // _MOST_PIECES))
+        for c in range(n_components * (n_epochs > 1)):
+            q, n = (noise.view(x, number)[:, c] for x in (power, dof))
+            bounds = _zone_bounds(group, c, n.sum(axis=0) / len(pieces), 8)
+            q_pooled, n_pooled = (np.add.reduceat(np.add.reduceat(x, pieces), bounds[:-1], axis=1) for x in (q, n))
+            starts = pieces[change_points(q_pooled, n_pooled)]
+            stretch[:, c] = starts.searchsorted(np.arange(n_epochs), "right") - 1
+            for s in range(len(starts) * (len(starts) > 1)):
+                inside = stretch[:, c] == s
+                bounds = _zone_bounds(group, c, n[inside].sum(axis=0), ZONE_FLOOR_DOF)
+                zone[inside, c] = bounds.searchsorted(np.arange(n_cells), "right") - 1
+        groups.append(replace(group, stretch=stretch, zone=zone))
+    return Change(noise=Noise(tuple(groups))) if any(group.stretch.any() for group in groups) else None

@@ -1,0 +1,181 @@
+"""The present fit to users' data: what the finders look at, and how it takes in what they return."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._errors import InputError
+from .._model.design import Design
+from .._model.findings import Findings
+from .._model.layout import Layout, Place
+from .._model.loading import flag_places
+from .._model.noise import Noise
+from .._model.pointing import Sky
+from .._noise_table import NoiseTable
+from .._solvers.matrix_free import MatrixFreeSolver
+from .loop import MAX_NOISE_ITERATIONS, Step
+
+MOST_COMMON_MODES = 3
+# Pointing weights are single precision, so nothing quieter than this can be told from zero.
+QUIETEST_RMS = 3e-7
+_LEAST_SLACK = 0.5  # of the white variance; less is not worth a parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    layout: Layout
+    design: Design
+    flagged: Mapping[str, int] = field(default_factory=dict)  # samples left out in loading, by reason
+    sky: Sky | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    estimator: str = "reml"
+    common_modes: int = MOST_COMMON_MODES
+    despike: bool = True
+    stationary: bool = False
+    max_iterations: int = MAX_NOISE_ITERATIONS
+    # For a signal at one frequency: bands take the shape of a fitted knee, and are never split,
+    # since a narrow band around that frequency would have nothing left to measure.
+    single_tone: bool = False
+    known_noise: NoiseTable | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """What a finder returns. Whatever it leaves unset stays as it is."""
+
+    noise: Noise | None = None
+    spikes: Sequence[Place] = ()
+    misfit: Array | None = None
+    findings: Findings | None = None  # the data are loaded again
+
+
+@dataclass
+class State:
+    """All that is needed to go on from the last iteration."""
+
+    findings: Findings = field(default_factory=Findings)
+    misfit: Array | None = None  # for each pixel, the white variance that stands for what the model cannot fit
+    noise: Noise | None = None
+    amplitudes: Array | None = None
+    turns: dict[str, int] = field(default_factory=dict)  # how many more times each finder may be asked
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+
+def white_variance(design: Design, i: int) -> Array:
+    """For each row of a panel, from the median step between samples. It needs no noise model."""
+    panel = design.panels[i]
+    rows, good = panel.signal.reshape(-1, panel.length), panel.good().reshape(-1, panel.length)
+    at = np.arange(1, panel.length - 1, 1 + panel.length // 2048)
+    steps = np.abs(rows[:, at] - (rows[:, at - 1] + rows[:, at + 1]) / 2)
+    usable = good[:, at] & good[:, at - 1] & good[:, at + 1]
+    steps = np.sort(np.where(usable, steps, np.inf), axis=1)
+    count, numbers = usable.sum(axis=1), np.arange(len(rows))
+    # Coarse data repeat their value so often that the median step is zero.
+    middle, high = steps[numbers, count // 2] / 0.6745, steps[numbers, count * 9 // 10] / 1.645
+    return np.where(count > 0, np.where(middle > 0, middle, high), 0) ** 2 / 1.5
+
+
+def _loosened(design: Design, misfit: Array | None) -> Design:
+    def loosen(i: int) -> Any:
+        panel, slack = design.panels[i], np.zeros(design.panels[i].signal.size)
+        panel.blocks[0].apply(variance, slack)
+        slack[panel.gaps] = 0
+        least = np.maximum(_LEAST_SLACK * white_variance(design, i), 1e-12 * variance.max())
+        loose = np.flatnonzero(slack.reshape(len(least), -1) > least[:, None]).astype(np.int32)
+        return replace(panel, loose=loose, slack=slack[loose])
+
+    if misfit is None:
+        return design
+    variance = np.zeros(design.n_sky)
+    variance[:: design.n_stokes] = misfit
+    return replace(design, panels=design.team.map(loosen, range(len(design.panels))))
+
+
+class Fit:
+    """A problem, its solution so far, and its noise. `build` loads the data, given what has been found."""
+
+    step: Step  # of the last noise iteration
+    first_table: NoiseTable | None = None  # the periodogram of the data
+    safe_above: float | None = None  # cycles a sample; the weights are flat above it, if a check asked for that
+
+    def __init__(self, build: Callable[[Findings], Problem], options: Options, state: State) -> None:
+        self._build, self.options, self.state = build, options, state
+        self.resumed_from = len(state.history)
+        self._load()
+        if state.amplitudes is not None:
+            self.solver.start_from(state.amplitudes)
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.layout
+
+    @property
+    def design(self) -> Design:
+        return self.solver.design
+
+    @property
+    def noise(self) -> Noise:
+        assert self.state.noise is not None
+        return self.state.noise
+
+    @property
+    def estimating(self) -> bool:
+        return self.options.known_noise is None
+
+    @property
+    def noiseless(self) -> bool:
+        if self.state.noise is None or not self.estimating:
+            return False
+        return bool(np.mean(self.noise.level < 4 * self.lowest_level(self.noise)) > 0.9)
+
+    def lowest_level(self, noise: Noise) -> Array:
+        floors = [
+            np.full(group.level.size, quietest if group.shape is None else quietest * 1e-6)
+            for group, quietest in zip(noise.groups, self.quietest, strict=True)
+        ]
+        return np.maximum(np.concatenate(floors), 1e-150)
+
+    def _load(self) -> None:
+        self.problem = self._build(self.state.findings)
+        design = self.problem.design
+        if self.estimating and design.n_good - design.n_shared < 32:
+            raise InputError(
+                f"too few samples: {design.n_good:,} good ones for {design.n_shared:,} unknowns "
+                "leave nothing to measure the noise with. Use larger pixels, or give the noise."
+            )
+        design = replace(design, panels=flag_places(self.layout, design.panels, self.state.findings.spikes))
+        self.solver = MatrixFreeSolver(_loosened(design, self.state.misfit))
+        self._measure_scale()
+
+    def _measure_scale(self) -> None:
+        variance = np.zeros((2, len(self.layout.groups)))
+        for panel in self.design.panels:
+            variance[:, panel.group] += (np.mean(panel.signal[..., :: 1 + panel.length // 2048] ** 2), 1)
+        total, count = self.design.team.sum(variance)
+        self.quietest = QUIETEST_RMS**2 * total / count  # for each group, the variance of rounding
+
+    def adopt(self, change: Change) -> None:
+        state = self.state
+        if change.noise is not None:
+            state.noise = change.noise
+        if change.spikes:
+            state.findings = replace(state.findings, spikes=(*state.findings.spikes, *change.spikes))
+            self.solver.redesign(
+                replace(self.design, panels=flag_places(self.layout, self.design.panels, change.spikes))
+            )
+            self._measure_scale()
+        if change.misfit is not None:
+            state.misfit = change.misfit
+            self.solver.redesign(_loosened(self.design, state.misfit))
+        if change.findings is not None:
+            iterations = self.solver.iterations
+            state.findings, state.noise, state.misfit = change.findings, None, None
+            del self.problem, self.solver
+            self._load()
+            self.solver.earlier_iterations = iterations

@@ -1,0 +1,73 @@
+"""Run the checks on a finished fit, and fall back on safer weights where they ask for it."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._estimation.fit import Fit
+from .._estimation.search import Watcher
+from .._sky.pixelization import Labels
+from . import checks
+from .assembly import Survey
+from .lost_signal import Recoveries, Recovery, fall_back, measure_recovery
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    figures: dict[str, Any] = field(default_factory=dict)  # by check
+    warnings: list[str] = field(default_factory=list)
+    null: Array | None = None
+
+    def __or__(self, later: "Checked") -> "Checked":
+        return Checked(self.figures | later.figures, self.warnings + later.warnings, later.null)
+
+
+def guard_signal(survey: Survey, fit: Fit, watcher: Watcher) -> Checked:
+    """This one is cheap and always runs. It may change the fit."""
+    first = last = measure_recovery(fit)
+    warnings = []
+    if (loss := first.worst) is not None and not fit.noiseless:
+        if fit.estimating:
+            last = fall_back(fit, watcher)
+        warnings.append(_loss_warning(survey, fit, loss, last))
+    grid = survey.pixelization
+    arcmin = np.nan if isinstance(grid, Labels) else 60 * np.degrees(grid.pixel_rad)
+    figures: dict[str, Any] = {
+        name: [asdict(row) | {"wavelength_arcmin": row.wavelength_pixels * arcmin} for row in getattr(last, name)]
+        for name in ("scales", "brightest")
+    }
+    return Checked({"signal_recovery": figures | {"fell_back": last is not first}}, warnings)
+
+
+def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, last: Recoveries) -> str:
+    held = f"{loss.recovered:.0%} of the signal that the data show on scales of {loss.wavelength_pixels} pixels"
+    if not fit.estimating:
+        return f"The map holds only {held}. Leave out --noise."
+    if not survey.bilinear and all(stream.lon_deg is not None for stream in survey.streams):
+        cause, remedy = "steps between pixels", "Use --interpolation bilinear."
+    elif len(fit.layout.detectors) > 1:
+        cause, remedy = "detectors that disagree, or detail within a pixel,", "Map the detectors one by one."
+    else:
+        cause, remedy = "detail within a pixel, or an error in the pointing,", "Use smaller pixels."
+    outcome = "keep it, but leave more noise" if last.worst is None else f"still keep only {last.worst.recovered:.0%}"
+    return f"Signal was lost: the fit took {cause} for noise, and held only {held}. This map has safer weights, which {outcome}. {remedy}"
+
+
+def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Checked:
+    """These each cost a few solves."""
+    layout, solver, noise, sky = fit.layout, fit.solver, fit.noise, fit.problem.sky
+    assert sky is not None
+    system = solver.system(noise)
+    done = {} if survey.bilinear else {"pixelisation": checks.pixelisation_loss(layout, system, sky)}
+    watcher.progress("checks", 0.3)
+    done["unconstrained_modes"] = checks.unconstrained_modes(system, means)
+    watcher.progress("checks", 0.6)
+    solver.residual_dof(noise)  # brings the probes up to date
+    null, null_check = checks.null_test(layout, solver, noise)
+    if not fit.noiseless:
+        done |= {"null_map": null_check, "whiteness": checks.whiteness(layout, solver, noise, not fit.estimating)}
+    return Checked(
+        {name: figures for name, (figures, _) in done.items()}, [text for _, text in done.values() if text], null
+    )

@@ -1,0 +1,127 @@
+"""Turn a checked fit into the result that users get."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._estimation.description import estimated_table, knee_notes, knee_rows
+from .._estimation.fit import Fit
+from .._estimation.search import converged
+from .._io.arrays import StoredModel
+from .._io.summary import Summary
+from .._io.units import factor
+from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES
+from .._model.pixel_means import published
+from .._settings import MapSettings, Progress
+from .._sky.pixelization import Labels
+from .._team import Team
+from .._timestream import common_value, reader_warnings
+from .assembly import Survey
+from .checking import Checked
+from .remarks import dropped_detectors, map_notes, map_warnings
+from .result import MapResult, describe_pixelization
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSummary(Summary):
+    iterations: int
+    resumed_from_iteration: int
+    solver_iterations: int
+    history: list[dict[str, Any]]
+    noise_fit: list[dict[str, Any]]
+    common_modes: int
+    checks: dict[str, Any]
+    ranks: int
+    unit: str
+    frame: str | None
+    detectors: list[str]
+    dropped_detectors: dict[str, str]
+    samples: int
+    loose_samples: int
+    flagged: dict[str, int]
+    pixels: int
+    pixels_cut: int
+    pixelization: dict[str, Any]
+    sigma_method: str | None
+    templates: list[dict[str, Any]]
+    pixel_values: str = "means"
+
+
+def finish(
+    survey: Survey, fit: Fit, means: Any, checked: Checked, settings: MapSettings, progress: Progress
+) -> MapResult:
+    design, sky, solver = fit.design, fit.problem.sky, fit.solver
+    assert sky is not None
+    amplitudes, sigma, method = published(design, means, solver.solution), None, None
+    if settings.errors:
+        from .._estimation.errors import parameter_sigma
+
+        sigma, method = parameter_sigma(solver.system(fit.noise), means, lambda done: progress("error bars", done))
+    unit, shape = common_value(survey.streams, "unit") or "", survey.pixelization.shape
+    knees = knee_rows(estimated_table(fit, local=False), factor(unit, "temperature")) if fit.estimating else []
+    flagged = {**survey.left_out, **fit.problem.flagged, "spike": len(fit.state.findings.spikes)}
+    labels = [(name, detector) for name in survey.templates for detector in fit.layout.detectors]
+    summary = MapSummary(
+        command="map",
+        converged=converged(fit),
+        warnings=[*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings],
+        notes=[*map_notes(fit), *knee_notes([] if fit.noiseless else knees)],
+        settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
+        iterations=len(fit.state.history),
+        resumed_from_iteration=fit.resumed_from,
+        solver_iterations=solver.iterations,
+        history=fit.state.history,
+        noise_fit=knees,
+        common_modes=max(group.n_modes for group in fit.noise.groups),
+        checks=checked.figures,
+        ranks=survey.team.size,
+        unit=unit,
+        frame=common_value(survey.streams, "frame"),
+        detectors=fit.layout.detectors,
+        dropped_detectors=dropped_detectors(survey, fit),
+        samples=design.n_good,
+        loose_samples=design.n_loose,
+        flagged={reason: count for reason, count in flagged.items() if count},
+        pixels=design.n_pixels,
+        pixels_cut=sky.n_cut,
+        pixelization=describe_pixelization(survey.pixelization),
+        sigma_method=method,
+        templates=[
+            {"template": name, "detector": detector, "amplitude": amplitudes[j],
+             "amplitude_sigma": None if sigma is None else sigma[j]}
+            for j, (name, detector) in enumerate(labels, design.n_sky)
+        ],
+    )  # fmt: skip
+
+    def spread(shared: Array) -> Array:
+        full = np.full((design.n_stokes, int(np.prod(shape))), np.nan)
+        full[:, sky.pixels] = shared[: design.n_sky].reshape(-1, design.n_stokes).T
+        return full.reshape(shape if design.n_stokes == 1 else (3, *shape))
+
+    hits = np.zeros(shape, dtype=np.int64)
+    hits.reshape(-1)[sky.pixels] = sky.hits
+    return MapResult(
+        spread(amplitudes),
+        None if sigma is None else spread(sigma),
+        hits,
+        None if checked.null is None else spread(published(design, means, checked.null)),
+        fit.options.known_noise or estimated_table(fit),
+        summary.as_json(),
+        survey.pixelization,
+        None if isinstance(survey.pixelization, Labels) else _stored_model(fit, means),
+        fit.first_table,
+    )
+
+
+def _stored_model(fit: Fit, means: Any) -> Callable[[], StoredModel] | None:
+    """What `estimate_spectrum` needs, for maps that are small enough for it."""
+    design = fit.design
+    small = design.n_pixels <= MAX_SPECTRUM_PIXELS and design.n_shared <= MAX_DENSE_PARAMETERS
+    if not small or design.n_good > MAX_SPECTRUM_SAMPLES:
+        return None
+    whole = replace(design, panels=design.team.join(design.panels), team=Team(design.team.threads))
+    stored = StoredModel(whole, fit.noise, means)
+    return lambda: stored

@@ -1,0 +1,62 @@
+"""What a run tells its user. A warning means that the map may be wrong, and gives a remedy. The rest are notes."""
+
+from .._base import listed
+from .._estimation.description import noise_warnings
+from .._estimation.fit import Fit
+from .._model.rails import CLIPPED, FILL_VALUE
+from .assembly import Survey
+from .checks import disconnected_patches
+
+_WHY_DROPPED = {
+    "dead or constant": "is dead or constant",
+    "blind": "is blind: it does not see the sky that the others see",
+    "stuck": "is stuck on a few values",
+    "noiseless": "has neither noise nor sky",
+}
+
+
+def dropped_detectors(survey: Survey, fit: Fit) -> dict[str, str]:
+    """Each with its reason."""
+    names = sorted({stream.detector for stream in survey.streams} - set(fit.layout.detectors))
+    return {name: fit.state.findings.dropped.get(name, "dead or constant") for name in names}
+
+
+def map_warnings(survey: Survey, fit: Fit) -> list[str]:
+    found, dropped, design = [], dropped_detectors(survey, fit), fit.design
+    for reason, why in _WHY_DROPPED.items():
+        if names := [name for name in dropped if dropped[name] == reason]:
+            who = f"Detector {names[0]}" if len(names) == 1 else f"Each of the detectors {listed(names)}"
+            found.append(f"{who} {why}. It was dropped. Check its readout, or leave it out of the input.")
+    if turned := [name for name in fit.layout.detectors if fit.state.findings.gains.get(name, 1) < 0]:
+        found.append(
+            f"The sign of {listed(turned)} is reversed against the other detectors, and was turned. If it is "
+            "the others that are reversed, negate the map."
+        )
+    if n_clipped := fit.problem.flagged.get(CLIPPED):
+        found.append(
+            f"{n_clipped:,} samples are clipped at the end of the readout's range, and were flagged. Sky beyond "
+            "that range is missing from the map, or reads low. Observe it with less gain."
+        )
+    if fit.estimating:
+        found += noise_warnings(fit)
+    if not fit.solver.converged:
+        found.append("The map did not converge: the scan constrains some modes very weakly. Use larger pixels.")
+    if design.n_pixels == 1:
+        found.append("All the samples fall in one pixel, and a map's mean is not measured. Use smaller pixels.")
+    return [*found, *filter(None, [disconnected_patches(design)])]
+
+
+def map_notes(fit: Fit) -> list[str]:
+    found, design, sky = [], fit.design, fit.problem.sky
+    if design.n_loose:
+        found.append(
+            f"{design.n_loose / design.n_good:.1%} of the samples lie on sky that is too bright for the pixels to "
+            "describe. They were given extra variance, which sigma includes."
+        )
+    if n_filled := fit.problem.flagged.get(FILL_VALUE):
+        found.append(f"{n_filled:,} samples hold one wild value, which was taken as a mark for missing data.")
+    if sky is not None and sky.n_cut:
+        found.append(
+            f"{sky.n_cut:,} of {len(sky.pixels) + sky.n_cut:,} pixels were cut: their angles cannot separate I, Q and U."
+        )
+    return found

@@ -1,0 +1,205 @@
+"""The jobs' settings. A field here is a keyword of the job's function, a flag of its command and a key of the config.
+
+This imports nothing heavy, so that --help is quick.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import wraps
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+
+from ._errors import InputError, require_choice, require_positive
+
+if TYPE_CHECKING:
+    from ._base import Array
+    from ._noise_table import NoiseTable
+
+PathName = str | PathLike[str]
+Progress = Callable[[str, float], None]
+# Amplitude in microkelvin, and Galactic longitude and latitude in degrees (Planck 2018 results I).
+PLANCK_2018 = (3362.08, 264.021, 48.253)
+
+METHODS = ("gls", "segments", "interpolate")
+
+_Keywords = ParamSpec("_Keywords")
+_Data, _Settings, _Result = TypeVar("_Data"), TypeVar("_Settings", bound="Settings"), TypeVar("_Result")
+
+
+def option(default: Any, text: str, flag: str | None = None, *, recorded: bool = True, **rules: Any) -> Any:
+    """A setting. `flag` is its name on the command line, with a placeholder for its value unless it is a switch.
+
+    The `rules` are `type` or `choices`, `positive`, and `file` for a value that may name an input file. A setting
+    that is not `recorded` cannot change a result, and is left out of the summary.
+    """
+    return field(default=default, metadata={"text": text, "flag": flag, "recorded": recorded, **rules})
+
+
+def numbers(kind: type, count: int | None = None) -> Callable[[str], tuple[Any, ...]]:
+    def parse(text: str) -> tuple[Any, ...]:
+        values = tuple(kind(part) for part in text.split(","))
+        if count not in (None, len(values)):
+            raise ValueError(text)
+        return values
+
+    parse.__name__ = f"list of {count or 'some'} numbers with commas between"  # argparse quotes it
+    return parse
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    progress: Progress | None = option(None, "Called with a description and the fraction done", recorded=False)
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value, rules = getattr(self, item.name), item.metadata
+            if "choices" in rules and (value is not None or item.default is not None):
+                require_choice(item.name, value, rules["choices"])
+            if rules.get("positive"):
+                require_positive(item.name, value)
+
+    def record(self) -> dict[str, Any]:
+        """Those that shape the result. Arrays and tables are only noted as given."""
+        values = {item.name: getattr(self, item.name) for item in fields(self) if item.metadata["recorded"]}
+        simple = (str, tuple, list, PathLike, type(None))
+        return {
+            name: value
+            if isinstance(value, simple) or (hasattr(value, "real") and not getattr(value, "ndim", 0))
+            else "given in Python"
+            for name, value in values.items()
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(Settings):
+    """Of the jobs that fit timestreams."""
+
+    despike: bool = option(True, "Flag spikes", "no-despike")
+    stationary: bool = option(False, "Keep one spectrum a detector, even if the noise changes", "stationary")
+    segment_s: float | None = option(
+        None, "Cut the data into pieces no longer than this. By default 2^16 to 2^18 samples, or two spins for the "
+        "calibration method 'segments'", "segment-seconds SECONDS", type=float, positive=True,
+    )  # fmt: skip
+    max_iterations: int = option(100, "Of the final noise loop", "max-iterations N", type=int, positive=True)
+    solar_dipole: tuple[float, float, float] = option(
+        PLANCK_2018, "Its amplitude in microkelvin, and Galactic l and b", "solar-dipole UK,L,B", type=numbers(float, 3)
+    )
+    orbital_dipole: bool = option(True, "Add the orbit's dipole, given a velocity or absolute times", "no-orbital")
+    threads: int | None = option(
+        None, "By default every core, or one for each MPI rank", "threads N", recorded=False, type=int, positive=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSettings(FitSettings):
+    nside: int | None = option(None, "Make a HEALPix map of this resolution", "nside N", type=int)
+    pixel_size_arcmin: float | None = option(
+        None, "Make a flat patch. With neither this nor an nside, the pixel column holds labels", "pixel-size ARCMIN",
+        type=float, positive=True,
+    )  # fmt: skip
+    stokes: str = option("I", "What to map", "stokes", choices=("I", "IQU"))
+    interpolation: str | None = option(
+        None, "Between pixels; bilinear by default for coordinates", "interpolation", choices=("bilinear", "nearest")
+    )
+    estimator: str = option(
+        "reml",
+        "Of the noise: reml is unbiased, the others are the paper's",
+        "estimator",
+        choices=("reml", "joint", "marginal"),
+    )
+    noise: NoiseTable | PathName | None = option(
+        None, "Known noise, in place of the estimate", "noise NOISE.csv", file=True
+    )
+    gains: Mapping[str, Array] | PathName | None = option(
+        None, "A calibration's gains, to divide the signal by. The map is then in K", "gains GAINS.csv", file=True
+    )
+    remove_dipole: bool | None = option(
+        None, "Subtract the dipole first; by default, when there are gains", "[no-]remove-dipole"
+    )
+    common_modes: int = option(3, "The most noise modes that detectors share in a band", "common-modes N", type=int)
+    errors: bool = option(True, "Compute sigma", "no-errors")
+    checks: bool = option(
+        True, "Run the checks that each cost a few solves. The command leaves them out for over a million samples with "
+        "--no-errors and --no-report", "[no-]checks",
+    )  # fmt: skip
+    comm: Any = option(
+        None, "An mpi4py communicator. Every rank passes all the data, and loads its share", recorded=False
+    )
+    checkpoint: PathName | None = option(
+        None, "A file in which a long estimate saves its state, to resume", recorded=False
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.common_modes < 0:
+            raise InputError(f"the number of common modes cannot be {self.common_modes}")
+        if self.nside is not None and self.pixel_size_arcmin is not None:
+            raise InputError("give an nside or a pixel size, not both")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationSettings(FitSettings):
+    method: str = option(
+        "gls", "gls estimates the noise with the gain; interpolate reads it from the periodogram, across the dipole's "
+        "spike; segments assumes white noise on an offset and a drift in each short segment", "method",
+        choices=METHODS,
+    )  # fmt: skip
+    gain_interval_s: float | None = option(
+        None, "Fit a gain in each interval of this length", "gain-interval SECONDS", type=float, positive=True
+    )
+    mask: Array | PathName | None = option(
+        None,
+        "A HEALPix file, or a RING array in the pointing's frame. Samples below 0.5 are left out",
+        "mask MAP.fits",
+        file=True,
+    )
+    galaxy: Array | PathName | None = option(
+        None, "A template of the Galaxy, given as the mask is", "galaxy MAP.fits", file=True
+    )
+    galaxy_amplitude: str = option(
+        "free", "Its own, or the same as the dipole's; the map is then in K unless its header gives mK or uK",
+        "galaxy-amplitude", choices=("free", "same"),
+    )  # fmt: skip
+    cmb: str = option(
+        "auto",
+        "Count the CMB anisotropy as noise; auto does when the residual shows a sky",
+        "cmb",
+        choices=("auto", "on", "off"),
+    )
+    cmb_spectrum: Array | PathName | None = option(
+        None, "Its D_l in uK^2 from l = 0, or a table of it. By default a flat 1000", "cmb-spectrum TABLE", file=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectrumSettings(Settings):
+    bins: Any = option(
+        None, "Rising edges in l, from 2 up. D_l is constant in each band", "bins L,L,...", type=numbers(int)
+    )
+    beam_fwhm_arcmin: float = option(0.0, "A Gaussian beam to correct for", "beam-fwhm ARCMIN", type=float)
+    pixel_window: bool = option(False, "Correct for averaging over pixels too", "pixel-window")
+
+
+def keywords_of(
+    kind: Callable[_Keywords, _Settings],
+) -> Callable[[Callable[[_Data, _Settings], _Result]], Callable[Concatenate[_Data, _Keywords], _Result]]:
+    """Publish `job(data, settings)` as `job(data, **keywords)`, with the keywords in its signature and its docstring."""
+
+    def publish(job: Callable[[_Data, _Settings], _Result]) -> Any:
+        signature = inspect.signature(job)
+        first = next(iter(signature.parameters.values()))
+        public = signature.replace(parameters=[first, *inspect.signature(kind).parameters.values()])
+
+        @wraps(job)
+        def call(*arguments: Any, **keywords: Any) -> _Result:
+            given = public.bind(*arguments, **keywords).arguments
+            return job(given.pop(first.name), kind(**given))  # type: ignore[call-arg]
+
+        described = "".join(f"\n    {item.name}: {item.metadata['text']}." for item in fields(kind))  # type: ignore[arg-type]
+        call.__signature__, call.__doc__ = public, f"{inspect.getdoc(job)}\n\nKeywords:{described}"  # type: ignore[attr-defined]
+        return call
+
+    return publish

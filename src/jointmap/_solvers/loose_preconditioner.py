@@ -1,0 +1,64 @@
+"""An approximate inverse for the loose samples and the sky beneath them.
+
+A change of the sky under a loose sample costs little, because the sample's own parameter u takes it
+back. So u is eliminated first: the sky then has the weight 1 / (white variance + slack) there, and
+u follows it by the share slack / (white variance + slack). For white noise that is exact.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base import Array
+from .._model.design import Design, Panel
+from .weight_spectrum import WeightSpectrum
+
+_LAGS = 24
+_NEARLY_WHITE = 0.5  # the most that a row's other entries of N^-1 may add up to, over its diagonal
+
+
+def _factor(panel: Panel, kernel: Array) -> Array:
+    """The banded Cholesky factor of N^-1 + 1 / slack among the loose samples.
+
+    N^-1 is cut off in lag by Parzen's window, which keeps it positive.
+    """
+    from scipy.linalg import cholesky_banded
+
+    lags = _LAGS if np.any(2 * np.abs(kernel[:, 1:_LAGS]).sum(axis=1) > _NEARLY_WHITE * kernel[:, 0]) else 1
+    x = np.arange(lags + 1) / lags
+    tapered = kernel[:, : lags + 1] * np.where(x < 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+    rows, n = panel.loose // panel.length, len(panel.loose)
+    bands = np.zeros((min(lags, n), n))
+    for k, band in enumerate(bands):
+        lag = np.where(rows[k:] == rows[: n - k], panel.loose[k:] - panel.loose[: n - k], lags)
+        band[: n - k] = tapered[rows[k:], np.minimum(lag, lags)]
+    bands[0] += 1 / panel.slack + 1e-9 * bands[0]
+    return cholesky_banded(bands, lower=True, check_finite=False)
+
+
+class LoosePreconditioner:
+    def __init__(self, design: Design, spectra: list[WeightSpectrum]) -> None:
+        self._design, self._parts = design, []
+        for panel, span, spectrum in zip(design.panels, design.loose, spectra, strict=True):
+            if len(panel.loose):
+                ratio = panel.slack * spectrum.kernel[panel.loose // panel.length, 0]
+                sky = panel.blocks[0].at(panel.loose)
+                self._parts.append((span, sky, ratio / (1 + ratio), _factor(panel, spectrum.kernel)))
+
+    def apply(self, residual: Array, out: Array) -> None:
+        from scipy.linalg import cho_solve_banded
+
+        for span, _, _, factor in self._parts:
+            out[span] = cho_solve_banded((factor, True), residual[span], check_finite=False)
+
+    def apply_with_sky(self, on_sky: Callable[[Array, Array], None], residual: Array, out: Array) -> None:
+        """`on_sky(given, found)` is the sky's own preconditioner."""
+        n_sky = self._design.n_sky
+        taken = np.zeros(n_sky)
+        for span, sky, share, _ in self._parts:
+            sky.adjoint(share * residual[span], taken)
+        on_sky(residual[:n_sky] - self._design.team.sum(taken), out[:n_sky])
+        self.apply(residual, out)
+        for span, sky, share, _ in self._parts:
+            sky.apply(out, seen := np.empty(len(share)))
+            out[span] -= share * seen

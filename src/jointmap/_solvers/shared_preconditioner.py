@@ -1,0 +1,172 @@
+"""Corrections for noise that detectors share, which the other preconditioners take row by row.
+
+Whatever moves all detectors alike is hardly weighed. Two kinds of parameter do that: those of a gap
+that all detectors have, and the smoothest modes of the sky.
+"""
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from .._base import Array
+from .._model.basis import to_modes
+from .._model.design import Design, Panel
+from .._model.noise import Noise
+from .._model.weights import Weights
+from .gap_preconditioner import GapPreconditioner
+from .weight_spectrum import Frequencies
+
+_DEGREE = 5  # of the smooth modes, as polynomials across the field
+_STALE_FACTOR = 2.0
+_WEAK = 0.4  # a mode with less than this share of its white-noise weight is corrected
+
+
+def strongest_directions(weights: Weights) -> Array:
+    """(detectors, modes): the patterns across detectors that hold most of the shared variance."""
+    own, modes = np.split(weights.level.mean(axis=0), [weights.loadings.shape[1]])
+    rms = np.sqrt(np.median(own, axis=1))[:, None]
+    # Cells count by their amplitude, so that the few slowest modes do not decide alone.
+    parts = weights.loadings * ((modes * np.diff(weights.bounds)).T[:, None] ** 0.25) / rms
+    vectors = np.linalg.svd(np.concatenate(parts, axis=1), full_matrices=False)[0]
+    return vectors[:, : weights.loadings.shape[2]] * rms
+
+
+def weight_along(weights: Weights, directions: Array) -> Array:
+    """v^T N^-1 v for each direction v: (epochs, directions, cells)."""
+    own = np.einsum("dm,edc->emc", directions**2, 1 / weights.level[:, : len(directions)])
+    return np.maximum(own - np.sum((directions.T @ weights.downdate) ** 2, axis=3).swapaxes(1, 2), 1e-12 * own)
+
+
+class SharedGaps:
+    """Treats each shared pattern as one more detector, whose gaps are those that nearly all detectors have."""
+
+    def __init__(self, design: Design, noise: Noise, all_weights: list[Weights]) -> None:
+        from scipy import sparse
+
+        self._parts = []
+        for panel, span, weights in zip(design.panels, design.own, all_weights, strict=True):
+            if not weights.coupled or not len(panel.gaps):
+                continue
+            directions = strongest_directions(weights)
+            n_detectors, n_modes = directions.shape
+            rows, times = np.divmod(panel.gaps, panel.length)
+            epochs, detectors = np.divmod(rows, n_detectors)
+            moments = epochs * panel.length + times
+            shared = np.bincount(moments, None, len(panel.epochs) * panel.length) == n_detectors
+            places = np.repeat(shared.reshape(-1, 1, panel.length), n_modes, axis=1)
+            if not (gaps := np.flatnonzero(places).astype(np.int32)).size:
+                continue
+            taken = np.flatnonzero(shared[moments])
+            columns = gaps.searchsorted(
+                (epochs[taken] * n_modes + np.arange(n_modes)[:, None]) * panel.length + times[taken]
+            )
+            entries = directions[detectors[taken]].T.ravel(), (np.tile(taken, n_modes), columns.ravel())
+            spread = sparse.csr_array(entries, shape=(len(panel.gaps), len(gaps)))
+            spectrum = Frequencies(noise.groups[panel.group]).of_rows(weight_along(weights, directions), panel.length)
+            inverse = GapPreconditioner([Panel(0, panel.epochs, places, gaps)], [spectrum], design.periodic)
+            self._parts.append((span, spread, spread.T.tocsr(), inverse))
+
+    def add_to(self, out: Array, residual: Array) -> None:
+        for span, spread, gather, inverse in self._parts:
+            inverse.apply(gather @ residual[span], solved := np.empty(gather.shape[0]))
+            out[span] += spread @ solved
+
+
+def _polynomials(directions: Array) -> Array:
+    """(modes, pixels): orthonormal, and with no mean."""
+    offsets = directions - directions.mean(axis=0)
+    spread, axes = np.linalg.eigh(offsets.T @ offsets)
+    used = spread > 0.05 * spread[-1]  # a small field is flat, and has two axes
+    coordinates = (offsets @ axes[:, used] / np.sqrt(spread[used] / len(offsets) + 1e-300)).T
+    degrees = range(1, 1 + (_DEGREE if used.sum() < 3 else 3))
+    powers = [p for degree in degrees for p in combinations_with_replacement(range(len(coordinates)), degree)]
+    modes = np.array([coordinates[list(p)].prod(axis=0) for p in powers]).reshape(-1, len(directions))
+    modes -= modes.mean(axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(modes @ modes.T)
+    kept = values > 1e-10 * values.max(initial=0)
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ modes
+
+
+def _held(panel: Panel) -> Array:
+    """For each gap, the nearest good sample in its row."""
+    bounds, gaps = panel.runs.bounds, panel.gaps
+    before, after = (np.repeat(ends, np.diff(bounds)) for ends in (gaps[bounds[:-1]] - 1, gaps[bounds[1:] - 1] + 1))
+    opens, closes = (before + 1) % panel.length == 0, after % panel.length == 0
+    nearest = np.where(opens | (~closes & (after - gaps < gaps - before)), after, before)
+    return np.where(opens & closes, gaps, nearest)
+
+
+def outline(weights: Weights) -> Array:
+    """The logarithm of the shared variance and of the detectors' own weight, below a few frequencies."""
+    own, shared = np.split(weights.level.mean(axis=0), [weights.loadings.shape[1]])
+    tops = np.geomspace(min(32, weights.length), weights.length, 6)
+    counts = np.diff(np.minimum(weights.bounds, tops[:, None]))
+    strength = np.sort(np.einsum("cdm,dc->mc", weights.loadings**2, 1 / own) * shared, axis=0)[::-1][:2]
+    return np.log(np.vstack([1 / (1 + strength), (1 / own).sum(axis=0)]) @ counts.T)
+
+
+class SmoothModes:
+    """Adds Z (E^-1 - W^-1) Z^T for the weak ones among a few polynomials Z in intensity.
+
+    E = Z^T A Z, and W is the same for white noise. Smooth modes vary slowly in time, so a sample in
+    every few pixels is enough to find both. A gap moves with the nearest good sample.
+    """
+
+    def __init__(self, design: Design, all_weights: list[Weights], row_weights: list[Array]) -> None:
+        assert design.directions is not None
+        self._design, self._outlines = design, [outline(weights) for weights in all_weights]
+        modes, n_stokes = _polynomials(design.directions()), design.n_stokes
+        n, holds = len(modes), [_held(panel) for panel in design.panels]
+        self._gap_skies = [panel.blocks[0].at(held) for panel, held in zip(design.panels, holds, strict=True)]
+        maps = np.zeros((n, design.n_sky))
+        maps[:, ::n_stokes] = modes
+        longest_stride = design.samples_per_pixel * np.sqrt(design.n_pixels) / (4 * _DEGREE)
+
+        def add(i: int, total: Array) -> None:
+            panel, weights = design.panels[i], all_weights[i]
+            most = 1 if design.periodic else int(np.clip(longest_stride, 1, max(panel.length // 64, 1)))
+            stride = next(s for s in range(most, 0, -1) if panel.length % s == 0)
+            places = np.arange(stride // 2, panel.signal.size, stride)
+            in_gap = panel.gaps % stride == stride // 2
+            places[panel.gaps[in_gap] // stride] = holds[i][in_gap]
+            sky, seen = panel.blocks[0].at(places), np.empty((n, len(places)))
+            for values, row in zip(maps, seen, strict=True):
+                sky.apply(values, row)
+            slow = replace(weights, bounds=np.minimum(weights.bounds, panel.length // stride), shape=None)
+            spectra = to_modes(seen.reshape(-1, *panel.signal.shape[1:2], slow.length), design.periodic)
+            white = spectra.reshape(n, -1, slow.length) * row_weights[i][:, None]
+            for matrix, weighted in zip(total.reshape(2, n, n), (slow.weigh(spectra.copy()), white), strict=True):
+                matrix += stride * seen @ weighted.reshape(n, -1).T
+
+        normal, white = design.team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
+        values, vectors = np.linalg.eigh((white + white.T) / 2)
+        kept = values > 1e-10 * values.max(initial=0)
+        root = vectors[:, kept] / np.sqrt(values[kept])
+        values, vectors = np.linalg.eigh(root.T @ (normal + normal.T) @ root / 2)
+        weak = (values < _WEAK) & (values > 1e-9)
+        self._modes = (root @ vectors[:, weak] * np.sqrt(1 / values[weak] - 1)).T @ modes
+
+    def suits(self, design: Design, all_weights: list[Weights]) -> bool:
+        """Whether the gaps are the same and the weights are near enough, on every rank."""
+        moved = any(
+            new.gaps is not old.gaps
+            or (now := outline(weights)).shape != then.shape
+            or np.abs(now - then).max() > np.log(_STALE_FACTOR)
+            for new, old, weights, then in zip(
+                design.panels, self._design.panels, all_weights, self._outlines, strict=True
+            )
+        )
+        return not design.team.total(moved)
+
+    def add_to(self, out: Array, residual: Array) -> None:
+        design, intensity = self._design, slice(0, self._design.n_sky, self._design.n_stokes)
+        on_sky = np.zeros(design.n_sky)
+        for sky, span in zip(self._gap_skies, design.own, strict=True):
+            sky.adjoint(residual[span], on_sky)
+        pull = np.einsum("mp,p->m", self._modes, design.team.sum(on_sky)[intensity] + residual[intensity])
+        on_sky[:] = 0
+        on_sky[intensity] = np.einsum("mp,m->p", self._modes, pull)
+        out[: design.n_sky] += on_sky
+        for sky, span in zip(self._gap_skies, design.own, strict=True):
+            sky.apply(on_sky, out[span], out[span])
