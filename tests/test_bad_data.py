@@ -76,7 +76,7 @@ def test_clipped_samples_are_flagged_as_by_hand(cause):
     stream = raster(blob(100, 0.18)) if cause == "source" else raster(waves(), knee=0.015, slope=2)
     rail = 60 if cause == "source" else np.quantile(stream.signal, 0.8)
     clipped, flag = np.minimum(stream.signal, rail), stream.signal >= rail
-    found, told = (make_map(with_signal(stream, clipped, flag=f), pixel_size_arcmin=5, **QUICK) for f in (None, flag))
+    found, told = (make_map(with_signal(stream, clipped, flag=f), nside=512, **QUICK) for f in (None, flag))
     assert found.summary["flagged"]["clipped"] == flag.sum()
     assert warned(found, "clipped")
     np.testing.assert_allclose(found.map, told.map, atol=1e-9)

@@ -136,8 +136,9 @@ def blind_array():
 
 
 @pytest.mark.parametrize("case", ["disk", "planet", "blind detector"])
-def test_without_the_cures_the_check_fires_and_safer_weights_keep_the_sky(case, no_cures):
+def test_without_the_cures_the_check_fires_and_safer_weights_keep_the_sky(case, no_cures, monkeypatch):
     if case == "planet":
+        monkeypatch.setattr("jointmap._solvers.matrix_free._ROUGH_ITERATIONS", 20)  # the lost fit crawls
         result, sky = planet(1e4), camera.point_source(1e4)
     else:
         data, sky = disk_raster(lag_samples=0.5) if case == "disk" else blind_array()

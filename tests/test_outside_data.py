@@ -54,10 +54,10 @@ def test_ic443(ic443, channels, source, off_rms):
         assert np.nansum(change * truth) / np.nansum(truth**2) == pytest.approx(1, abs=0.03)
 
 
-def test_ic443_with_nearest_pointing_warns(ic443):
-    result = make_map(ic443("Ch0"), pixel_size_arcmin=1.5, interpolation="nearest", errors=False)
-    assert score(result)[0] < 1
-    assert any("Most of the signal is lost" in warning for warning in result.warnings)
+def test_ic443_with_nearest_pointing_is_kept_with_a_warning(ic443):
+    result = make_map(ic443("Ch0"), pixel_size_arcmin=1.5, interpolation="nearest", **QUICK)
+    assert score(result)[0] == pytest.approx(6.1, abs=0.3)
+    assert any("Use --interpolation bilinear" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("name", ["toast/hwp.h5", "toast/flac.h5", "litebird/plain.h5"])

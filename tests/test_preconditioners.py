@@ -14,11 +14,11 @@ from jointmap._simulation.noise import random_flags
 from jointmap._sky.healpix import Healpix
 from jointmap._sky.patch import enclosing_patch
 from jointmap._sky.sphere import unit_vectors
-from jointmap._solvers.cholesky import factorise, solve
-from jointmap._solvers.gap_preconditioner import GapPreconditioner
-from jointmap._solvers.sample_pairs import draw_pairs
+from jointmap._solvers.preconditioners.cholesky import factorise, solve
+from jointmap._solvers.preconditioners.gaps import GapPreconditioner
+from jointmap._solvers.preconditioners.sample_pairs import draw_pairs
+from jointmap._solvers.preconditioners.weight_spectrum import KERNEL_LAGS, Frequencies, WeightSpectrum
 from jointmap._solvers.system import System
-from jointmap._solvers.weight_spectrum import KERNEL_LAGS, Frequencies, WeightSpectrum
 from jointmap._team import Team
 
 

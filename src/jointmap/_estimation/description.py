@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .._base import listed
-from .._model.noise import pool
 from .._noise_table import NoiseTable
 from .fit import Fit
 from .knee_fit import fit_knee
@@ -19,11 +18,7 @@ def estimated_table(fit: Fit, local: bool = True) -> NoiseTable:
     absorbed = max(1 - fit.step.dof.sum() / n_all, 0)
     # What the fit absorbs is shared between bands, and measured with random probes. Both add error.
     inflation = (1 + reml * absorbed / len(fit.solver.probes)) / max(1 - absorbed, 0.01)
-    noise = fit.noise
-    if fit.safe_above is not None:  # the weights are flatter than the noise that was measured
-        power, dof = (pool(values, noise.ties[0]) + 1 for values in (fit.step.power, fit.step.dof))
-        noise = noise.with_level(noise.level * power / dof)
-    return tabulate(fit.layout, noise, fit.step.dof / inflation, local)
+    return tabulate(fit.layout, fit.step.noise, fit.step.dof / inflation, local)
 
 
 def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:

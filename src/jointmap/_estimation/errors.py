@@ -48,7 +48,7 @@ def sampled_variance(
     rest = np.maximum(xx - slope * xb, 0) / (n_draws - 1)
     variance = np.maximum(slope, 0) * (1 if means is None else means.diagonal()) + rest
     if design.n_pixels >= 100:
-        white = np.sum(system.sky_preconditioner.root**2, axis=1)
+        white = np.sum(system.preconditioner.sky.root**2, axis=1)
         for j in range(design.n_stokes):
             own = slice(j, design.n_sky, design.n_stokes)
             variance[own] = _shrink(variance[own], rest[own], white[:, j], n_draws)

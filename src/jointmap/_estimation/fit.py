@@ -102,7 +102,6 @@ class Fit:
 
     step: Step  # of the last noise iteration
     first_table: NoiseTable | None = None  # the periodogram of the data
-    safe_above: float | None = None  # cycles a sample; the weights are flat above it, if a check asked for that
 
     def __init__(self, build: Callable[[Findings], Problem], options: Options, state: State) -> None:
         self._build, self.options, self.state = build, options, state
@@ -118,6 +117,11 @@ class Fit:
     @property
     def design(self) -> Design:
         return self.solver.design
+
+    @property
+    def sky(self) -> Sky:
+        assert self.problem.sky is not None
+        return self.problem.sky
 
     @property
     def noise(self) -> Noise:
@@ -174,8 +178,32 @@ class Fit:
             state.misfit = change.misfit
             self.solver.redesign(_loosened(self.design, state.misfit))
         if change.findings is not None:
-            iterations = self.solver.iterations
-            state.findings, state.noise, state.misfit = change.findings, None, None
-            del self.problem, self.solver
-            self._load()
-            self.solver.earlier_iterations = iterations
+            self._reload(change.findings)
+
+    def _reload(self, findings: Findings) -> None:
+        """Load the data again, and keep of the fit whatever still applies."""
+        state, old, solver = self.state, self.problem, self.solver
+        n_stokes, shared = old.design.n_stokes, solver.solution[: old.design.n_shared].copy()
+        earlier, sky, shapes = solver.retire(), old.sky, _shapes(old.layout)
+        del self.problem, self.solver, old, solver
+        misfit, state.findings, state.misfit = state.misfit, findings, None
+        self._load()
+        if _shapes(self.layout) != shapes:
+            state.noise = None
+        self.solver.follow(earlier)
+        if sky is None or self.problem.sky is None:
+            return
+        # A pixel that is new takes the value of the one before it in the list, which is nearly always a neighbour.
+        source = np.clip(sky.pixels.searchsorted(self.problem.sky.pixels, "right") - 1, 0, None)
+        if misfit is not None:
+            state.misfit = misfit[source]
+            self.solver.redesign(_loosened(self.design, state.misfit))
+        carried, templates = np.zeros(self.design.n_shared), shared[len(sky.pixels) * n_stokes :]
+        carried[: self.design.n_sky] = shared[: len(sky.pixels) * n_stokes].reshape(-1, n_stokes)[source].ravel()
+        if len(templates) == self.design.n_templates:
+            carried[self.design.n_sky :] = templates
+        self.solver.start_from(carried)
+
+
+def _shapes(layout: Layout) -> list[tuple[tuple[str, ...], list[int]]]:
+    return [(group.detectors, group.lengths.tolist()) for group in layout.groups]

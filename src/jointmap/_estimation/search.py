@@ -9,7 +9,6 @@ The paper alternates two equations, which `settle` runs:
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 from .._model.findings import Findings
 from .._settings import Progress
@@ -28,6 +27,7 @@ _ROUGH_ITERATIONS = 15
 class Watcher:
     progress: Progress = lambda what, fraction: None
     save: Callable[[State], None] = lambda state: None
+    hopeless: Callable[[Fit], bool] = lambda fit: False  # asked when the solves crawl; True ends the search
 
 
 def search(build: Callable[[Findings], Problem], options: Options, watcher: Watcher, state: State) -> Fit:
@@ -37,6 +37,8 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
     resting: set[str] = set()  # finders that found nothing, and have seen no change that concerns them since
     settle(fit, "first estimate", watcher)
     while finder := next((f for f in FINDERS if state.turns[f.name] and f.name not in resting), None):
+        if not fit.solver.converged and watcher.hopeless(fit):
+            return fit
         watcher.progress(finder.name, FINDERS.index(finder) / len(FINDERS))
         if (change := finder.find(fit)) is None:
             resting.add(finder.name)
@@ -53,7 +55,7 @@ def settle(fit: Fit, name: str, watcher: Watcher, final: bool = False) -> None:
     """Solve, and estimate the noise again until it rests: roughly, unless this is the `final` time."""
     state = fit.state
     if state.noise is None:
-        for screen in SCREENS:
+        for screen in () if state.history else SCREENS:
             if change := screen(fit):
                 fit.adopt(change)
         state.noise = first_noise(fit)
@@ -71,9 +73,7 @@ def settle(fit: Fit, name: str, watcher: Watcher, final: bool = False) -> None:
 
     # Structure is judged against what the fit leaves of pure noise, so that part is REML.
     kind = fit.options.estimator if final else "reml"
-    estimator = loop.Estimator(
-        kind, lowest_level=fit.lowest_level(fit.noise), floor=partial(floor_under, fit.safe_above)
-    )
+    estimator = loop.Estimator(kind, lowest_level=fit.lowest_level(fit.noise), floor=floor_under)
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
     limits = (
         (NOISE_TOLERANCE_SIGMA, fit.options.max_iterations) if final else (_ROUGH_TOLERANCE_SIGMA, _ROUGH_ITERATIONS)

@@ -53,6 +53,9 @@ def first_noise(fit: Fit) -> Noise:
     # Unit levels would make the damping of thin bands depend on the data's unit.
     bands = bands.with_level(fit.lowest_level(bands) / QUIETEST_RMS**2)
     step = first_step(solver, bands, estimator)
+    if fit.state.history:  # the data were cut anew, and the map so far is the best start
+        noise = step.noise.with_level(step.noise.level / _firm_share(fit.design, bands))
+        return with_common_modes(solver, noise, step.dof, fit.options.common_modes)
     noise = step.noise
     fit.first_table = tabulate(fit.layout, noise, step.dof)
     if not fit.design.n_pixels:

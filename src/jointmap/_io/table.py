@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -93,10 +94,12 @@ def as_text(value: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text).strip()
 
 
+@lru_cache(maxsize=4096)
 def simplify(name: str) -> str:
     return re.sub(r"[\s_.-]+", "_", name.strip().casefold())
 
 
+@lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
     """'ra [deg]', 'Time (s)' and 'psi_rad' as a name and a unit."""
     name = name.strip()

@@ -11,7 +11,10 @@ from .._estimation.search import Watcher
 from .._sky.pixelization import Labels
 from . import checks
 from .assembly import Survey
-from .lost_signal import Recoveries, Recovery, fall_back, measure_recovery
+from .lost_signal import Recoveries, Recovery, measure_recovery
+from .safer_weights import fall_back
+
+_QUICK_SAMPLES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +24,13 @@ class Checked:
     null: Array | None = None
 
     def __or__(self, later: "Checked") -> "Checked":
-        return Checked(self.figures | later.figures, self.warnings + later.warnings, later.null)
+        """Lost signal upsets the later checks too. Its warning names the cause, and so stands alone."""
+        return Checked(self.figures | later.figures, self.warnings or later.warnings, later.null)
 
 
-def guard_signal(survey: Survey, fit: Fit, watcher: Watcher) -> Checked:
-    """This one is cheap and always runs. It may change the fit."""
-    first = last = measure_recovery(fit)
+def guard_signal(survey: Survey, fit: Fit, thorough: bool, watcher: Watcher) -> Checked:
+    """This one needs no solve, and always runs: on part of long data, unless `thorough`. It may change the fit."""
+    first = last = measure_recovery(fit, np.inf if thorough else _QUICK_SAMPLES)
     warnings = []
     if (loss := first.worst) is not None and not fit.noiseless:
         if fit.estimating:
@@ -39,6 +43,10 @@ def guard_signal(survey: Survey, fit: Fit, watcher: Watcher) -> Checked:
         for name in ("scales", "brightest")
     }
     return Checked({"signal_recovery": figures | {"fell_back": last is not first}}, warnings)
+
+
+def has_lost_signal(fit: Fit) -> bool:
+    return fit.estimating and not fit.noiseless and measure_recovery(fit, _QUICK_SAMPLES).worst is not None
 
 
 def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, last: Recoveries) -> str:
@@ -57,8 +65,7 @@ def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, last: Recoveries) ->
 
 def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Checked:
     """These each cost a few solves."""
-    layout, solver, noise, sky = fit.layout, fit.solver, fit.noise, fit.problem.sky
-    assert sky is not None
+    layout, solver, noise, sky = fit.layout, fit.solver, fit.noise, fit.sky
     system = solver.system(noise)
     done = {} if survey.bilinear else {"pixelisation": checks.pixelisation_loss(layout, system, sky)}
     watcher.progress("checks", 0.3)

@@ -27,7 +27,7 @@ _LEAST_OVERLAP = 0.05  # of the map's modes must be seen by both halves, for the
 
 
 def _typical_sigma(system: System) -> float:
-    return float(np.median(system.sky_preconditioner.root[:, 0, 0]))
+    return float(np.median(system.preconditioner.sky.root[:, 0, 0]))
 
 
 def pixelisation_loss(layout: Layout, system: System, sky: Sky) -> Check:

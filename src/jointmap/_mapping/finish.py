@@ -53,8 +53,7 @@ class MapSummary(Summary):
 def finish(
     survey: Survey, fit: Fit, means: Any, checked: Checked, settings: MapSettings, progress: Progress
 ) -> MapResult:
-    design, sky, solver = fit.design, fit.problem.sky, fit.solver
-    assert sky is not None
+    design, sky, solver = fit.design, fit.sky, fit.solver
     amplitudes, sigma, method = published(design, means, solver.solution), None, None
     if settings.errors:
         from .._estimation.errors import parameter_sigma

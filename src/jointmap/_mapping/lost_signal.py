@@ -1,34 +1,36 @@
-"""Has the noise model taken sky out of the map? And if so, weights that cannot.
+"""Has the noise model taken sky out of the map?
 
 A signal injected with the final weights comes back whole even when the real one is gone (Naess & Louis
 2023, arXiv:2210.02243). So the real data are asked. Their contrasts, which are a map that no noise model
 has weighted, are regressed on those of the fitted sky. A right map is independent of its residual, and
 gives a slope of 1. The slope's error comes from its scatter over time, not from the noise model.
+A map may also be too far gone to resemble the sky. Then the residual shows it, by repeating from scan to scan.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array
-from .._estimation.band_choice import smooth_bands
 from .._estimation.contrast import contrasts
-from .._estimation.fit import QUIETEST_RMS, Change, Fit
-from .._estimation.loop import Estimator, first_step
-from .._estimation.search import Watcher, settle
+from .._estimation.fit import Fit
+from .._model.design import Panel
+from .._team import Team
 
 TOLERATED_LOSS = 0.1
 _WIDTHS_PIXELS = (2, 4, 8, 16)  # a contrast responds most to waves about twice as long
 _BRIGHTEST_SHARE = 0.02  # of the pixels
 _CHUNKS = 48
 _CHANCE = 1e-4
-_SAFE_WAVELENGTHS_PIXELS = (16, 128, np.inf)
+_WITNESS_WIDTHS = 4
+_SURE_SIGMA = 4.0
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """The share of the data's signal that the map holds. NaN if the sky is too faint to tell."""
+    """The share of the data's signal that the map holds."""
 
     wavelength_pixels: int
     recovered: float
@@ -46,22 +48,74 @@ class Recoveries:
         return min((r for r in self.scales + self.brightest if r.lost), key=lambda r: r.recovered, default=None)
 
 
-def _recovery(wavelength_pixels: int, cross: Array, power: Array) -> Recovery:
-    """From each chunk's sums of residual x model and of model^2."""
+class _View(NamedTuple):
+    """Contrasts of one width, in one panel."""
+
+    residual: Array
+    fitted: Array
+    pixel: Array
+    chunk: Array  # of the whole time
+    witness: Array  # a far shorter span of time
+
+
+def _regressed(width_pixels: int, parts: list[_View], used: Array, team: Team) -> Recovery:
+    """The slope of the data on the fitted sky, over the pixels that are `used`."""
     from scipy.special import stdtrit
 
+    sums = np.zeros((2, _CHUNKS))
+    for part in parts:
+        sums += [
+            np.bincount(part.chunk, part.fitted * used[part.pixel] * x, _CHUNKS) for x in (part.residual, part.fitted)
+        ]
+    cross, power = team.sum(sums)
     n = power.sum() ** 2 / max(power @ power, 1e-300)
-    if n < 2:
-        return Recovery(wavelength_pixels, np.nan, np.nan, False)
+    if n < 2 or cross.sum() < -power.sum() / 2:  # the map holds little but noise
+        return Recovery(2 * width_pixels, np.nan, np.inf, False)
     slope = cross.sum() / power.sum()
     sigma = np.linalg.norm(cross - slope * power) / power.sum() * np.sqrt(n / (n - 1))
-    recovered = 1 / max(1 + slope, 0.1)
+    recovered = 1 / (1 + slope)
     lost = recovered < 1 - TOLERATED_LOSS and slope > -stdtrit(n - 1, _CHANCE) * sigma
-    return Recovery(wavelength_pixels, float(recovered), float(sigma * recovered**2), bool(lost))
+    return Recovery(2 * width_pixels, float(recovered), float(sigma * recovered**2), bool(lost))
 
 
-def measure_recovery(fit: Fit) -> Recoveries:
-    design, solution = fit.design, fit.solver.solution
+def _repeating(width_pixels: int, parts: list[_View], cells: Array, team: Team) -> Recovery:
+    """How much of what repeats from one visit of a place to another is in the residual."""
+    visits, totals = [], np.zeros((3, cells.max() + 1))
+    for part in parts:
+        keys, visit = np.unique(part.witness * totals.shape[1] + cells[part.pixel], return_inverse=True)
+        left, fitted = (np.bincount(visit, x) / np.bincount(visit) for x in (part.residual, part.fitted))
+        visits.append((cell := keys % totals.shape[1], left, left + fitted))
+        totals += [np.bincount(cell, x, totals.shape[1]) for x in (left + fitted, _tamed(left), None)]
+    (seen, tamed, count), sums = team.sum(totals), np.zeros(5)
+    for cell, left, data in visits:
+        others = (seen[cell] - data) / np.maximum(count[cell] - 1, 1)
+        votes = _tamed(left) * (tamed[cell] - _tamed(left)) / np.sqrt(np.maximum(count[cell] - 1, 1))
+        sums += (
+            np.sum(left * others),
+            np.sum(data * others),
+            np.sum((left * others) ** 2),
+            votes.sum(),
+            np.sum(votes**2),
+        )
+    missing, signal, spread, vote, vote_spread = team.sum(sums)
+    # Each pair of visits counts twice, which doubles the variances.
+    if not (
+        missing > 2 * TOLERATED_LOSS * signal > 0
+        and vote > _SURE_SIGMA * np.sqrt(2 * vote_spread)
+        and missing > 2 * np.sqrt(2 * spread)
+    ):
+        return Recovery(2 * width_pixels, np.nan, np.inf, False)
+    return Recovery(2 * width_pixels, max(1 - missing / signal, 0), np.sqrt(2 * spread) / signal, True)
+
+
+def _tamed(values: Array) -> Array:
+    """With the same signs and a far smaller range, so that a few bright places do not set the scatter of a sum."""
+    return np.sign(values) * np.abs(values) ** 0.25
+
+
+def measure_recovery(fit: Fit, most_samples: float = np.inf) -> Recoveries:
+    """Of longer data than `most_samples`, about that many are looked at, in panels from all over."""
+    design, solution, team = fit.design, fit.solver.solution, fit.design.team
     sky = np.zeros(design.n_shared)
     sky[: design.n_sky] = solution[: design.n_sky]
     intensity = sky[: design.n_sky : design.n_stokes]
@@ -69,32 +123,35 @@ def measure_recovery(fit: Fit) -> Recoveries:
     bright = height >= np.quantile(height, 1 - _BRIGHTEST_SHARE)
     widths = [max(round(pixels * design.samples_per_pixel), 1) for pixels in _WIDTHS_PIXELS]
 
-    def add(i: int, total: Array) -> None:
-        panel, group = design.panels[i], fit.layout.groups[design.panels[i].group]
+    def look(panel: Panel) -> list[list[_View]]:
+        group = fit.layout.groups[panel.group]
         rest, model = panel.unexplained(solution), panel.apply(sky, np.zeros(len(panel.gaps)))
-        # Detectors that observe together share noise, so chunks are spans of time.
         starts = np.repeat((np.cumsum(group.lengths) - group.lengths)[panel.epochs], len(group.detectors))
-        for width, sums in zip(widths, total.reshape(shape), strict=True):
+        found = []
+        for width in widths:
             (left, valid, places), seen = contrasts(panel, rest, width), contrasts(panel, model, width).value
-            chunk = (starts[:, None] + places % panel.length) * _CHUNKS // group.lengths.sum()
-            on_bright = bright[panel.blocks[0].index[places, 0]]
-            for (residual, fitted), view in zip(_views(left, seen, len(group.detectors)), sums, strict=False):
-                for used, pair in zip((valid, valid & on_bright), view, strict=True):
-                    pair += [np.bincount(chunk[used], (fitted * other)[used], _CHUNKS) for other in (residual, fitted)]
+            # Detectors that observe together share noise, so what counts as independent is spans of time.
+            time, pixels = (starts[:, None] + places % panel.length)[valid], panel.blocks[0].index[places[valid], 0]
+            when = time * _CHUNKS // group.lengths.sum(), time // (_WITNESS_WIDTHS * width)
+            found.append(
+                [_View(a[valid], b[valid], pixels, *when) for a, b in _views(left, seen, len(group.detectors))]
+            )
+        return found
 
-    shape = (len(widths), 2, 2, 2, _CHUNKS)  # width, view, everywhere or on the brightest pixels, product, chunk
-    sums = design.team.accumulate(add, range(len(design.panels)), int(np.prod(shape))).reshape(shape)
+    looked = team.map(look, design.panels[:: max(int(design.n_good / most_samples), 1)])
+    scales, brightest = [], []
+    for k, pixels in enumerate(_WIDTHS_PIXELS):
+        views = [[part[k][v] for part in looked if len(part[k]) > v] for v in range(2)]
+        cells = fit.sky.neighbourhoods(pixels / 2)
+        everywhere = [_regressed(pixels, parts, np.ones_like(bright), team) for parts in views]
+        scales += _best(everywhere + [row for parts in views if (row := _repeating(pixels, parts, cells, team)).lost])
+        brightest += _best([_regressed(pixels, parts, bright, team) for parts in views])
+    return Recoveries(scales, brightest)
 
-    def best(pixels: int, views: Array) -> list[Recovery]:
-        found = [row for pair in views if np.isfinite((row := _recovery(2 * pixels, *pair)).recovered)]
-        return sorted(found, key=lambda row: (not row.lost, row.recovered_sigma / row.recovered**2))[:1]
 
-    return Recoveries(
-        *(
-            [row for pixels, views in zip(_WIDTHS_PIXELS, sums[:, :, k], strict=True) for row in best(pixels, views)]
-            for k in (0, 1)
-        )
-    )
+def _best(rows: list[Recovery]) -> list[Recovery]:
+    measured = [row for row in rows if row.recovered_sigma < np.inf]
+    return sorted(measured, key=lambda row: (not row.lost, row.recovered_sigma / max(row.recovered, 0.01) ** 2))[:1]
 
 
 def _views(residual: Array, fitted: Array, n_detectors: int) -> Iterator[tuple[Array, Array]]:
@@ -106,17 +163,3 @@ def _views(residual: Array, fitted: Array, n_detectors: int) -> Iterator[tuple[A
         size = np.sqrt(np.mean(left**2, axis=2, keepdims=True)) + 1e-300
         scale = 1 / np.maximum(size / np.median(size), 1)
         yield (left * scale).reshape(residual.shape), (seen * scale).reshape(residual.shape)
-
-
-def fall_back(fit: Fit, watcher: Watcher) -> Recoveries:
-    """Refit with ever flatter weights and no shared modes, until the map keeps its signal. The last are white."""
-    fit.options = replace(fit.options, common_modes=0)
-    bands = smooth_bands(fit.layout, fit.design)
-    bands = bands.with_level(fit.lowest_level(bands) / QUIETEST_RMS**2)
-    for wavelength_pixels in _SAFE_WAVELENGTHS_PIXELS:
-        fit.safe_above = 1 / (wavelength_pixels * fit.design.samples_per_pixel)
-        fit.adopt(Change(noise=first_step(fit.solver, bands, Estimator(lowest_level=fit.lowest_level(bands))).noise))
-        settle(fit, "safer weights", watcher, final=True)
-        if (found := measure_recovery(fit)).worst is None:
-            break
-    return found

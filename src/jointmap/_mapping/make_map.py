@@ -1,6 +1,7 @@
 """From timestreams to a map: prepare, fit, check, result."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from .._sky.healpix import Healpix
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, common_value
 from .assembly import Survey, assemble
-from .checking import Checked, check_errors, guard_signal
+from .checking import Checked, check_errors, guard_signal, has_lost_signal
 from .finish import finish
 from .result import MapResult
 
@@ -44,9 +45,8 @@ def make_map(data: Timestream | Iterable[Timestream], settings: MapSettings) -> 
     stage("reading", 0.0, 0.1)
     survey = _prepare(as_timestreams(data), settings)
     fit = _fit(survey, settings, stage("solving", 0.1, 0.6))
-    guarded = guard_signal(survey, fit, Watcher(stage("checks", 0.6, 0.6)))
-    assert fit.problem.sky is not None
-    means = mean_matrix(fit.problem.sky, fit.design) if survey.bilinear else None
+    guarded = guard_signal(survey, fit, settings.checks, Watcher(stage("checks", 0.6, 0.6)))
+    means = mean_matrix(fit.sky, fit.design) if survey.bilinear else None
     checked = check_errors(survey, fit, means, Watcher(stage("checks", 0.6, 0.8))) if settings.checks else Checked()
     return finish(survey, fit, means, guarded | checked, settings, stage("error bars", 0.8, 1.0))
 
@@ -109,12 +109,16 @@ def _fit(survey: Survey, settings: MapSettings, progress: Progress) -> Fit:
         settings.max_iterations,
         known_noise=known,
     )
-    state, watcher, team = State(Findings(cuts=tuple(known.cuts()) if known else ())), Watcher(progress), survey.team
+    state, watcher, team = (
+        State(Findings(cuts=tuple(known.cuts()) if known else ())),
+        Watcher(progress, hopeless=has_lost_signal),
+        survey.team,
+    )
     if settings.checkpoint is not None and known is None:
         job = {
             key: value for key, value in settings.record().items() if key not in ("max_iterations", "errors", "checks")
         }
         checkpoint = Checkpoint(Path(settings.checkpoint), lambda: fingerprint(survey.streams, job), team.rank == 0)
         state = team.join([checkpoint.load()] if team.rank == 0 else [])[0] or state
-        watcher = Watcher(progress, checkpoint.save)
+        watcher = replace(watcher, save=checkpoint.save)
     return search(partial(assemble, survey), options, watcher, state)

@@ -50,6 +50,13 @@ class Sky:
     def directions(self) -> Array:
         return self.axes[:, 0]
 
+    def neighbourhoods(self, size_pixels: float) -> Array:
+        """For each pixel, the number of a piece of sky of about this size. Labels have no neighbours."""
+        if isinstance(self.pixelization, Labels) or size_pixels <= 1:
+            return np.arange(len(self.pixels))
+        lattice = np.floor(self.directions() / (size_pixels * self.pixelization.pixel_rad)).astype(np.int64)
+        return np.unique(lattice @ [1, 2**21 + 7, 2**42 + 1009], return_inverse=True)[1]
+
     @cached_property
     def attitudes(self) -> Array:
         """Each pixel's axes, as a quaternion."""

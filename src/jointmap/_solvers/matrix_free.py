@@ -31,7 +31,7 @@ class MatrixFreeSolver:
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
         self.converged = True
-        self.earlier_iterations = 0  # of the solvers that this one replaces
+        self._earlier_iterations, self._slow = 0, False
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
         self.solution = np.zeros(design.size)
@@ -47,13 +47,21 @@ class MatrixFreeSolver:
 
     @property
     def iterations(self) -> int:
-        return self.earlier_iterations + (self._system.iterations if self._system else 0)
+        return self._earlier_iterations + (self._system.iterations if self._system else 0)
 
     def system(self, noise: Noise) -> System:
         old = self._system
         if old is None or old.noise is not noise or old.design is not self.design:
             self._system = old = System(self.design, noise, old)
+            old.slow |= self._slow
         return old
+
+    def retire(self) -> tuple[int, bool]:
+        """What a solver for reloaded data should know: the iterations so far, and whether they were slow."""
+        return self.iterations, self._slow or bool(self._system and self._system.slow)
+
+    def follow(self, retired: tuple[int, bool]) -> None:
+        self._earlier_iterations, self._slow = retired
 
     def start_from(self, shared: Array) -> None:
         """Set the shared parameters, and run the residual straight through each gap and loose run."""
@@ -73,7 +81,7 @@ class MatrixFreeSolver:
         sums = system.adjoint(lambda i: panels[i].signal.ravel() * panels[i].sample_weights(system.row_weights[i]))
         binned, sky = np.zeros(self.design.n_shared), slice(self.design.n_sky)
         if self.design.n_pixels:
-            system.sky_preconditioner.apply(sums[sky], binned[sky])
+            system.preconditioner.sky.apply(sums[sky], binned[sky])
         self.start_from(binned)
 
     def redesign(self, design: Design) -> None:

@@ -5,7 +5,7 @@ One product costs a gather, two FFTs and a scatter for each sample, panel by pan
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,21 +15,13 @@ from .._model.basis import to_modes, to_samples
 from .._model.design import Design
 from .._model.noise import Noise
 from .._model.weights import Weights, panel_weights
-from .._team import even_shares
-from .coarse_preconditioner import CoarsePreconditioner
 from .conjugate_gradient import descend, inner
-from .direct_preconditioner import DirectPreconditioner, can_help
-from .gap_preconditioner import GapPreconditioner
-from .loose_preconditioner import LoosePreconditioner
 from .multirate import Multirate
-from .shared_preconditioner import SharedGaps, SmoothModes
-from .sky_preconditioner import SkyPreconditioner
-from .template_preconditioner import TemplatePreconditioner
-from .weight_spectrum import Frequencies, WeightSpectrum
+from .preconditioners import Preconditioner
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
-_PATIENCE = 25  # iterations of one solve, after which a sparse factorisation is worth its cost
+_PATIENCE = 70  # iterations of one solve, after which a sparse factorisation is worth its cost
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
 
@@ -74,15 +66,10 @@ class System:
         self._smallest = 1.0
         if previous and previous._smallest < 1:
             self._smallest = min(2 * previous._smallest, 0.999)
-        self._sky: SkyPreconditioner | None = previous._sky if previous else None
-        self._coarse: CoarsePreconditioner | None = previous._coarse if previous else None
-        self._smooth: SmoothModes | None = previous._smooth if previous else None
-        self._direct: DirectPreconditioner | None = None
-        if previous and previous._direct and can_help(design, noise):
-            self._direct = previous._direct
-        if previous and previous.design is not design and (design.n_loose or previous.design.n_loose):
-            self._sky = None
-        self._coupled = any(group.n_modes for group in noise.groups)
+        self.preconditioner: Preconditioner = Preconditioner(
+            design, noise, self.weights, previous and previous.preconditioner
+        )
+        self.slow: bool = bool(previous and previous.slow)  # whether a solve has run out of patience
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
         self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
         self._multirate = list(map(cache(Multirate.of), self.weights)) if large else [None] * len(self.weights)
@@ -190,100 +177,14 @@ class System:
         n, team = self.design.n_shared, self.design.team
         return sum(team.sliced(inner, a[:n], b[:n])) + team.total(sum(team.sliced(inner, a[n:], b[n:])))
 
-    @cached_property
-    def _spectra(self) -> list[WeightSpectrum]:
-        groups = [panel.group for panel in self.design.panels]
-        spectrum = {group: cache(Frequencies(self.noise.groups[group]).spectrum) for group in set(groups)}
-        return [spectrum[group](weights) for group, weights in zip(groups, self.weights, strict=True)]
-
-    @cached_property
-    def _gap_preconditioners(self) -> list[tuple[slice, GapPreconditioner]]:
-        """Two for each thread, each with its span of the parameters."""
-        design, spectra = self.design, self._spectra
-
-        def build(share: slice) -> tuple[slice, GapPreconditioner]:
-            span = slice(design.own[share.start].start, design.own[share.stop - 1].stop)
-            return span, GapPreconditioner(design.panels[share], spectra[share], design.periodic)
-
-        return design.gap_team.map(build, even_shares(len(design.panels), 2 * design.team.threads))
-
-    @cached_property
-    def _coarse_preconditioner(self) -> CoarsePreconditioner:
-        if self._coarse is None or not self._coarse.suits(self.design, self._spectra):
-            self._coarse = CoarsePreconditioner(self.design, self._spectra)
-        return self._coarse
-
-    @cached_property
-    def _smooth_modes(self) -> SmoothModes:
-        if self._smooth is None or not self._smooth.suits(self.design, self.weights):
-            self._smooth = SmoothModes(self.design, self.weights, self.row_weights)
-        return self._smooth
-
-    @cached_property
-    def _direct_preconditioner(self) -> DirectPreconditioner:
-        if self._direct is None or not self._direct.suits(self.design, self.weights):
-            self._direct = DirectPreconditioner(self.design, self.noise, self.weights)
-        return self._direct
-
-    @cached_property
-    def _shared_gaps(self) -> SharedGaps:
-        return SharedGaps(self.design, self.noise, self.weights)
-
-    @cached_property
-    def _loose_preconditioner(self) -> LoosePreconditioner:
-        return LoosePreconditioner(self.design, self._spectra)
-
-    @cached_property
+    @property
     def row_weights(self) -> list[Array]:
         """The diagonal of N^-1 in time, for each row of each panel."""
-        return [spectrum.kernel[:, 0] for spectrum in self._spectra]
-
-    @cached_property
-    def sky_preconditioner(self) -> SkyPreconditioner:
-        if self._sky is not None:
-            pairs = zip(self.row_weights, self._sky.row_weights, strict=True)
-            moved = any(np.abs(np.log(new / old)).max() > 0.2 for new, old in pairs)
-            if not self.design.team.total(moved):
-                return self._sky
-        self._sky = SkyPreconditioner(self.design, self.row_weights)
-        return self._sky
-
-    @cached_property
-    def _template_preconditioner(self) -> TemplatePreconditioner:
-        return TemplatePreconditioner(self.design, self.filter)
+        return self.preconditioner.row_weights
 
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
-        if self._direct and sky and templates:
-            return self._direct_preconditioner.apply(residual)
-        design, out = self.design, np.empty_like(residual)
-        out[design.n_sky if sky else 0 : design.n_shared] = 0
-        smooth: list[Array] = []
-
-        def on_sky() -> None:
-            if design.n_loose:
-                self._loose_preconditioner.apply_with_sky(self.sky_preconditioner.apply, residual, out)
-            else:
-                self.sky_preconditioner.apply(residual[: design.n_sky], out[: design.n_sky])
-            if design.coarse is not None:
-                smooth.append(self._coarse_preconditioner.add_to_sky(out, residual))
-
-        design.team.map(
-            lambda part: part[1].apply(residual[part[0]], out[part[0]]),
-            self._gap_preconditioners,
-            first=on_sky if sky and design.n_pixels else None,
-        )
-        if smooth:
-            self._coarse_preconditioner.add_to_gaps(out, *smooth)
-        if design.n_loose and not sky:
-            self._loose_preconditioner.apply(residual, out)
-        if self._coupled:
-            self._shared_gaps.add_to(out, residual)
-            if sky and design.directions is not None:
-                self._smooth_modes.add_to(out, residual)
-        if templates and design.n_templates:
-            self._template_preconditioner.add_to(out, residual)
-        return out
+        return self.preconditioner.apply(residual, self.filter, sky, templates, self.slow)
 
     def solve(
         self,
@@ -301,18 +202,20 @@ class System:
 
         `residual`, which is used up, replaces the source's own b - A x.
         """
-        if not self._direct and sky and templates and max_iterations > _PATIENCE and can_help(self.design, self.noise):
-            limits: Any = {"residual": residual, "tolerance_sigma": tolerance_sigma, "fraction": fraction}
-            if self.solve(solution, source, **limits, max_iterations=_PATIENCE):
-                return True
-            self._direct, self._smallest = self._direct_preconditioner, 1.0
         if templates and self.design.n_templates and self.design.n_pixels:
             tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
         # A given residual cannot be recomputed, so its solve may not run out of precision.
         dtype = self._dtype if residual is None else np.float64
-        for precision, kind in [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [(1e-22, float)]:
+        precisions = [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [(1e-22, float)]
+        while precisions:
+            patient = (
+                self.slow
+                or not (sky and templates)
+                or max_iterations <= _PATIENCE
+                or not self.preconditioner.has_last_resort
+            )
             descent = descend(
-                partial(self.apply, dtype=kind),
+                partial(self.apply, dtype=precisions[0][1]),
                 partial(self.precondition, sky=sky, templates=templates),
                 self.dot,
                 solution,
@@ -320,12 +223,16 @@ class System:
                 team=self.design.team,
                 chi2_error=tolerance_sigma**2,
                 fraction=fraction,
-                precision=precision,
+                precision=precisions[0][0],
                 smallest_eigenvalue=self._smallest,
-                max_iterations=max_iterations,
+                max_iterations=max_iterations if patient else _PATIENCE,
             )
             self.iterations += descent.iterations
             self._smallest = descent.smallest_eigenvalue
-            if descent.converged or not descent.exhausted:
+            if descent.converged or (patient and not descent.exhausted):
                 return descent.converged
+            if descent.exhausted:
+                precisions.pop(0)
+            else:
+                self.slow, self._smallest = True, 1.0
         return True

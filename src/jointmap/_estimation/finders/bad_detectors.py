@@ -5,11 +5,14 @@ the atmosphere, and the map follows it to zero. Each detector's *response* is th
 with no noise model: as the slope of its contrasts on those that all others have at the same places.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._base import Array, compiled
+from ..._model.design import Panel
 from ..contrast import OVERLAP, Contrasts, contrasts, main_pixels
 from ..fit import Change, Fit, white_variance
 
@@ -30,12 +33,12 @@ def find_bad_detectors(fit: Fit) -> Change | None:
     if len(names) < 2 or not design.n_pixels:
         return None
     rms, levels = _levels(fit, owners, len(names))
-    signs, response, sigma = _responses(fit, owners, len(names))
-    sees = response > np.maximum(_SURE_SIGMA * sigma, _BLIND)
+    signs, response, sigma, certainty = _responses(fit, owners, len(names))
+    sees = (certainty > _SURE_SIGMA) & (response > _BLIND)
     blind = (sigma < _DECISIVE) & (response < np.maximum(3 * sigma, _BLIND))
     # A detector far quieter than the rest would outweigh them all, so it must show that it sees.
     typical = np.sort(rms)[len(rms) // 2]
-    quiet = (rms < _QUIET * typical) & ~sees & ((sigma < np.inf) | (rms < 1e-3 * typical) | (levels <= _FEW_LEVELS))
+    quiet = (rms < _QUIET * typical) & ~sees & (sees.any() | (rms < 1e-3 * typical) | (levels <= _FEW_LEVELS))
     # The atmosphere can hide the sky. It is then the best witness: a detector that lacks it must show the sky instead.
     loading = _shared_loadings(fit, owners, len(names))
     blind |= (np.abs(loading) < _UNSHARED) & ~sees
@@ -94,25 +97,18 @@ def _shared_loadings(fit: Fit, owners: list[Array], n: int) -> Array:
     return np.divide(loading, count, out=np.full(n, np.nan), where=count > 0)
 
 
-def _responses(fit: Fit, owners: list[Array], n: int) -> tuple[Array, Array, Array]:
-    """Each detector's sign, and its response with that sign taken out, relative to the median, with its error."""
+def _responses(fit: Fit, owners: list[Array], n: int) -> tuple[Array, Array, Array, Array]:
+    """Each detector's sign; its response with that sign taken out, over the median one; the error; and its sigmas from 0."""
     design, signs = fit.design, np.ones(n)
-    best, best_sigma = np.ones(n), np.full(n, np.inf)
+    best, best_sigma, certainty = np.ones(n), np.full(n, np.inf), np.zeros(n)
     for pixels_wide in _WIDTHS_PIXELS:
-        width = max(round(pixels_wide * design.samples_per_pixel), 1)
-        parts = design.team.map(lambda panel, width=width: contrasts(panel, panel.signal, width), design.panels)  # type: ignore[misc]
-        for _ in range(4):
-            cross, expected, error = _agreement(fit, parts, owners, signs)
-            against = cross < -_SURE_SIGMA * error
-            # Without a plate, polarisation alone can make a few detectors disagree.
-            if not against.any() or (design.n_stokes > 1 and np.mean(cross > _SURE_SIGMA * error) < 0.7):
-                break
-            if against.mean() >= 0.5:  # the others cancel, so one is turned to break the tie
-                against = np.arange(n) == np.argmin(cross / error)
-            signs = np.where(against, -signs, signs)
+        width, cells = max(round(pixels_wide * design.samples_per_pixel), 1), fit.sky.neighbourhoods(pixels_wide / 2)
+        parts = design.team.map(partial(_seen, width, cells), design.panels)
+        agreement = partial(_agreement, fit, parts, owners)
+        signs, (cross, expected, error) = _aligned(agreement, signs, design.n_stokes > 1, certainty.max() < _SURE_SIGMA)
+        certainty = np.maximum(certainty, cross / error)
         with np.errstate(divide="ignore", invalid="ignore"):
-            # Where the sky is hardly seen, the expectation is itself noise.
-            known = expected > _SURE_SIGMA * np.median(error) * np.sqrt(expected / np.median(np.abs(expected)))
+            known = expected > _SURE_SIGMA * np.sort(error)[n // 2]  # else the expectation is itself noise
             response, sigma = np.where(known, cross / expected, 1), np.where(known, error / expected, np.inf)
         scale = np.sort(np.abs(response[known]))[known.sum() // 2] if known.any() else 0.0
         if scale > 0 and (design.n_stokes == 1 or (n > 2 and np.mean(np.abs(response / scale - 1) < 0.3) > 0.6)):
@@ -120,26 +116,55 @@ def _responses(fit: Fit, owners: list[Array], n: int) -> tuple[Array, Array, Arr
             best[better], best_sigma[better] = response[better] / scale, sigma[better] / scale
         if best_sigma.max() < _DECISIVE / 2:
             break
-    return signs * (-1 if signs.sum() + signs[0] / 2 < 0 else 1), best, best_sigma
+    voters = signs[certainty > _SURE_SIGMA]
+    return signs * (-1 if len(voters) and voters.sum() + voters[0] / 2 < 0 else 1), best, best_sigma, certainty
 
 
-def _agreement(fit: Fit, parts: list[Contrasts], owners: list[Array], signs: Array) -> tuple[Array, Array, Array]:
+def _seen(width: int, cells: Array, panel: Panel) -> Contrasts:
+    """A panel's contrasts, with the piece of sky that each is on in the place of its sample."""
+    found = contrasts(panel, panel.signal, width)
+    return found._replace(places=cells[main_pixels(panel, found.places)])
+
+
+def _aligned(
+    agreement: Callable[[Array], Array], signs: Array, polarised: bool, undecided: bool
+) -> tuple[Array, Array]:
+    """The signs under which the detectors agree best, and that agreement."""
+    found = agreement(signs)
+    for attempt in range(4):
+        sigmas = found[0] / found[2]
+        against = sigmas < -_SURE_SIGMA
+        # Two halves of opposite sign cancel, and turning one detector breaks the tie.
+        if against.all() or (attempt == 0 and undecided and np.abs(sigmas).max() < _SURE_SIGMA):
+            against = np.arange(len(signs)) == sigmas.argmin()
+        # Without a wave plate, polarisation alone can make a few detectors disagree.
+        if not against.any() or (polarised and np.mean(sigmas > _SURE_SIGMA) < 0.7):
+            break
+        trial = agreement(turned := np.where(against, -signs, signs))
+        if np.abs(trial[0] / trial[2]).max() < _SURE_SIGMA:
+            break
+        signs, found = turned, trial
+    return signs, found
+
+
+def _agreement(fit: Fit, parts: list[Contrasts], owners: list[Array], signs: Array) -> Array:
     """For each detector: the sum of its contrasts times the others', what a response of 1 would give, and its error."""
     design, n, numbers = fit.design, len(signs), range(len(parts))
-    pixels = [main_pixels(panel, part.places) for panel, part in zip(design.panels, parts, strict=True)]
     variances = [np.sum(part.value**2, axis=1) / np.maximum(part.valid.sum(axis=1), 1) for part in parts]
     typical = max(float(np.median(np.concatenate(design.team.join(variances)))), 1e-300)
 
     def compare(i: int, totals: Array, out: Array, first: bool) -> None:
         weight = 1 / np.maximum(variances[i] / typical, 1)  # a loud detector must not drown the others
         value = parts[i].value * (signs[owners[i]] / np.sqrt(typical))[:, None]
-        _compare(value, parts[i].valid, pixels[i], weight, owners[i], totals.reshape(-1, 4), out.reshape(-1, 3), first)
+        _compare(
+            value, parts[i].valid, parts[i].places, weight, owners[i], totals.reshape(-1, 4), out.reshape(-1, 3), first
+        )
 
     totals = design.team.accumulate(lambda i, total: compare(i, total, np.zeros(3), True), numbers, 4 * design.n_pixels)
     cross, expected, spread = (
         design.team.accumulate(lambda i, total: compare(i, totals, total, False), numbers, 3 * n).reshape(n, 3).T
     )
-    return cross, expected, np.sqrt(OVERLAP * spread) + 1e-300
+    return np.array([cross, expected, np.sqrt(OVERLAP * spread) + 1e-300])
 
 
 @compiled

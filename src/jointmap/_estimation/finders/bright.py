@@ -18,6 +18,7 @@ _THRESHOLD_SIGMA = 6.0
 _BLOCK = 128  # contrasts over which the noise is taken to be steady
 _OUTLIER = 9.0
 _STEEP_SIGMA = 10.0  # a change of the model over two pixels, in units of the white noise
+_MOST_RAISED = 8.0
 _CHANGED_SHARE = 0.1
 
 
@@ -54,7 +55,26 @@ def find_misfit(fit: Fit) -> Change | None:
     if (on_slopes := slope2 > 1e-200).any():
         typical = np.sqrt(misfit[on_slopes]).sum() / np.sqrt(slope2[on_slopes]).sum()
         misfit = np.maximum(misfit, on_slopes * slope2 * typical**2)
+    if misfit.any() and design.interpolates:
+        misfit = _levelled(design, misfit)
     return Change(misfit=misfit) if _differs(design, misfit, old) else None
+
+
+def _levelled(design: Design, misfit: Array) -> Array:
+    """Each pixel that has a misfit is raised towards its neighbours'. Weights that vary across a peak would bias it."""
+    levelled = misfit.copy()
+    for panel in design.panels:
+        _raise_to_neighbours(panel.blocks[0].index, max(int(design.samples_per_pixel / 2), 1), misfit, levelled)
+    return np.max(design.team.join([levelled]), axis=0)
+
+
+@compiled
+def _raise_to_neighbours(index: Array, stride: int, misfit: Array, levelled: Array) -> None:
+    for t in range(0, len(index), stride):
+        largest = max(misfit[index[t, 0]], misfit[index[t, 1]], misfit[index[t, 2]], misfit[index[t, 3]])
+        for c in range(4 if largest > 0 else 0):
+            if misfit[index[t, c]] > 0:
+                levelled[index[t, c]] = max(levelled[index[t, c]], min(largest, _MOST_RAISED * misfit[index[t, c]]))
 
 
 def _differs(design: Design, new: Array, old: Array | None) -> bool:

@@ -10,7 +10,7 @@ from ..._model.layout import Layout
 from ..._solvers.system import Source, System
 from ..change_points import change_points
 from ..fit import Change, Fit
-from ..floors import measured_levels
+from ..floors import how_unmeasured
 
 _SHORTEST_PIECE = 256
 _PIECES_FOR_CUTS = 128
@@ -22,8 +22,8 @@ def find_cuts(fit: Fit) -> Change | None:
     layout, solver, system = fit.layout, fit.solver, fit.solver.system(fit.noise)
     # A cut frees the offset between its parts. Only a scan that crosses itself can tie them again, and such a scan
     # leaves the slowest noise in the residual.
-    measured = measured_levels(fit.noise, fit.step.dof / np.maximum(solver.modes(fit.noise), 1e-9))
-    crosses = [fit.noise.view(measured, number)[0, 0, 0] for number in range(len(layout.groups))]
+    unmeasured = how_unmeasured(fit.noise, fit.step.dof / np.maximum(solver.modes(fit.noise), 1e-9))
+    crosses = [fit.noise.view(unmeasured, number)[0, 0, 0] < 0.5 for number in range(len(layout.groups))]
     sizes = [
         max(_SHORTEST_PIECE, sum(epoch[0].length for epoch in group.epochs) // _PIECES_FOR_CUTS)
         for group in layout.groups

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array
-from .._model.noise import GroupNoise
-from .._model.weights import Weights
+from ..._base import Array
+from ..._model.noise import GroupNoise
+from ..._model.weights import Weights
 
 KERNEL_LAGS = 192
 

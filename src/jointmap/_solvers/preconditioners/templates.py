@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base import Array
-from .._model.design import Design
+from ..._base import Array
+from ..._model.design import Design
 
 
 class TemplatePreconditioner:

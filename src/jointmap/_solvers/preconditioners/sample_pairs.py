@@ -6,7 +6,7 @@ over lags shorter than a period. So lags are drawn in proportion to the steps.
 
 import numpy as np
 
-from .._base import Array, compiled
+from ..._base import Array, compiled
 from .weight_spectrum import WeightSpectrum
 
 # The longest lag, in periods. For 1/f noise 0.2 is exact on average. More lag, or redder noise, errs high: safely.

@@ -9,9 +9,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._base import Array, compiled
-from .._model.blocks import Block
-from .._model.design import Design, Panel
+from ..._base import Array, compiled
+from ..._model.blocks import Block
+from ..._model.design import Design, Panel
 from .cholesky import factorise, solve
 from .sample_pairs import draw_pairs
 from .weight_spectrum import WeightSpectrum

@@ -9,8 +9,8 @@ solved together with its image.
 import ducc0
 import numpy as np
 
-from .._base import Array, compiled
-from .._model.design import Panel
+from ..._base import Array, compiled
+from ..._model.design import Panel
 from .weight_spectrum import KERNEL_LAGS, WeightSpectrum
 
 _NEARLY_WHITE = 0.75  # the most by which the rest of a row may move an eigenvalue, over the diagonal

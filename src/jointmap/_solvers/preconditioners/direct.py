@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
-from .._model.design import Design, Panel
-from .._model.noise import Noise
-from .._model.weights import Weights
-from .shared_preconditioner import outline, strongest_directions, weight_along
+from ..._base import Array
+from ..._model.design import Design, Panel
+from ..._model.noise import Noise
+from ..._model.weights import Weights
+from .shared import outline, strongest_directions, weight_along
 
 _MOST_SAMPLES = 2**20
 _MOST_KNOTS = 50000
-_WIDEST_FRONT = 1000  # unknowns along a line across the field; the factors cost its cube
+_MOST_COUPLED = 5  # a shared baseline joins all their pixels
+_WIDEST_FRONT = 330  # unknowns along a line across the field; the factors cost its cube
 _DEEPEST_DIP = 5.0
 _STALE_FACTOR = 3.0
 _RIDGE = 1e-8  # of the diagonal, for the modes that nothing measures
@@ -29,6 +30,8 @@ def can_help(design: Design, noise: Noise) -> bool:
     if design.team.size > 1 or not design.n_pixels or design.n_good > _MOST_SAMPLES or design.periodic:
         return False
     for group in noise.groups:
+        if group.n_modes and group.n_detectors > _MOST_COUPLED:
+            return False
         level = np.log(group.level[:, : group.n_detectors]).mean(axis=(0, 1))
         if level.min() < np.average(level, weights=np.diff(np.maximum(group.edges, 0.25))) - np.log(_DEEPEST_DIP):
             return False

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base import Array
-from .._model.design import Design, Panel
+from ..._base import Array
+from ..._model.design import Design, Panel
 from .weight_spectrum import WeightSpectrum
 
 _LAGS = 24

@@ -9,12 +9,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from .._base import Array
-from .._model.basis import to_modes
-from .._model.design import Design, Panel
-from .._model.noise import Noise
-from .._model.weights import Weights
-from .gap_preconditioner import GapPreconditioner
+from ..._base import Array
+from ..._model.basis import to_modes
+from ..._model.design import Design, Panel
+from ..._model.noise import Noise
+from ..._model.weights import Weights
+from .gaps import GapPreconditioner
 from .weight_spectrum import Frequencies
 
 _DEGREE = 5  # of the smooth modes, as polynomials across the field

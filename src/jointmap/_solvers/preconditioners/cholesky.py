@@ -6,7 +6,7 @@ Its rounding may also differ between ranks, which must agree on every bit of the
 
 import numpy as np
 
-from .._base import Array, compiled
+from ..._base import Array, compiled
 
 
 @compiled

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, compiled
-from .._model.design import Design
+from ..._base import Array, compiled
+from ..._model.design import Design
 
 _NEIGHBOURS = 9  # the most earlier pixels that one shares samples with: at the south pole, six and three
 _CHEBYSHEV_STEPS = 3  # an odd number errs upwards on smooth modes, which red noise makes weak
