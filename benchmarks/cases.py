@@ -9,7 +9,7 @@ import numpy as np
 
 import jointmap
 from jointmap._estimation.knee_fit import band_average
-from jointmap._io.csv_writer import write_csv
+from jointmap._results.csv_writer import write_csv
 from jointmap._simulation.noise import knee_spectrum, random_flags, stationary_noise
 from jointmap._simulation.scans import raster_scan, spinning_scan
 from jointmap._simulation.sky import continuous_sky

@@ -8,7 +8,7 @@ import numpy as np
 from cases import SKY_RMS_K, WHITE_RMS_K, satellite_pointing
 from measure import HERE, WORK, process
 
-from jointmap._io.maps import read_own_map
+from jointmap._results.maps import read_own_map
 from jointmap._simulation.noise import knee_spectrum, stationary_noise
 from jointmap._sky.healpix import Healpix
 

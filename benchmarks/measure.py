@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from cases import Case, error_ratio
 
-from jointmap._io.maps import read_own_map
+from jointmap._results.maps import read_own_map
 
 HERE = Path(__file__).parent
 WORK = HERE / ".work"

@@ -14,7 +14,7 @@ rule formalism:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("posterior.check_formalism", "gibbs"),
+        call=call(posterior.check_formalism),
     script:
         "../scripts/compute.py"
 
@@ -34,9 +34,7 @@ rule gibbs:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call(
-            "posterior.sample", "experiment", "bands", "estimation", "gibbs", "hits"
-        ),
+        call=call(posterior.sample),
     script:
         "../scripts/compute.py"
 
@@ -56,7 +54,7 @@ rule sweep_bands:
         mem_mb=2000,
         runtime=10,
     params:
-        call=call("sweeps.sweep_bands", "experiment", "bands", "estimation", "sweep"),
+        call=call(sweeps.sweep_bands),
     script:
         "../scripts/compute.py"
 
@@ -74,7 +72,7 @@ rule sweep_hits:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("sweeps.sweep_hits", "hits"),
+        call=call(sweeps.sweep_hits),
     script:
         "../scripts/compute.py"
 
@@ -92,7 +90,7 @@ rule bandpowers:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("spectra.recover_bandpowers", "bandpowers"),
+        call=call(spectra.recover_bandpowers),
     script:
         "../scripts/compute.py"
 
@@ -110,6 +108,6 @@ rule joint_spectra:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("spectra.compare_noise_estimates", "spectra"),
+        call=call(spectra.compare_noise_estimates),
     script:
         "../scripts/compute.py"

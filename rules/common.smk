@@ -3,7 +3,13 @@ import sys
 
 from snakemake.exceptions import WorkflowError
 
+import jointmap
 from jointmap import InputError
+from jointmap._cli.main import main
+from jointmap._paper import circle, claims, claims_page, dipole, estimation
+from jointmap._paper import posterior, simulation, spectra, sweeps, tables
+from jointmap._paper.figures import calibration, estimators, original, power
+from jointmap._workflow import stages
 from jointmap._workflow.config import validated
 from jointmap._workflow.provenance import source_hash
 
@@ -19,48 +25,48 @@ MARGINAL = expand("results/marginal/{scan}.npz", scan=SETTINGS.scans)
 SWEEPS = expand("results/sweep/{scan}.npz", scan=SETTINGS.scans)
 SPECTRA = expand("results/spectra/{hits}.npz", hits=SETTINGS.spectra.hits)
 
-# Each figure's function in jointmap._paper.figures, and the results that it is given.
+# Each figure's function, and the results that it is given.
 FIGURES = {
-    "convergence": ("original", {"joint": JOINT}),
-    "noise_sn1": ("original", {"joint": JOINT}),
-    "noise_sn5": ("original", {"joint": JOINT}),
-    "noise_raw_start": ("original", {"joint": JOINT}),
-    "pointing_transform": ("original", {"circle": "results/circle.npz"}),
-    "joint_vs_marginal": ("estimators", {"marginal": MARGINAL}),
-    "dipole_calibration": ("calibration", {"dipole": "results/dipole.npz"}),
-    "band_sweep": ("estimators", {"sweeps": SWEEPS}),
-    "hits_bias": ("estimators", {"hits": "results/hits.npz"}),
-    "gibbs_posterior": ("estimators", {"gibbs": "results/gibbs.npz"}),
-    "bandpowers": ("power", {"recovered": "results/bandpowers.npz"}),
-    "joint_spectra": ("power", {"compared": SPECTRA}),
+    original.convergence: {"joint": JOINT},
+    original.noise_sn1: {"joint": JOINT},
+    original.noise_sn5: {"joint": JOINT},
+    original.noise_raw_start: {"joint": JOINT},
+    original.pointing_transform: {"circle": "results/circle.npz"},
+    estimators.joint_vs_marginal: {"marginal": MARGINAL},
+    calibration.dipole_calibration: {"dipole": "results/dipole.npz"},
+    estimators.band_sweep: {"sweeps": SWEEPS},
+    estimators.hits_bias: {"hits": "results/hits.npz"},
+    estimators.gibbs_posterior: {"gibbs": "results/gibbs.npz"},
+    power.bandpowers: {"recovered": "results/bandpowers.npz"},
+    power.joint_spectra: {"compared": SPECTRA},
 }
 TABLES = {
-    "summary": ("tables", {"joint": JOINT, "marginal": MARGINAL}),
-    "formalism": ("tables", {"checked": "results/formalism.npz"}),
-    "claims": (
-        "claims",
-        {
-            "joint": JOINT,
-            "marginal": MARGINAL,
-            "sweeps": SWEEPS,
-            "hits": "results/hits.npz",
-            "gibbs": "results/gibbs.npz",
-            "circle": "results/circle.npz",
-            "dipole": "results/dipole.npz",
-            "checked": "results/formalism.npz",
-        },
-    ),
+    tables.summary: {"joint": JOINT, "marginal": MARGINAL},
+    tables.formalism: {"checked": "results/formalism.npz"},
+    claims.claims: {
+        "joint": JOINT,
+        "marginal": MARGINAL,
+        "sweeps": SWEEPS,
+        "hits": "results/hits.npz",
+        "gibbs": "results/gibbs.npz",
+        "circle": "results/circle.npz",
+        "dipole": "results/dipole.npz",
+        "checked": "results/formalism.npz",
+    },
 }
 
 
-def call(function, *sections):
-    """What a job runs. It reruns when these settings, or the code that it imports, change."""
-    source = f"_paper.{function.rpartition('.')[0]}"
-    return {
-        "function": function,
-        "settings": SETTINGS.sections(*sections),
-        "code": source_hash(source, "_workflow.stages"),
-    }
+def names(functions):
+    return [function.__name__ for function in functions]
+
+
+def call(function):
+    return stages.describe_call(function, SETTINGS)
+
+
+def command_hash(job):
+    """Of all that a command runs: the command line, the readers and the job itself."""
+    return source_hash(main, jointmap.read_timestreams, job)
 
 
 def dataset(wildcards):

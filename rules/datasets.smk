@@ -30,7 +30,7 @@ rule calibrate_dataset:
         python=sys.executable,
         words=command_line("calibrate"),
         changed=undeclared_inputs("calibrate"),
-        code=source_hash("_io.timestreams", "_calibration.calibrate"),
+        code=command_hash(jointmap.calibrate),
     shell:
         "{params.python:q} {params.words:q} > {log:q} 2>&1"
 
@@ -55,7 +55,7 @@ rule map_dataset:
         python=sys.executable,
         words=command_line("map"),
         changed=undeclared_inputs("map"),
-        code=source_hash("_io.timestreams", "_mapping.make_map"),
+        code=command_hash(jointmap.make_map),
     shell:
         "{params.python:q} {params.words:q} > {log:q} 2>&1"
 
@@ -82,7 +82,7 @@ rule map_dataset_mpi:
         python=sys.executable,
         words=command_line("map"),
         changed=undeclared_inputs("map"),
-        code=source_hash("_io.timestreams", "_mapping.make_map"),
+        code=command_hash(jointmap.make_map),
     shell:
         "{resources.mpi} -n {resources.tasks} {params.python:q} {params.words:q} > {log:q} 2>&1"
 
@@ -105,6 +105,6 @@ rule spectrum_dataset:
     params:
         python=sys.executable,
         words=command_line("spectrum"),
-        code=source_hash("_spectrum.estimate"),
+        code=command_hash(jointmap.estimate_spectrum),
     shell:
         "{params.python:q} {params.words:q} > {log:q} 2>&1"

@@ -1,13 +1,14 @@
 rule figures:
     """Stage 5."""
     input:
-        expand("figures/{name}.{kind}", name=FIGURES, kind=["png", "pdf", "csv"]),
-        expand("figures/{name}.csv", name=TABLES),
+        expand("figures/{name}.{kind}", name=names(FIGURES), kind=["png", "pdf", "csv"]),
+        expand("figures/{name}.csv", name=names(TABLES)),
         "docs/claims.md",
         "results/claims.html",
 
 
-for name, (source, results) in FIGURES.items():
+for function, results in FIGURES.items():
+    name = function.__name__
 
     rule:
         name:
@@ -32,12 +33,13 @@ for name, (source, results) in FIGURES.items():
             mem_mb=1000,
             runtime=10,
         params:
-            call=call(f"figures.{source}.{name}"),
+            call=call(function),
         script:
             "../scripts/draw.py"
 
 
-for name, (source, results) in TABLES.items():
+for function, results in TABLES.items():
+    name = function.__name__
 
     rule:
         name:
@@ -60,7 +62,7 @@ for name, (source, results) in TABLES.items():
             mem_mb=1000,
             runtime=10,
         params:
-            call=call(f"{source}.{name}"),
+            call=call(function),
         script:
             "../scripts/tabulate.py"
 
@@ -86,6 +88,6 @@ rule claims:
         mem_mb=1000,
         runtime=10,
     params:
-        code=source_hash("_paper.claims_page"),
+        code=source_hash(claims_page.markdown, stages.render_claims),
     script:
         "../scripts/render_claims.py"

@@ -33,7 +33,7 @@ rule simulate_scan:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("simulation.simulate", "experiment"),
+        call=call(simulation.simulate),
     script:
         "../scripts/compute.py"
 
@@ -54,7 +54,7 @@ rule estimate_jointly:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("estimation.estimate_jointly", "experiment", "bands", "estimation"),
+        call=call(estimation.estimate_jointly),
     script:
         "../scripts/compute.py"
 
@@ -76,7 +76,7 @@ rule estimate_marginally:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("estimation.estimate_marginally", "experiment", "bands", "estimation"),
+        call=call(estimation.estimate_marginally),
     script:
         "../scripts/compute.py"
 
@@ -95,7 +95,7 @@ rule calibrate_ensemble:
         mem_mb=1000,
         runtime=20,
     params:
-        call=call("dipole.calibrate_ensemble", "dipole"),
+        call=call(dipole.calibrate_ensemble),
     script:
         "../scripts/compute.py"
 
@@ -120,7 +120,7 @@ rule dipole:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("dipole.collect", "dipole"),
+        call=call(dipole.collect),
     script:
         "../scripts/compute.py"
 
@@ -138,6 +138,6 @@ rule circle:
         mem_mb=1000,
         runtime=10,
     params:
-        call=call("circle.scan_circle", "circle"),
+        call=call(circle.scan_circle),
     script:
         "../scripts/compute.py"

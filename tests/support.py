@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 from scipy.linalg import toeplitz
 
@@ -14,9 +15,11 @@ from jointmap._simulation import camera
 from jointmap._simulation.noise import knee_spectrum, stationary_noise
 from jointmap._simulation.scans import fence_scan, raster_scan, spinning_scan
 from jointmap._simulation.sky import continuous_sky
+from jointmap._sky.dipole import Dipole
 from jointmap._team import Team
 
 ROOT = Path(__file__).parents[1]
+GAIN = 1500.0
 QUICK = {"errors": False, "checks": False}
 
 
@@ -149,3 +152,18 @@ def disk_raster(seed=0, lag_samples=0.0):
     t = np.arange(4960.0)
     signal = sky(*place(t - lag_samples)) + red_noise(len(t), np.random.default_rng(seed), 0.01)
     return jointmap.Timestream(signal, lon_deg=place(t)[0], lat_deg=place(t)[1], sample_rate_hz=10), sky
+
+
+def survey(sky_k=None, white=1.0, seed=0, n=30000, frame="ecliptic"):
+    """The dipole, and a Galactic map read at its nearest pixel, seen in another frame."""
+    lon, lat, _ = all_sky(n)
+    stream = jointmap.Timestream(np.zeros(n), lon_deg=lon, lat_deg=lat, frame=frame)
+    kelvin = Dipole().seen_by(stream, slice(0, n))
+    if sky_k is not None:
+        galactic = hp.Rotator(coord=[frame[0].upper(), "G"])(lon, lat, lonlat=True)
+        kelvin = kelvin + sky_k[hp.ang2pix(hp.get_nside(sky_k), *galactic, lonlat=True)]
+    return with_signal(stream, GAIN * kelvin + white * red_noise(n, np.random.default_rng(seed), 0.005))
+
+
+def pull(result, gain=GAIN):
+    return (result.gains["gain"] - gain) / result.gains["gain_sigma"]

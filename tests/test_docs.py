@@ -6,7 +6,7 @@ import shlex
 import pytest
 from support import ROOT
 
-from jointmap._flags import build_parser, flags_of
+from jointmap._options import build_parser, flags_of
 from jointmap._workflow.config import load_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,7 +47,7 @@ def test_links_and_flags_exist(page):
 
 def test_the_table_of_equations_names_real_functions_and_tests():
     rows = re.findall(r"`(\S+\.py): (\w+)` \| `(\w+)`", (ROOT / "docs/method.md").read_text())
-    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert len(rows) > 20
     for module, function, test in rows:
         assert f"def {function}(" in (ROOT / "src/jointmap" / module).read_text()
@@ -67,5 +67,8 @@ def test_imports_follow_the_architecture():
     for i, layer in enumerate(order):
         text = "".join(path.read_text() for path in (package / layer).rglob("*.py"))
         assert not set(re.findall(r"from \.\.+(_\w+)", text)) & set(order[:i]), layer
+        assert not re.search(r"from \.\.+ import", text), layer
+        if layer == "_readers":
+            assert not re.search(r"from \.\._(estimation|solvers|model)", text)
         if i >= order.index("_simulation"):
-            assert not re.search(r"matplotlib|snakemake|pathlib|\b_io\b", text), layer
+            assert not re.search(r"matplotlib|snakemake|pathlib", text), layer

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT
 
 import jointmap
-from jointmap._flags import flags_of
+from jointmap._options import flags_of
 from jointmap._workflow.config import load_config
 from jointmap._workflow.datasets import Dataset
 

@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+from ._version import __version__ as __version__
+
 __all__ = [
     "Calibration",
     "InputError",
@@ -21,29 +22,30 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ._calibration.calibrate import calibrate
-    from ._calibration.result import Calibration
     from ._errors import InputError
-    from ._io.timestreams import read_timestreams
     from ._mapping.make_map import make_map
-    from ._mapping.result import MapResult, load_map
     from ._noise_table import NoiseTable
+    from ._readers.timestreams import read_timestreams
+    from ._results.calibration_result import Calibration
+    from ._results.map_result import MapResult, load_map
+    from ._results.spectrum_result import SpectrumResult
     from ._simulation.observation import simulate
-    from ._spectrum.estimate import SpectrumResult, estimate_spectrum
+    from ._spectrum.estimate import estimate_spectrum
     from ._timestream import Timestream
 
 # Each name is imported at first use, so that `jointmap --help` does not wait for numba.
 _HOMES = {
-    "Calibration": "_calibration.result",
+    "Calibration": "_results.calibration_result",
     "InputError": "_errors",
-    "MapResult": "_mapping.result",
+    "MapResult": "_results.map_result",
     "NoiseTable": "_noise_table",
-    "SpectrumResult": "_spectrum.estimate",
+    "SpectrumResult": "_results.spectrum_result",
     "Timestream": "_timestream",
     "calibrate": "_calibration.calibrate",
     "estimate_spectrum": "_spectrum.estimate",
-    "load_map": "_mapping.result",
+    "load_map": "_results.map_result",
     "make_map": "_mapping.make_map",
-    "read_timestreams": "_io.timestreams",
+    "read_timestreams": "_readers.timestreams",
     "simulate": "_simulation.observation",
 }
 

@@ -26,7 +26,9 @@ PLANCK_2018 = (3362.08, 264.021, 48.253)
 METHODS = ("gls", "segments", "interpolate")
 
 _Keywords = ParamSpec("_Keywords")
-_Data, _Settings, _Result = TypeVar("_Data"), TypeVar("_Settings", bound="Settings"), TypeVar("_Result")
+_Data = TypeVar("_Data")
+_Settings = TypeVar("_Settings")
+_Result = TypeVar("_Result")
 
 
 def option(default: Any, text: str, flag: str | None = None, *, recorded: bool = True, **rules: Any) -> Any:
@@ -203,3 +205,8 @@ def keywords_of(
         return call
 
     return publish
+
+
+def file_options(*kinds: type[Settings]) -> list[str]:
+    """The settings whose value may name an input file."""
+    return [item.name for kind in kinds for item in fields(kind) if item.metadata.get("file")]

@@ -10,6 +10,7 @@ from .._model.blocks import Block
 from .._model.design import Design
 from .._model.layout import Layout
 from .._solvers.normal_matrix import reduced_columns
+from .._solvers.scaled_inverse import scaled_inverse
 from .._solvers.system import System
 from .anisotropy import GRID, sheet_pixels
 from .design import GALAXY_STEPS
@@ -46,16 +47,10 @@ def posterior(amplitudes: Array, weight: Array, kind: Array, names: list[str]) -
     overall = tie.T @ weight @ tie
     named = [j for j, name in enumerate(names) if name != GALAXY_STEPS]
     require_distinct([names[j] for j in named], overall[np.ix_(named, named)])
-    overall_covariance = _inverse(overall)
+    overall_covariance = scaled_inverse(overall)
     centre = overall_covariance @ tie.T @ weight @ amplitudes
     width = np.abs(centre) + np.sqrt(np.diag(overall_covariance))
     varies = tie.sum(axis=0) > 1
     prior = np.divide(1, width**2, out=np.zeros(len(names)), where=varies)[kind]
-    covariance = _inverse(weight + np.diag(prior))
+    covariance = scaled_inverse(weight + np.diag(prior))
     return covariance @ (weight @ amplitudes + prior * centre[kind]), covariance
-
-
-def _inverse(matrix: Array) -> Array:
-    """Parameters of any unit are fine, and so is a nuisance that the data do not touch."""
-    scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-    return np.linalg.inv(matrix / scale / scale[:, None] + 1e-12 * np.eye(len(scale))) / scale / scale[:, None]

@@ -1,24 +1,23 @@
 """The calibration problem of one detector: the dipole and other templates, under a mask."""
 
-from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base import Array
 from .._estimation.fit import Problem
-from .._io.maps import SkyMap
 from .._limits import require_dense
+from .._model.absolute_gains import sample_times_s
 from .._model.design import Design
 from .._model.findings import Findings
 from .._model.layout import Layout, Sheet
 from .._model.loading import load, read_template, template_block
 from .._model.segments import Segment
+from .._readers.sky_maps import SkyMap
 from .._sky.dipole import Dipole, pointing_frame
 from .._sky.sphere import lon_lat_deg, project, rotation, unit_vectors
 from .._team import Team
 from .._timestream import Timestream, coordinates_deg
-from .apply import sample_times_s
 
 GAIN, GALAXY, GALAXY_STEPS = "the dipole", "the Galaxy", "the Galaxy map's pixel steps"
 
@@ -64,8 +63,8 @@ class SkyModel:
 
 
 @dataclass
-class Assembly:
-    """The gain and the Galaxy have an amplitude in each interval, and other templates one in all."""
+class GainModel:
+    """One detector's unknowns. The gain and the Galaxy have an amplitude in each interval, and other templates one in all."""
 
     streams: list[Timestream]
     segments: list[Segment]
@@ -73,8 +72,6 @@ class Assembly:
     sky: SkyModel
     origin_s: float
     interval_s: float | None
-
-    flagged: Counter[str] = field(init=False)
 
     def __post_init__(self) -> None:
         self.user_templates = list(dict.fromkeys(n for s in self.streams for n in s.templates))
@@ -111,7 +108,7 @@ class Assembly:
 
     def build(self, findings: Findings) -> Problem:
         loaded = load(self.streams, self.segments, self.team, self._inspect, findings)
-        self.flagged, panels = loaded.flagged, []
+        panels = []
         for sheet, panel, values in zip(loaded.layout.sheets, loaded.panels, loaded.extras, strict=True):
             interval = sheet.fill(lambda s: self.intervals.searchsorted(self._interval(s)), np.int32)
             blocks = tuple(
@@ -119,4 +116,4 @@ class Assembly:
                 for j, name in enumerate(self.names)
             )
             panels.append(replace(panel, blocks=blocks))
-        return Problem(loaded.layout, Design(panels, n_templates=len(self.kind), team=self.team))
+        return Problem(loaded.layout, Design(panels, n_templates=len(self.kind), team=self.team), loaded.flagged)

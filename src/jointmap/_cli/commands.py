@@ -12,8 +12,9 @@ from typing import Any
 import jointmap
 
 from .._errors import InputError
-from .._io.atomic import SUMMARY, check_destination
-from .._io.files import expand, sha256
+from .._readers.files import expand, sha256
+from .._results.atomic import SUMMARY, check_destination
+from .._settings import CalibrationSettings, MapSettings, file_options
 from .._team import Team
 from . import terminal
 
@@ -75,9 +76,9 @@ def _read(files: list[Path], options: dict[str, Any]) -> list[Any]:
 
 
 def _map(options: dict[str, Any], comm: Any) -> int:
-    files, inputs = _input_paths(options, "noise", "gains")
+    files, inputs = _input_paths(options, *file_options(MapSettings))
     run = _Run(options, inputs, comm)
-    from .._mapping.result import OUTPUTS
+    from .._results.map_result import OUTPUTS
 
     run.check("map", OUTPUTS)
     streams, report = _read(files, options), options.pop("report", True)
@@ -89,9 +90,9 @@ def _map(options: dict[str, Any], comm: Any) -> int:
 
 
 def _calibrate(options: dict[str, Any]) -> int:
-    from .._calibration.result import OUTPUTS
+    from .._results.calibration_result import OUTPUTS
 
-    files, inputs = _input_paths(options, "mask", "galaxy", "cmb_spectrum")
+    files, inputs = _input_paths(options, *file_options(CalibrationSettings))
     run = _Run(options, inputs)
     run.check("calibrate", OUTPUTS)
     streams = _read(files, options)
@@ -101,7 +102,7 @@ def _calibrate(options: dict[str, Any]) -> int:
 
 
 def _spectrum(options: dict[str, Any]) -> int:
-    from .._spectrum.estimate import OUTPUTS
+    from .._results.spectrum_result import OUTPUTS
 
     folder = options.pop("map_dir")
     mapped = jointmap.load_map(folder)
@@ -114,7 +115,7 @@ def _spectrum(options: dict[str, Any]) -> int:
 
 
 def _simulate(options: dict[str, Any]) -> int:
-    from .._io.write_timestream import write_timestream
+    from .._results.write_timestream import write_timestream
 
     path, force = options.pop("out"), options.pop("force", False)
     if path.is_dir() or (path.exists() and not force):
@@ -126,7 +127,7 @@ def _simulate(options: dict[str, Any]) -> int:
 
 
 def _paper(options: dict[str, Any]) -> int:
-    from .._io.atomic import replacing
+    from .._results.atomic import replacing
     from .._team import default_threads
     from .._workflow.config import load_config, workflow_folder
 

@@ -6,7 +6,7 @@ import sys
 import traceback
 from typing import Any
 
-from .._flags import UsageError, build_parser
+from .._options import UsageError, build_parser
 
 _MPI_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 

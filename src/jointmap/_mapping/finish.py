@@ -10,19 +10,19 @@ from .._base import Array
 from .._estimation.description import estimated_table, knee_notes, knee_rows
 from .._estimation.fit import Fit
 from .._estimation.search import converged
-from .._io.arrays import StoredModel
-from .._io.summary import Summary
-from .._io.units import factor
 from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES
 from .._model.pixel_means import published
+from .._results.map_result import MapResult, describe_pixelization
+from .._results.stored_model import StoredModel
+from .._results.summary import Summary
 from .._settings import MapSettings, Progress
 from .._sky.pixelization import Labels
 from .._team import Team
 from .._timestream import common_value, reader_warnings
+from .._units import factor
 from .assembly import Survey
 from .checking import Checked
 from .remarks import dropped_detectors, map_notes, map_warnings
-from .result import MapResult, describe_pixelization
 
 
 @dataclass(frozen=True, kw_only=True)

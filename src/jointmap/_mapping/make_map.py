@@ -7,19 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from .._calibration.apply import in_kelvin
 from .._errors import InputError
 from .._estimation.fit import Fit, Options, State
 from .._estimation.search import Watcher, search
-from .._io.arrays import Checkpoint, fingerprint
-from .._io.tables import read_gains, read_noise
 from .._limits import require_memory
+from .._model.absolute_gains import in_kelvin
 from .._model.findings import Findings
 from .._model.layout import split_streams
 from .._model.loading import require_room
 from .._model.pixel_means import mean_matrix
 from .._model.pixels import choose_pixelization
 from .._noise_table import NoiseTable
+from .._readers.tables import read_gains, read_noise
+from .._results.checkpoint import Checkpoint, fingerprint
+from .._results.map_result import MapResult
 from .._settings import MapSettings, Progress, keywords_of
 from .._sky.dipole import Dipole
 from .._sky.healpix import Healpix
@@ -28,7 +29,6 @@ from .._timestream import Timestream, as_timestreams, common_value
 from .assembly import Survey, assemble
 from .checking import Checked, check_errors, guard_signal, has_lost_signal
 from .finish import finish
-from .result import MapResult
 
 
 @keywords_of(MapSettings)

@@ -16,7 +16,7 @@ def _repeated_extreme(values: Array, top: float) -> str | None:
     if (count := np.count_nonzero(values == top)) < _FEWEST:
         return None
     rest = values[values < top]
-    first = max(len(rest) - _NEIGHBOURS * count - 1024, 0)
+    first = max(len(rest) - _NEIGHBOURS * int(count) - 1024, 0)
     distinct, counts = np.unique(np.partition(rest, first)[first:] if len(rest) else rest, return_counts=True)
     if len(distinct) < _NEIGHBOURS:  # a few levels are all that coarse data have
         return None

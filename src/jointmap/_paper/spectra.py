@@ -13,8 +13,9 @@ from .._simulation.sky import sky_rms
 from .._sky.healpix import Healpix
 from .._sky.sphere import unit_vectors
 from .._solvers.dense import DenseSolver
+from .._solvers.scaled_inverse import scaled_inverse
 from .._spectrum.joint import fit_spectra, map_likelihood
-from .._spectrum.likelihood import MapLikelihood, scaled_inverse
+from .._spectrum.likelihood import MapLikelihood
 from .._spectrum.signal import band_spectra, gaussian_beam, signal_covariance
 from .mock import Mock, Results, generator, stack
 from .settings import Sky

@@ -67,7 +67,7 @@ class System:
         if previous and previous._smallest < 1:
             self._smallest = min(2 * previous._smallest, 0.999)
         self.preconditioner: Preconditioner = Preconditioner(
-            design, noise, self.weights, previous and previous.preconditioner
+            design, noise, self.weights, previous.preconditioner if previous else None
         )
         self.slow: bool = bool(previous and previous.slow)  # whether a solve has run out of patience
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic

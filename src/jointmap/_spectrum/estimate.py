@@ -1,64 +1,29 @@
 """Bandpowers and the Wiener map of a finished map, with its full correlated noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._base import Array
 from .._errors import InputError
-from .._io.csv_writer import write_csv
-from .._io.maps import write_map
-from .._io.summary import Summarised, Summary, write_result
 from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES, require_memory
-from .._mapping.result import MapResult, load_map
 from .._model.pixel_means import published_covariance
+from .._results.map_result import MapResult, load_map
+from .._results.spectrum_result import SpectrumResult
+from .._results.summary import Summary
 from .._settings import PathName, SpectrumSettings, keywords_of
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.pixelization import Labels
 from .._sky.sphere import unit_vectors
 from .._solvers.normal_matrix import pseudo_inverse, weight_matrix
+from .._solvers.scaled_inverse import scaled_inverse
 from .._solvers.system import System
 from . import signal
-from .likelihood import MapLikelihood, scaled_inverse
+from .likelihood import MapLikelihood
 
-OUTPUTS = ("bandpowers.csv", "bandpower_covariance.csv", "wiener.fits", "wiener_sigma.fits")
 _DEFAULT_BANDS = 8
-
-
-@dataclass(frozen=True, eq=False)
-class SpectrumResult(Summarised):
-    """What `estimate_spectrum` returns.
-
-    Attributes:
-        bandpowers: The columns of bandpowers.csv: l_lo, l_hi, d_ell, d_ell_sigma.
-        covariance: Of d_ell.
-        wiener, wiener_sigma: The Wiener-filtered intensity and its posterior error, shaped as the map.
-        summary: What `summary.json` holds.
-    """
-
-    bandpowers: dict[str, Array]
-    covariance: Array
-    wiener: Array
-    wiener_sigma: Array
-    summary: dict[str, Any]
-    _pixelization: Healpix | Patch = field(repr=False)
-
-    def write(self, folder: PathName) -> None:
-        """Write every output, as one."""
-
-        def fill(scratch: Path) -> None:
-            write_csv(scratch / "bandpowers.csv", self.bandpowers)
-            names = [f"l_{low}" for low in self.bandpowers["l_lo"]]
-            write_csv(scratch / "bandpower_covariance.csv", dict(zip(names, self.covariance, strict=True)))
-            for name in ("wiener", "wiener_sigma"):
-                unit, frame = self.summary["unit"], self.summary["frame"]
-                write_map(scratch / f"{name}.fits", getattr(self, name), self._pixelization, unit, frame)
-
-        write_result(Path(folder), self.summary, fill)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -111,9 +111,3 @@ class MapLikelihood:
         signal = np.tensordot(point.powers, self.band_covariances, 1)
         gain = signal @ point.inverse
         return gain @ self.sky, signal - gain @ signal
-
-
-def scaled_inverse(matrix: Array) -> Array:
-    """For a positive semi-definite matrix whose rows differ hugely in scale."""
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    return np.linalg.inv(matrix / scale / scale[:, None] + 1e-10 * np.eye(len(scale))) / scale / scale[:, None]

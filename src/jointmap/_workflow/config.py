@@ -11,9 +11,9 @@ import yaml
 from pydantic import ValidationError, field_validator
 
 from .._errors import InputError
-from .._io.files import reading
-from .._io.text import decode
 from .._paper.settings import Paper, Section
+from .._readers.files import reading
+from .._readers.text import decode
 from .datasets import Dataset
 
 
@@ -29,9 +29,6 @@ class Config(Paper):
             if name.startswith(".") or not name.isprintable() or not name.strip() or set(name) & set("/\\{}"):
                 raise ValueError(f"{name!r} names a folder, so it cannot start with a dot or hold / \\ {{ }}")
         return {str(name): dataset for name, dataset in datasets.items()}
-
-    def sections(self, *names: str) -> dict[str, Any]:
-        return self.model_dump(include=set(names))
 
     def with_absolute_paths(self) -> Self:
         datasets = {name: dataset.with_absolute_paths() for name, dataset in self.datasets.items()}

@@ -8,11 +8,12 @@ from typing import Any, Self
 from pydantic import PositiveInt, field_validator, model_validator
 
 from .._errors import InputError
-from .._flags import build_parser, flags_of
-from .._io.files import expand
+from .._options import build_parser, flags_of
 from .._paper.settings import Section
+from .._readers.files import expand
+from .._settings import CalibrationSettings, MapSettings, file_options
 
-_FILE_FLAGS = ("noise", "gains", "mask", "galaxy", "cmb_spectrum")
+_FILE_FLAGS = file_options(MapSettings, CalibrationSettings)
 _SET_BY_THE_WORKFLOW = ("out", "help", "quiet", "threads")
 
 

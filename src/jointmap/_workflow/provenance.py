@@ -2,26 +2,30 @@
 
 import ast
 import hashlib
+import inspect
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-
-_PACKAGE = Path(__file__).parents[1]
 
 
 @cache
 def _imports(path: Path) -> list[Path]:
-    found = []
-    for node in ast.walk(ast.parse(path.read_bytes())):
+    """The package's own files that a module imports, and the page template that has its name."""
+    found = [path.with_suffix(".html.j2")]
+    for node in ast.walk(ast.parse(path.read_bytes())) if path.suffix == ".py" else ():
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            found += [base.with_suffix(".py"), *(base / f"{alias.name}.py" for alias in node.names)]
+            found += [
+                base.with_suffix(".py"),
+                base / "__init__.py",
+                *(base / f"{alias.name}.py" for alias in node.names),
+            ]
     return [path for path in found if path.is_file()]
 
 
-def source_hash(*modules: str) -> str:
-    """Of modules such as "_paper.dipole", and of all that they import from this package."""
-    pending = [_PACKAGE.joinpath(*module.split(".")).with_suffix(".py") for module in modules]
-    seen: set[Path] = set()
+def source_hash(*functions: Callable[..., object]) -> str:
+    """Of the modules that hold these functions, and of all that they import from this package."""
+    pending, seen = [Path(inspect.getfile(inspect.unwrap(function))) for function in functions], set()
     while pending:
         if (path := pending.pop()) not in seen:
             seen.add(path)

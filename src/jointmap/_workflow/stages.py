@@ -1,6 +1,6 @@
 """Run one function of `_paper` for a Snakemake job: load its inputs, call it, write its outputs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._io.atomic import replacing
 from .._paper.settings import Paper
+from .._results.atomic import replacing
+from .provenance import source_hash
 
 _DIGITS = 6
 
@@ -35,17 +36,32 @@ def _logged(job: Any) -> Iterator[None]:
         Path(job.log[0]).write_text(outcome or f"done in {monotonic() - began:.1f} s\n", encoding="utf-8")
 
 
+def describe_call(function: Callable[..., Any], settings: Paper) -> dict[str, Any]:
+    """What a job runs: it reruns when this changes. A parameter whose type is a section of the settings gets that section."""
+    sections = {
+        name
+        for name, kind in function.__annotations__.items()
+        if name in Paper.model_fields and kind is Paper.model_fields[name].annotation
+    }
+    code = source_hash(function, describe_call)
+    return {
+        "function": [function.__module__, function.__name__],
+        "settings": settings.model_dump(include=sections),
+        "code": code,
+    }
+
+
 def _call(call: Mapping[str, Any], inputs: Mapping[str, Any], **arguments: Any) -> Any:
-    module, name = call["function"].rsplit(".", 1)
+    module, name = call["function"]
     for key, values in call["settings"].items():
         section: Any = Paper.model_fields[key].annotation
         arguments[key] = section.model_validate(values)
     arguments |= {key: _load(paths) for key, paths in inputs.items()}
-    return getattr(import_module(f"jointmap._paper.{module}"), name)(**arguments)
+    return getattr(import_module(module), name)(**arguments)
 
 
 def _write_table(path: str, rows: list[dict[str, Any]]) -> None:
-    from .._io.csv_writer import as_columns, write_csv
+    from .._results.csv_writer import as_columns, write_csv
 
     with replacing(path) as scratch:
         write_csv(scratch, as_columns(rows), _DIGITS)

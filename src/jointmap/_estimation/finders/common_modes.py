@@ -118,8 +118,9 @@ def _with_modes(group: GroupNoise, factors: list[tuple[Array, Array]], twin: Arr
     for cell, (own, shared) in enumerate(factors):
         level[:n, cell], level[n:, cell] = own, own.mean()
         for mode, vector in enumerate(shared.T):
-            # Twins whose loadings differ a little more likely differ in gain. The fit would take
-            # their difference for a clean view of the sky, find nothing there, and erase sources.
+            # Two detectors that see the same pixels, with slightly different shares of a mode, most likely differ in
+            # gain. The fit would find a difference of the two that is free of the mode, expect some sky in it, see
+            # none, and so erase the sources. Equal shares prevent that.
             mean = (np.bincount(twin, vector) / np.maximum(np.bincount(twin), 1))[twin]
             vector = np.where(np.abs(vector - mean) < _GAIN_MISMATCH * np.abs(mean), mean, vector)
             if norm := np.linalg.norm(vector):

@@ -20,8 +20,8 @@ from astropy.wcs import WCS
 from support import QUICK, fence, rms, with_signal
 
 import jointmap
-from jointmap._io import atomic
-from jointmap._io.write_timestream import write_timestream
+from jointmap._results import atomic
+from jointmap._results.write_timestream import write_timestream
 
 JOINTMAP = [sys.executable, "-m", "jointmap"]
 
@@ -42,7 +42,7 @@ def write_fence(path="tod.csv", **changes):
 
 
 def test_healpix_files_are_what_healpy_expects(run, monkeypatch):
-    monkeypatch.setattr("jointmap._io.files._HASHED_BYTES", 1001)
+    monkeypatch.setattr("jointmap._readers.files._HASHED_BYTES", 1001)
     run("simulate", "--scan=spin", "--samples=9000", "--out=tod.fits")
     status, printed = run("map", "tod.fits", "--nside=8", "--stokes=IQU", "--out=m")
     assert status == 0
@@ -173,7 +173,7 @@ def test_a_kill_while_files_are_moved_leaves_one_whole_result(moves):
     second.write("new", report=False)
     script = f"""
 import os, pathlib, shutil
-from jointmap._io.atomic import publish
+from jointmap._results.atomic import publish
 replace, count = pathlib.Path.replace, iter(range(1, 99))
 pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if next(count) == {moves} else replace(a, b)
 publish(pathlib.Path("m"), lambda scratch: shutil.copytree("new", scratch, dirs_exist_ok=True))
@@ -191,7 +191,7 @@ def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run):
     words = ["map", "tod.npz", "--pixel-size=4", "--no-report", "--no-errors", "--no-checks"]
     run(*words, "--out=m")
     before, whole = contents("m"), jointmap.load_map("m")
-    eager = "import sys, jointmap._io.arrays as a, jointmap._cli.main as m; a._WORTH_SAVING_S = 0; m.main(sys.argv[1:])"
+    eager = "import sys, jointmap._results.checkpoint as a, jointmap._cli.main as m; a._WORTH_SAVING_S = 0; m.main(sys.argv[1:])"
     with subprocess.Popen([sys.executable, "-c", eager, *words, "--out=m"]) as process:
         checkpoint = Path("m/.jointmap-checkpoint.npz")
         while process.poll() is None and not (

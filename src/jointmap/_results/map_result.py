@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from .._io.arrays import StoredModel, read_model, write_model
-from .._io.csv_writer import as_columns, write_csv
-from .._io.files import read_table
-from .._io.maps import read_own_map, write_map
-from .._io.summary import Summarised, read_summary, write_result
-from .._io.tables import SEGMENTS, read_noise, write_noise
 from .._noise_table import NoiseTable
+from .._readers.files import read_table
+from .._readers.tables import SEGMENTS, read_noise
 from .._settings import PathName
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.pixelization import Labels, Pixelization
+from .csv_writer import as_columns, write_csv
+from .maps import read_own_map, write_map
+from .noise_file import write_noise
+from .stored_model import StoredModel, read_model, write_model
+from .summary import Summarised, read_summary, write_result
 
 _MODEL = "covariance_model.npz"
 _LAYERS = {"map": "value", "sigma": "sigma", "hits": "hits", "null": "null"}

@@ -1,37 +1,27 @@
-"""The solver's own objects as plain arrays in NPZ files: checkpoints, and a map's noise model."""
+"""A map's pointing and noise model, as plain arrays in an NPZ file."""
 
-import json
-import time
-import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
-from functools import cache
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
-from .._estimation.fit import State
 from .._model.blocks import Block
 from .._model.design import Design, Panel
-from .._model.findings import Findings
 from .._model.noise import GroupNoise, Noise
+from .._readers.files import reading
 from .._team import Team
-from .._timestream import Lazy, Timestream
-from .atomic import replacing
-from .files import reading
 
 _NOISE_ARRAYS = ("edges", "level", "band", "stretch", "zone", "loadings")
 _SPARSE_PARTS = ("data", "indices", "indptr")
-_WORTH_SAVING_S = 2.0
 
 
-def _noise_arrays(noise: Noise) -> dict[str, Any]:
+def noise_arrays(noise: Noise) -> dict[str, Any]:
     return {f"noise{i}_{name}": getattr(g, name) for i, g in enumerate(noise.groups) for name in _NOISE_ARRAYS}
 
 
-def _noise_from(arrays: Mapping[str, Any]) -> Noise:
+def noise_from(arrays: Mapping[str, Any]) -> Noise:
     n_groups = sum(key.endswith("_edges") for key in arrays)
     return Noise(
         tuple(GroupNoise(**{name: arrays[f"noise{i}_{name}"] for name in _NOISE_ARRAYS}) for i in range(n_groups))
@@ -47,7 +37,7 @@ class StoredModel(NamedTuple):
 
 
 def write_model(path: Path, design: Design, noise: Noise, means: Any) -> None:
-    arrays = _noise_arrays(noise)
+    arrays = noise_arrays(noise)
     if means is not None:
         arrays |= {f"means_{part}": getattr(means, part) for part in _SPARSE_PARTS}
     arrays["sizes"] = [len(design.panels), design.n_pixels, design.n_stokes, design.n_templates, design.periodic]
@@ -95,52 +85,4 @@ def read_model(path: Path) -> StoredModel:
         if "means_data" in arrays:
             means = csr_array(tuple(arrays[f"means_{part}"] for part in _SPARSE_PARTS), shape=(design.n_shared,) * 2)
             means.check_format()
-        return StoredModel(design, _noise_from(arrays), means)
-
-
-def fingerprint(streams: list[Timestream], settings: Mapping[str, Any]) -> str:
-    """Tells one job from another. Long columns are sampled: a resumed loop still ends on its own data."""
-    check = zlib.crc32(json.dumps(settings, sort_keys=True, default=str).encode())
-    for stream in streams:
-        values = [getattr(stream, field.name) for field in fields(stream) if field.name != "templates"]
-        for value in [*values, *stream.templates.values()]:
-            if isinstance(value, (np.ndarray, Lazy)):
-                starts = range(0, len(value), max(2**16, len(value) // 16))
-                pieces = [str(len(value)).encode(), *(value[i : i + 2**16].tobytes() for i in starts)]
-            else:
-                pieces = [repr(value).encode()]
-            for piece in pieces:
-                check = zlib.crc32(piece, check)
-    return f"{check:08x}"
-
-
-class Checkpoint:
-    """The state of a long estimate, saved at each iteration. `identify` names the job."""
-
-    def __init__(self, path: Path, identify: Callable[[], str], writer: bool = True) -> None:
-        self.path, self._identify, self._writer = path, cache(identify), writer
-        self._began = time.monotonic()
-
-    def save(self, state: State) -> None:
-        if not self._writer or state.noise is None or time.monotonic() - self._began < _WORTH_SAVING_S:
-            return
-        plain = {"findings": asdict(state.findings), "turns": state.turns, "history": state.history}
-        text = json.dumps({"job": self._identify(), **plain})
-        arrays = {"state": text, "amplitudes": state.amplitudes, **_noise_arrays(state.noise)}
-        arrays |= {} if state.misfit is None else {"misfit": state.misfit}
-        with replacing(self.path) as scratch:
-            np.savez(scratch, **arrays)
-
-    def load(self) -> State | None:
-        """None if there is no checkpoint, or it is damaged, or it is another job's."""
-        try:
-            with reading(self.path), np.load(self.path, allow_pickle=False) as arrays:
-                plain = json.loads(str(arrays["state"]))
-                if plain["job"] != self._identify():
-                    return None
-                found = plain["findings"]
-                found |= {key: tuple(map(tuple, found[key])) for key in ("cuts", "spikes")}
-                solved = arrays.get("misfit"), _noise_from(arrays), arrays["amplitudes"]
-                return State(Findings(**found), *solved, plain["turns"], plain["history"])
-        except InputError:
-            return None
+        return StoredModel(design, noise_from(arrays), means)

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jointmap import InputError, read_timestreams
-from jointmap._io import binary
-from jointmap._io.tables import read_d_ell, read_noise
-from jointmap._io.text import read_text
+from jointmap._readers import binary
+from jointmap._readers.tables import read_d_ell, read_noise
+from jointmap._readers.text import read_text
 
 N = 80
 TRUTH = {

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from .._errors import InputError
+from .._readers.files import reading
+from .._version import __version__
 from .atomic import SUMMARY, check_destination, finish_pending, publish
-from .files import reading
 
 FORMAT_VERSION = 2
 

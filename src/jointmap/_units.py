@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._errors import InputError
+from ._errors import InputError
 
 _ANGLES_DEG = {"deg": 1.0, "degree": 1.0, "°": 1.0, "d": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi,
                "arcmin": 1 / 60, "arcsec": 1 / 3600, "h": 15.0, "hour": 15.0, "hourangle": 15.0}  # fmt: skip

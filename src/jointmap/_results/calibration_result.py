@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from .._base import Array
-from .._io.csv_writer import as_columns, write_csv
-from .._io.summary import Summarised, write_result
-from .._io.tables import SEGMENTS, write_noise
 from .._noise_table import NoiseTable
+from .._readers.tables import SEGMENTS
 from .._settings import PathName
+from .csv_writer import as_columns, write_csv
+from .noise_file import write_noise
+from .summary import Summarised, write_result
 
 OUTPUTS = ("gains.csv", "noise.csv", SEGMENTS, "templates.csv")
 

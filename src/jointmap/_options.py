@@ -8,8 +8,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import __version__
 from ._settings import CalibrationSettings, MapSettings, Settings, SpectrumSettings
+from ._version import __version__
 
 
 class UsageError(ValueError):

@@ -1,33 +1,17 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import QUICK, all_sky, centred, red_noise, rms, with_signal
+from support import GAIN, QUICK, centred, pull, red_noise, rms, survey, with_signal
 
 from jointmap import InputError, Timestream, calibrate, make_map
 from jointmap._calibration.anisotropy import PLATEAU_D_ELL_UK2
-from jointmap._sky.dipole import Dipole
 
-GAIN, N = 1500.0, 12000
+N = 12000
 PATTERN = 3e-3 * np.cos(2 * np.pi * np.arange(N) / 100)
 
 
 def ring(seed=0, gain=GAIN, dipole=PATTERN, **noise):
     return Timestream(gain * dipole + red_noise(N, np.random.default_rng(seed), **noise) + 50, dipole_k=dipole)
-
-
-def survey(sky_k=None, white=1.0, seed=0, n=30000, frame="ecliptic"):
-    """The dipole, and a Galactic map read at its nearest pixel, seen in another frame."""
-    lon, lat, _ = all_sky(n)
-    stream = Timestream(np.zeros(n), lon_deg=lon, lat_deg=lat, frame=frame)
-    kelvin = Dipole().seen_by(stream, slice(0, n))
-    if sky_k is not None:
-        galactic = hp.Rotator(coord=[frame[0].upper(), "G"])(lon, lat, lonlat=True)
-        kelvin = kelvin + sky_k[hp.ang2pix(hp.get_nside(sky_k), *galactic, lonlat=True)]
-    return with_signal(stream, GAIN * kelvin + white * red_noise(n, np.random.default_rng(seed), 0.005))
-
-
-def pull(result, gain=GAIN):
-    return (result.gains["gain"] - gain) / result.gains["gain_sigma"]
 
 
 @pytest.mark.parametrize("slope", [1, 2])

@@ -6,11 +6,10 @@ import tarfile
 import healpy as hp
 import numpy as np
 import pytest
-from support import QUICK, all_sky, blob, centred, on_patch, red_noise, rms, with_signal
-from test_calibration import pull, survey
+from support import QUICK, all_sky, blob, centred, on_patch, pull, red_noise, rms, survey, with_signal
 
 from jointmap import Timestream, calibrate, estimate_spectrum, make_map, read_timestreams
-from jointmap._io.tables import read_d_ell
+from jointmap._readers.tables import read_d_ell
 
 IC443_DEG = (94.250, 22.567)
 

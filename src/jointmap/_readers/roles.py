@@ -10,9 +10,9 @@ import numpy as np
 from .._base import Array
 from .._errors import InputError
 from .._timestream import Column, Lazy, Timestream, derive
+from .._units import frame_named, required_factor
 from .cells import parse_dates
 from .table import Table, quoted, simplify, split_unit
-from .units import frame_named, required_factor
 
 ALIASES = {
     "signal": ("tod", "data"),

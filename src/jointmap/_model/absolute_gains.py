@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
-from .._io.units import factor
 from .._sky.dipole import Dipole
 from .._timestream import Lazy, Timestream, take
+from .._units import factor
 
 _WORST_RELATIVE_ERROR = 0.2
 

@@ -95,12 +95,24 @@ def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
     for name, expected in (
         ("_spectrum/joint.py", {"bandpowers", "joint_spectra", "figure_bandpowers", "figure_joint_spectra"}),
         ("_paper/figures/calibration.py", {"figure_dipole_calibration"}),
+        ("_cli/commands.py", {"calibrate_dataset", "map_dataset", "spectrum_dataset"}),
+        ("_plots/report.html.j2", {"calibrate_dataset", "map_dataset", "spectrum_dataset"}),
     ):
         source = checkout / "src/jointmap" / name
         text = source.read_text()
         source.write_text(text + "\nEDITED = True\n")
         assert pending(checkout) == expected
         source.write_text(text)
+
+
+def test_a_rule_that_names_no_real_function_fails_at_once(checkout):
+    text = (rules := checkout / "rules/paper.smk").read_text()
+    rules.write_text(text.replace("scan_circle", "scan_cirlce"))
+    options = snakemake(checkout)
+    done = subprocess.run(**options | {"args": [*options["args"], "--dry-run"]}, capture_output=True, text=True)
+    rules.write_text(text)
+    assert done.returncode
+    assert "scan_cirlce" in done.stdout + done.stderr
 
 
 def test_each_stage_can_be_asked_for_by_name(checkout):

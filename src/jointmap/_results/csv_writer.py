@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .table import as_text
+from .._readers.table import as_text
 
 
 def _cell(value: Any, digits: int | None) -> Any:

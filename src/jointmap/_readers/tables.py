@@ -1,6 +1,5 @@
-"""The small tables that we write and read back: noise spectra, gains and angular spectra."""
+"""Small tables: noise spectra, gains and angular spectra."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +8,9 @@ from .._base import Array
 from .._errors import InputError
 from .._noise_table import NoiseTable, Span
 from .._settings import PathName
-from .csv_writer import as_columns, write_csv
+from .._units import required_factor
 from .files import read_table
 from .table import Table
-from .units import required_factor
 
 SEGMENTS = "segments.csv"
 GAIN_COLUMNS = ("detector", "t_start", "t_stop", "gain", "gain_sigma")
@@ -25,24 +23,6 @@ def _numbers(table: Table, name: str, *aliases: str) -> Array:
 def _labels(table: Table, name: str) -> Array | None:
     found = table.find(name)
     return None if found is None else table.labels(found)
-
-
-def write_noise(folder: Path, table: NoiseTable) -> None:
-    n = len(table.psd)
-    segments = [0] * n if table.segment is None else table.segment.tolist()
-    write_csv(
-        folder / "noise.csv",
-        {
-            "detector": ["all"] * n if table.detector is None else table.detector,
-            "segment": [int(s) if re.fullmatch(r"0|[1-9]\d*", str(s)) else s for s in segments],
-            "f_lo_hz": table.f_lo_hz,
-            "f_hi_hz": table.f_hi_hz,
-            "psd": table.psd,
-            "psd_sigma": np.zeros(n) if table.psd_sigma is None else table.psd_sigma,
-        },
-    )
-    if table.spans:
-        write_csv(folder / SEGMENTS, as_columns(span._asdict() for span in table.spans))
 
 
 def read_noise(path: PathName) -> NoiseTable:
