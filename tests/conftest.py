@@ -32,10 +32,10 @@ def run(capsys):
 
 @pytest.fixture
 def no_cures(monkeypatch):
-    """The fit without its defences against losing the sky: no screens, loose samples, binned start or floor."""
+    """The fit without its defences against losing the sky: no screens, loose samples, instrument, binned start or floor."""
     from jointmap._estimation import floors, search, start
 
     monkeypatch.setattr(search, "SCREENS", ())
-    monkeypatch.setattr(search, "FINDERS", [f for f in search.FINDERS if f.of_noise or f.name == "spikes"])
+    monkeypatch.setattr(search, "FAULTS", [f for f in search.FAULTS if f.name in ("common modes", "spikes")])
     monkeypatch.setattr(start, "_SKY_DOMINATES", 0.0)
     monkeypatch.setattr(floors, "_MEASURED_SHARE", -1.0)

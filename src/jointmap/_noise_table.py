@@ -1,7 +1,7 @@
 """Noise spectra in users' units, as plain data."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,23 @@ class Span(NamedTuple):
     t_stop: float
 
 
+class SharedModes(NamedTuple):
+    """The part of some detectors' spectra that they have in common: loadings diag(psd) loadings^T in each band."""
+
+    detectors: Array
+    edges_hz: Array
+    loadings: Array  # (bands, detectors, modes)
+    first_samples: Array  # of each span of time, on the first detector's grid
+    psd: Array  # (spans, modes, bands)
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseTable:
     """Noise spectra, a row a band. `psd` is one-sided, in unit^2/Hz, as `scipy.signal.welch`'s.
 
     Without `detector` the rows apply to every detector, and without `segment` to all times.
-    `spans`, which estimates fill in, says which samples each segment holds.
+    `spans`, which estimates fill in, says which samples each segment holds, and `shared` how much
+    of the spectra simultaneous detectors have in common.
     """
 
     f_lo_hz: Array
@@ -37,6 +48,7 @@ class NoiseTable:
     detector: Array | None = field(default=None, kw_only=True)
     segment: Array | None = field(default=None, kw_only=True)
     spans: tuple[Span, ...] = field(default=(), kw_only=True)
+    shared: tuple[SharedModes, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in _COLUMNS:
@@ -70,5 +82,5 @@ class NoiseTable:
 
 def join_tables(tables: list[NoiseTable]) -> NoiseTable:
     """One table from several complete ones."""
-    columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in _COLUMNS}
+    columns: dict[str, Any] = {name: np.concatenate([getattr(t, name) for t in tables]) for name in _COLUMNS}
     return NoiseTable(**columns, spans=tuple(span for table in tables for span in table.spans))

@@ -8,7 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ._settings import CalibrationSettings, MapSettings, Settings, SpectrumSettings
+from ._settings import TERMS, CalibrationSettings, MapSettings, Settings, SpectrumSettings, UnsetCount
 from ._version import __version__
 
 
@@ -41,7 +41,7 @@ def _add_settings(parser: argparse.ArgumentParser, kind: type[Settings]) -> None
             add(f"--{flag}", dest=item.name, action=action, help=text)
         else:
             taken = {key: rules[key] for key in ("type", "choices") if key in rules}
-            text += "" if item.default is None else f" (default {item.default})"
+            text += "" if item.default is None or isinstance(item.default, UnsetCount) else f" (default {item.default})"
             add(f"--{flag}", dest=item.name, metavar=placeholder or None, help=text, **taken)
 
 
@@ -54,7 +54,7 @@ def _add_timestream_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="ROLE=NAME,...",
         help="columns not named as their role: signal (may repeat), time, lon, lat, theta, phi, "
-        "pixel, psi, flag, good, detector, segment, dipole, vx, vy, vz",
+        "pixel, psi, az, el, hwp, flag, good, detector, segment, dipole, vx, vy, vz",
     )
     add("--sample-rate", dest="sample_rate_hz", type=float, metavar="HZ", help="for data without times (default 1)")
     add("--frame", choices=("galactic", "equatorial", "ecliptic"), help="the pointing's frame")
@@ -103,6 +103,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--dipole-gain", type=float, metavar="PER_K", help="add the solar dipole with this gain")
     add("--source", dest="source_peak", type=float, metavar="PEAK", help="add a point source to a camera's sky")
     add("--camera-side", type=int, metavar="N", help="a camera has N x N detectors (default 4)")
+    add("--faults", metavar="all|TERM,...", help=f"what is wrong with the camera: {', '.join(TERMS)}")
     add("--seed", type=int, help="default 0")
     add("--force", action="store_true", help="replace the file if it exists")
 

@@ -6,7 +6,7 @@ This imports nothing heavy, so that --help is quick.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import wraps
 from os import PathLike
@@ -23,12 +23,33 @@ Progress = Callable[[str, float], None]
 # Amplitude in microkelvin, and Galactic longitude and latitude in degrees (Planck 2018 results I).
 PLANCK_2018 = (3362.08, 264.021, 48.253)
 
+TERMS = ("gains", "drift", "lag", "time-constants", "offsets", "jumps", "ground", "plate")
 METHODS = ("gls", "segments", "interpolate")
 
 _Keywords = ParamSpec("_Keywords")
 _Data = TypeVar("_Data")
 _Settings = TypeVar("_Settings")
 _Result = TypeVar("_Result")
+
+
+class UnsetCount(int):
+    """A default that can be told from the same number given by the caller, so that the data may choose another."""
+
+
+class UnsetValue(float):
+    """Likewise."""
+
+
+def chosen_terms(given: str | Sequence[str], everything: str = "auto") -> frozenset[str]:
+    """From "none", the word for `everything`, or terms in a list or with commas between."""
+    names = {name.strip().lower().replace("_", "-") for name in (given.split(",") if isinstance(given, str) else given)}
+    if names in ({everything}, {"none"}):
+        return frozenset(TERMS if everything in names else ())
+    if unknown := sorted(names - set(TERMS)):
+        raise InputError(
+            f"{unknown[0]!r} is no term of the instrument. Give {everything}, none, or some of {', '.join(TERMS)}."
+        )
+    return frozenset(names)
 
 
 def option(default: Any, text: str, flag: str | None = None, *, recorded: bool = True, **rules: Any) -> Any:
@@ -66,6 +87,7 @@ class Settings:
     def record(self) -> dict[str, Any]:
         """Those that shape the result. Arrays and tables are only noted as given."""
         values = {item.name: getattr(self, item.name) for item in fields(self) if item.metadata["recorded"]}
+        values |= {name: None for name, value in values.items() if isinstance(value, UnsetCount)}
         simple = (str, tuple, list, PathLike, type(None))
         return {
             name: value
@@ -121,7 +143,23 @@ class MapSettings(FitSettings):
     remove_dipole: bool | None = option(
         None, "Subtract the dipole first; by default, when there are gains", "[no-]remove-dipole"
     )
-    common_modes: int = option(3, "The most noise modes that detectors share in a band", "common-modes N", type=int)
+    common_modes: int = option(
+        UnsetCount(3),
+        "The most noise modes that detectors share in a band; if not given, as many as the data show",
+        "common-modes N",
+        type=int,
+    )
+    instrument: str | Sequence[str] = option(
+        "auto",
+        f"What to fit, where the data demand it: auto, none, or some of {', '.join(TERMS)}",
+        "instrument auto|none|TERM,...",
+    )
+    detectors: Mapping[str, Array] | PathName | None = option(
+        None,
+        "An earlier result's gains, lag, time constants and offsets, or a table of some of them",
+        "detectors DETECTORS.csv",
+        file=True,
+    )
     errors: bool = option(True, "Compute sigma", "no-errors")
     checks: bool = option(
         True, "Run the checks that each cost a few solves. The command leaves them out for over a million samples with "
@@ -136,6 +174,7 @@ class MapSettings(FitSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        chosen_terms(self.instrument)
         if self.common_modes < 0:
             raise InputError(f"the number of common modes cannot be {self.common_modes}")
         if self.nside is not None and self.pixel_size_arcmin is not None:

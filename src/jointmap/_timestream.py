@@ -15,7 +15,7 @@ Column = Any
 _LARGEST_VALUE = 1e30  # HEALPix and others mark missing values with larger ones
 _COLUMNS = (
     "signal", "time_s", "lon_deg", "lat_deg", "pixel", "psi_rad", "flag", "segment", "dipole_k",
-    "velocity_km_s",
+    "velocity_km_s", "az_deg", "el_deg", "hwp_rad",
 )  # fmt: skip
 
 
@@ -68,6 +68,8 @@ class Timestream:
         segment: Labels. The noise of different segments is independent.
         dipole_k: The dipole that each sample saw, where it is not to be computed.
         velocity_km_s: The observer's barycentric velocity, (n, 3), in the pointing's frame.
+        az_deg, el_deg: Where the telescope points, with azimuth from north through east.
+        hwp_rad: The wave plate's own angle.
         templates: Named signals of known shape and unknown amplitude.
         detector: Timestreams with one name come from one detector.
         unit: The signal's unit.
@@ -89,6 +91,9 @@ class Timestream:
     segment: Column = field(default=None, kw_only=True)
     dipole_k: Column = field(default=None, kw_only=True)
     velocity_km_s: Column = field(default=None, kw_only=True)
+    az_deg: Column = field(default=None, kw_only=True)
+    el_deg: Column = field(default=None, kw_only=True)
+    hwp_rad: Column = field(default=None, kw_only=True)
     templates: Mapping[str, Column] = field(default_factory=dict, kw_only=True)
     detector: str = field(default="signal", kw_only=True)
     unit: str = field(default="", kw_only=True)

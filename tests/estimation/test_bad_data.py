@@ -18,7 +18,7 @@ from support import (
 )
 
 from jointmap import make_map
-from jointmap._estimation.finders.common_modes import factorise
+from jointmap._estimation.factor_analysis import Covariance, factorise
 from jointmap._model.rails import on_rails
 
 
@@ -104,6 +104,6 @@ def test_many_huge_spikes_are_all_found(kind, period):
 @pytest.mark.parametrize("rank", [1, 2, 6])
 def test_a_singular_covariance_is_factorised_all_the_same(rank):
     columns = np.random.default_rng(rank).normal(size=(6, rank)) * np.geomspace(1, 1e8, rank)
-    own, shared = factorise(columns @ columns.T, 500, 3)
+    own, shared = factorise(Covariance.of_matrix(columns @ columns.T), 500, 3)
     assert np.isfinite(shared).all()
     assert (own > 0).all()

@@ -40,6 +40,27 @@ def tabulate(columns: Mapping[str, Any]) -> list[str]:
     return ["".join(f"{cell:>14}" for cell in row) for row in shown] + more
 
 
+def describe_instrument(summary: Mapping[str, Any]) -> str:
+    rows = [row for row in summary["detector_table"] if row["used"]]
+
+    def span(key: str, scale: float = 1.0) -> str:
+        low, high = (f"{extreme(row[key] for row in rows) * scale:.3g}" for extreme in (min, max))
+        return low if low == high else f"{low} to {high}"
+
+    reach = max((row["offset_x_arcmin"] ** 2 + row["offset_y_arcmin"] ** 2) ** 0.5 for row in rows)
+    words = {
+        "gains": f"gains of {span('gain')}",
+        "drift": "drifting gains",
+        "lag": f"a lag of {span('lag_s', 1e3)} ms",
+        "time-constants": f"time constants of {span('time_constant_s', 1e3)} ms",
+        "offsets": f"pointing offsets of up to {reach:.2g}'",
+        "jumps": f"{(jumps := sum(row['jumps'] for row in rows)):,} jump{'s' * (jumps != 1)}",
+        "ground": "ground pickup",
+        "plate": "lines of the wave plate",
+    }
+    return f"Instrument: {', '.join(words[term] for term in summary['instrument']) or 'nothing to correct was found'}"
+
+
 def describe_map(summary: Mapping[str, Any]) -> list[str]:
     state = "Converged" if summary["converged"] else "NOT converged"
     lines = [
@@ -51,6 +72,7 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"Resumed from iteration {summary['resumed_from_iteration']}.")
     if summary["flagged"]:
         lines.append("Left out: " + ", ".join(f"{n:,} {why}" for why, n in summary["flagged"].items()))
+    lines.append(describe_instrument(summary))
     for row in summary["noise_fit"][:4]:
         knee = f"knee {row['fknee_hz']:.3g} Hz, slope {row['alpha']:.2f}" if row["fknee_hz"] else "no knee"
         lines.append(f"Noise of {row['detector']}: NET {row['net']:.4g} {summary['unit'] or 'units'} sqrt(s), {knee}")

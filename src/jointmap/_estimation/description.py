@@ -1,5 +1,6 @@
 """What a finished noise fit tells the user."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,18 @@ def estimated_table(fit: Fit, local: bool = True) -> NoiseTable:
     # What the fit absorbs is shared between bands, and measured with random probes. Both add error.
     inflation = (1 + reml * absorbed / len(fit.solver.probes)) / max(1 - absorbed, 0.01)
     return tabulate(fit.layout, fit.step.noise, fit.step.dof / inflation, local)
+
+
+def undeconvolved_table(fit: Fit) -> NoiseTable:
+    """Each detector's long-run spectrum, without the rise at high frequency that undoing its time constant adds."""
+    table = estimated_table(fit, local=False)
+    assert table.detector is not None and table.psd_sigma is not None
+    tau = np.array([fit.state.findings.response(name).time_constant_s for name in table.detector.tolist()])
+    rates = {name: group.rate_hz for group in fit.layout.groups for name in group.detectors}
+    rate_hz = np.array([rates[name] for name in table.detector.tolist()])
+    phase = np.pi * (table.f_lo_hz + table.f_hi_hz) / rate_hz
+    rise = 1 + (tau * rate_hz * (8 * np.sin(phase) - np.sin(2 * phase)) / 6) ** 2
+    return replace(table, psd=table.psd / rise, psd_sigma=table.psd_sigma / rise)
 
 
 def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:

@@ -16,9 +16,10 @@ from .._model.noise import Noise
 from .._model.pointing import Sky
 from .._noise_table import NoiseTable
 from .._solvers.matrix_free import MatrixFreeSolver
+from .degeneracy import FreeModes, Label
 from .loop import MAX_NOISE_ITERATIONS, Step
 
-MOST_COMMON_MODES = 3
+MOST_COMMON_MODES = 48
 # Pointing weights are single precision, so nothing quieter than this can be told from zero.
 QUIETEST_RMS = 3e-7
 _LEAST_SLACK = 0.5  # of the white variance; less is not worth a parameter
@@ -30,6 +31,8 @@ class Problem:
     design: Design
     flagged: Mapping[str, int] = field(default_factory=dict)  # samples left out in loading, by reason
     sky: Sky | None = None
+    labels: Sequence[Label] = ()  # of a map's templates
+    free: FreeModes = field(default_factory=FreeModes)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Options:
     # since a narrow band around that frequency would have nothing left to measure.
     single_tone: bool = False
     known_noise: NoiseTable | None = None
+    terms: frozenset[str] = frozenset()  # of the instrument, that may be fitted
+    insisted: frozenset[str] = frozenset()  # those that the user named
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,7 @@ class Change:
     spikes: Sequence[Place] = ()
     misfit: Array | None = None
     findings: Findings | None = None  # the data are loaded again
+    last: bool = False  # asking the same finder again at once would add nothing
 
 
 @dataclass
@@ -63,7 +69,8 @@ class State:
     misfit: Array | None = None  # for each pixel, the white variance that stands for what the model cannot fit
     noise: Noise | None = None
     amplitudes: Array | None = None
-    turns: dict[str, int] = field(default_factory=dict)  # how many more times each finder may be asked
+    phase: int = 0  # of the search
+    changes: dict[str, int] = field(default_factory=dict)  # how many each finder has made
     history: list[dict[str, Any]] = field(default_factory=list)
 
 
@@ -81,7 +88,7 @@ def white_variance(design: Design, i: int) -> Array:
     return np.where(count > 0, np.where(middle > 0, middle, high), 0) ** 2 / 1.5
 
 
-def _loosened(design: Design, misfit: Array | None) -> Design:
+def loosened(design: Design, misfit: Array | None) -> Design:
     def loosen(i: int) -> Any:
         panel, slack = design.panels[i], np.zeros(design.panels[i].signal.size)
         panel.blocks[0].apply(variance, slack)
@@ -102,12 +109,14 @@ class Fit:
 
     step: Step  # of the last noise iteration
     first_table: NoiseTable | None = None  # the periodogram of the data
+    # While a quiet detector has not shown that it sees the sky, no level may be below this.
+    caution: float = 0.0
 
     def __init__(self, build: Callable[[Findings], Problem], options: Options, state: State) -> None:
         self._build, self.options, self.state = build, options, state
         self.resumed_from = len(state.history)
         self._load()
-        if state.amplitudes is not None:
+        if state.amplitudes is not None and len(state.amplitudes) == self.design.n_shared:
             self.solver.start_from(state.amplitudes)
 
     @property
@@ -153,8 +162,11 @@ class Fit:
                 f"too few samples: {design.n_good:,} good ones for {design.n_shared:,} unknowns "
                 "leave nothing to measure the noise with. Use larger pixels, or give the noise."
             )
-        design = replace(design, panels=flag_places(self.layout, design.panels, self.state.findings.spikes))
-        self.solver = MatrixFreeSolver(_loosened(design, self.state.misfit))
+        wild = self.state.findings.spikes + self.state.findings.near_jumps
+        design = replace(design, panels=flag_places(self.layout, design.panels, wild))
+        if self.state.misfit is not None and len(self.state.misfit) != design.n_pixels:
+            self.state.misfit = None
+        self.solver = MatrixFreeSolver(loosened(design, self.state.misfit))
         self._measure_scale()
 
     def _measure_scale(self) -> None:
@@ -176,7 +188,7 @@ class Fit:
             self._measure_scale()
         if change.misfit is not None:
             state.misfit = change.misfit
-            self.solver.redesign(_loosened(self.design, state.misfit))
+            self.solver.redesign(loosened(self.design, state.misfit))
         if change.findings is not None:
             self._reload(change.findings)
 
@@ -185,6 +197,7 @@ class Fit:
         state, old, solver = self.state, self.problem, self.solver
         n_stokes, shared = old.design.n_stokes, solver.solution[: old.design.n_shared].copy()
         earlier, sky, shapes = solver.retire(), old.sky, _shapes(old.layout)
+        templates = dict(zip(old.labels, shared[old.design.n_sky :], strict=False))
         del self.problem, self.solver, old, solver
         misfit, state.findings, state.misfit = state.misfit, findings, None
         self._load()
@@ -197,11 +210,9 @@ class Fit:
         source = np.clip(sky.pixels.searchsorted(self.problem.sky.pixels, "right") - 1, 0, None)
         if misfit is not None:
             state.misfit = misfit[source]
-            self.solver.redesign(_loosened(self.design, state.misfit))
-        carried, templates = np.zeros(self.design.n_shared), shared[len(sky.pixels) * n_stokes :]
-        carried[: self.design.n_sky] = shared[: len(sky.pixels) * n_stokes].reshape(-1, n_stokes)[source].ravel()
-        if len(templates) == self.design.n_templates:
-            carried[self.design.n_sky :] = templates
+            self.solver.redesign(loosened(self.design, state.misfit))
+        carried = shared[: len(sky.pixels) * n_stokes].reshape(-1, n_stokes)[source].ravel()
+        carried = np.append(carried, [templates.get(label, 0.0) for label in self.problem.labels])
         self.solver.start_from(carried)
 
 

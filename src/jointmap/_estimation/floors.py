@@ -9,9 +9,9 @@ _MEASURED_SHARE = 0.4  # of a band's modes, at the least, are left to the residu
 
 
 def how_unmeasured(noise: Noise, share: Array) -> Array:
-    """From 0, for a level whose band the scan measures, to 1. `share` is as below.
+    """From 0, for a level whose band the scan measures, to 1.
 
-    A sharp threshold would let a band flip from one side to the other for ever.
+    `share` is (n_alpha - h_alpha) / n_alpha, the part of a level's modes that the map cannot absorb.
     """
     in_band = pool(share, noise.ties[0]) / np.maximum(pool(1.0 * (share > 0), noise.ties[0]), 1)
     return np.clip(2 * (_MEASURED_SHARE - in_band) / abs(_MEASURED_SHARE), 0, 1)
@@ -22,14 +22,21 @@ def white_level(level: Array) -> Array:
     return np.median(level[..., -1 - level.shape[-1] // 4 :], axis=-1, keepdims=True)
 
 
-def floor_under(noise: Noise, share: Array) -> Array:
-    """A floor for each level. `share` is (n_alpha - h_alpha) / n_alpha, the part of it that the map cannot absorb.
+class Floor:
+    """A floor for each level, through one run of the loop.
 
     Where a scan does not cross itself, the map fits the slow bands almost exactly, and their level
-    could sink to nothing. Such a band is held up to the white level.
+    could sink to nothing. Such a band is held up to the white level. That makes it look better measured, so
+    the doubt is never lowered again: the level would go up and down for ever.
     """
-    floor = how_unmeasured(noise, share)
-    for number, group in enumerate(noise.groups):
-        noise.view(floor, number)[:] *= white_level(group.level)
-        noise.view(floor, number)[:, group.n_detectors :] = 0
-    return floor
+
+    def __init__(self) -> None:
+        self._doubt: Array | float = 0.0
+
+    def __call__(self, noise: Noise, share: Array) -> Array:
+        self._doubt = np.maximum(self._doubt, how_unmeasured(noise, share))
+        floor = self._doubt.copy()
+        for number, group in enumerate(noise.groups):
+            noise.view(floor, number)[:] *= white_level(group.level)
+            noise.view(floor, number)[:, group.n_detectors :] = 0
+        return floor

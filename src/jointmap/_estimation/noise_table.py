@@ -11,18 +11,41 @@ from .._errors import InputError
 from .._model.layout import Group, Layout
 from .._model.noise import GroupNoise, Noise, pool
 from .._model.segments import Segment
-from .._noise_table import NoiseTable, Span
+from .._noise_table import NoiseTable, SharedModes, Span
 
 
 def known_noise(table: NoiseTable, layout: Layout) -> Noise:
-    """The model for a layout of uncoupled detectors."""
     return Noise(tuple(_known_group(table, group) for group in layout.groups))
 
 
 def _known_group(table: NoiseTable, group: Group) -> GroupNoise:
-    (name,), nyquist_hz = group.detectors, group.rate_hz / 2
+    totals = [_known_detector(table, group, d) for d in range(len(group.detectors))]
+    shared = next((modes for modes in table.shared if set(group.detectors) <= set(modes.detectors)), None)
+    if len(totals) == 1:
+        return totals[0]
+    inner = [] if shared is None else [shared.edges_hz[shared.edges_hz < 0.499 * group.rate_hz] / group.rate_hz]
+    edges = np.unique(np.round(np.concatenate([*inner, *(total.edges for total in totals)]), 13))
+    middles = (edges[1:] + edges[:-1]) / 2
+    own = np.concatenate([total.level[:, :, total.edges.searchsorted(middles) - 1] for total in totals], axis=1)
+    if shared is None:
+        return replace(GroupNoise.stationary(edges, *own.shape[:2]), level=own)
+    bands = np.clip(shared.edges_hz.searchsorted(middles * group.rate_hz) - 1, 0, len(shared.loadings) - 1)
+    loadings = shared.loadings[bands][:, [shared.detectors.tolist().index(name) for name in group.detectors]]
+    spans = np.maximum(shared.first_samples.searchsorted([epoch[0].first for epoch in group.epochs], "right") - 1, 0)
+    modes = shared.psd[spans][:, :, bands] * group.rate_hz / 2
+    own -= np.einsum("cdm,emc->edc", loadings**2, modes)
+    if own.min() <= 0:
+        raise InputError(
+            "the shared modes exceed the spectra of the noise table. If it was edited, remove shared_modes.npz from beside it."
+        )
+    blank = GroupNoise.stationary(edges, len(own), own.shape[1] + modes.shape[1])
+    return replace(blank, level=np.concatenate([own, modes], axis=1), loadings=np.ascontiguousarray(loadings))
+
+
+def _known_detector(table: NoiseTable, group: Group, d: int) -> GroupNoise:
+    name, nyquist_hz = group.detectors[d], group.rate_hz / 2
     spectra = table.spectra_of(name)
-    labels = _segment_labels(table, name, list(spectra), [epoch[0] for epoch in group.epochs])
+    labels = _segment_labels(table, name, list(spectra), [epoch[d] for epoch in group.epochs])
     used = {label: spectra[label] for label in labels}
     for rows in used.values():
         low, high = table.f_lo_hz[rows], table.f_hi_hz[rows]
@@ -86,7 +109,7 @@ def _band_rows(
     parts = coupling[involved] * level
     total, error = parts.sum(axis=0), np.sqrt(np.sum(parts**2 * variance[involved], axis=0))
     new_band = np.diff(noise.band[involved].sum(axis=0), prepend=-1) > 0
-    firsts = np.flatnonzero(new_band | (steps & (np.abs(np.diff(np.log(total), prepend=0)) > 1e-9)))
+    firsts = np.flatnonzero(new_band | (steps & (np.abs(np.diff(np.log(total), prepend=0)) > 1e-12)))
 
     edges = noise.edges.copy()
     edges[0] = min(0.25 / group.lengths.max(), edges[1] / 2)
@@ -119,7 +142,20 @@ def tabulate(layout: Layout, noise: Noise, dof: Array, local: bool = True) -> No
                 columns.append([*rows, *(np.full(len(rows[0]), text) for text in (name, label))])
                 spans += _spans(name, label, [group.epochs[epoch][d] for epoch in epochs])
     low, high, psd, sigma, detector, segment = map(np.concatenate, zip(*columns, strict=True))
-    return NoiseTable(low, high, psd, psd_sigma=sigma, detector=detector, segment=segment, spans=tuple(spans))
+    shared = tuple(
+        SharedModes(
+            np.array(group.detectors),
+            model.edges * group.rate_hz,
+            model.loadings,
+            np.array([epoch[0].first for epoch in group.epochs]),
+            model.level[:, model.n_detectors :] * 2 / group.rate_hz,
+        )
+        for group, model in zip(layout.groups, noise.groups, strict=True)
+        if model.n_modes and local
+    )
+    return NoiseTable(
+        low, high, psd, psd_sigma=sigma, detector=detector, segment=segment, spans=tuple(spans), shared=shared
+    )
 
 
 def _spans(name: str, label: str, segments: list[Segment]) -> list[Span]:

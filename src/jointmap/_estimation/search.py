@@ -10,17 +10,21 @@ The paper alternates two equations, which `settle` runs:
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._model.findings import Findings
 from .._settings import Progress
 from . import loop
-from .finders import FINDERS, SCREENS
+from .anchor import anchor_templates
+from .finders import DETAILS, FAULTS, SCREENS
 from .fit import Fit, Options, Problem, State
-from .floors import floor_under
+from .floors import Floor
 from .start import first_noise
 
 NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
 _ROUGH_ITERATIONS = 15
+_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -33,20 +37,26 @@ class Watcher:
 def search(build: Callable[[Findings], Problem], options: Options, watcher: Watcher, state: State) -> Fit:
     """`state` is new, or that of an interrupted search."""
     fit = Fit(build, options, state)
-    state.turns = state.turns or {finder.name: finder.turns for finder in FINDERS}
-    resting: set[str] = set()  # finders that found nothing, and have seen no change that concerns them since
     settle(fit, "first estimate", watcher)
-    while finder := next((f for f in FINDERS if state.turns[f.name] and f.name not in resting), None):
-        if not fit.solver.converged and watcher.hopeless(fit):
-            return fit
-        watcher.progress(finder.name, FINDERS.index(finder) / len(FINDERS))
-        if (change := finder.find(fit)) is None:
-            resting.add(finder.name)
-            continue
-        state.turns[finder.name] -= 1
-        resting = {f.name for f in FINDERS if f.name in resting and not f.wakes_after(finder)}
-        fit.adopt(change)
-        settle(fit, finder.name, watcher)
+    for phase, finders in enumerate((FAULTS, DETAILS)):
+        content = 0  # finders in a row that have nothing to add
+        for turn, finder in enumerate(finders * (_ROUNDS if finders is FAULTS else 1)):
+            if content == len(finders) or phase < state.phase:
+                break
+            watcher.progress(finder.name, (phase + min(turn / len(finders), 1)) / 2)
+            content += 1
+            while state.changes.get(finder.name, 0) < finder.most_changes and (change := finder.find(fit)):
+                state.changes[finder.name], content = state.changes.get(finder.name, 0) + 1, 1
+                fit.adopt(change)
+                settle(fit, finder.name, watcher)
+                if change.last:
+                    break
+            if not fit.solver.converged and watcher.hopeless(fit):
+                return fit
+        state.phase = max(state.phase, phase + 1)
+        if fit.caution:
+            fit.caution = 0.0
+            settle(fit, "quiet detectors", watcher)
     settle(fit, "noise and map", watcher, final=True)
     return fit
 
@@ -59,6 +69,9 @@ def settle(fit: Fit, name: str, watcher: Watcher, final: bool = False) -> None:
             if change := screen(fit):
                 fit.adopt(change)
         state.noise = first_noise(fit)
+        if fit.caution:
+            state.noise = fit.noise.with_level(np.maximum(fit.noise.level, fit.caution))
+    anchor_templates(fit)
     if not fit.estimating:
         fit.solver.solve(fit.noise, rough=not final)
         return
@@ -73,7 +86,7 @@ def settle(fit: Fit, name: str, watcher: Watcher, final: bool = False) -> None:
 
     # Structure is judged against what the fit leaves of pure noise, so that part is REML.
     kind = fit.options.estimator if final else "reml"
-    estimator = loop.Estimator(kind, lowest_level=fit.lowest_level(fit.noise), floor=floor_under)
+    estimator = loop.Estimator(kind, lowest_level=np.maximum(fit.lowest_level(fit.noise), fit.caution), floor=Floor())
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
     limits = (
         (NOISE_TOLERANCE_SIGMA, fit.options.max_iterations) if final else (_ROUGH_TOLERANCE_SIGMA, _ROUGH_ITERATIONS)

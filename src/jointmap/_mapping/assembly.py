@@ -8,19 +8,18 @@ import numpy as np
 
 from .._base import Array, compiled
 from .._errors import InputError
-from .._estimation.band_choice import smooth_bands
-from .._estimation.degeneracy import require_distinct
+from .._estimation.degeneracy import Label, find_free_modes
 from .._estimation.fit import Problem
 from .._model.blocks import Block
 from .._model.design import Design, Panel
 from .._model.findings import Findings
 from .._model.layout import Layout, Sheet
 from .._model.loading import Loaded, load, read_template, template_block
+from .._model.pickup import GROUND_TERMS, ground_block, jump_block, jump_numbers, plate_block
 from .._model.pixels import NO_POINTING, nearest_pixels
 from .._model.pointing import Sky, bilinear_block, separable, stokes_response
 from .._model.segments import Segment
 from .._sky.pixelization import Labels, Pixelization
-from .._solvers.system import System
 from .._team import Team
 from .._timestream import Timestream
 
@@ -39,6 +38,7 @@ class Survey:
     couple: bool = False  # keep simultaneous detectors together, so that they can share noise
     periodic: bool = False
     left_out: Mapping[str, int] = field(default_factory=dict)  # rows that are in no segment, by reason
+    given: Findings = field(default_factory=Findings)  # what the user knows of the detectors
 
 
 def assemble(survey: Survey, findings: Findings) -> Problem:
@@ -47,33 +47,57 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
         survey.streams, survey.segments, survey.team, inspect, findings, couple=survey.couple, periodic=survey.periodic
     )
     layout, sky = loaded.layout, _choose_pixels(survey, loaded)
-    n_sky, n_detectors = len(sky.pixels) * survey.n_stokes, len(layout.detectors)
-    starts = [n_sky + j * n_detectors for j in range(len(survey.templates))]
+    n_sky, detectors, jumps = len(sky.pixels) * survey.n_stokes, layout.detectors, sorted(findings.jumps)
+    widths = {("template", name): 1 for name in survey.templates}
+    widths |= {("ground", ""): GROUND_TERMS * bool(findings.ground_deg), ("plate", ""): 2 * findings.plate_orders}
+    labels: list[Label] = [
+        (*term, name, k) for term, width in widths.items() for name in detectors for k in range(width)
+    ]
+    *starts, jumps_start = (len(detectors) * np.cumsum([0, *widths.values()])).tolist()
+    labels += [("jump", "", *jump) for jump in jumps]
 
-    def finish(i: int) -> Panel:
-        sheet, panel, pointing = layout.sheets[i], loaded.panels[i], loaded.extras[i]
+    def finish(i: int) -> tuple[Panel, Array]:
+        sheet, panel, pointing, owners = layout.sheets[i], loaded.panels[i], loaded.extras[i], layout.owners[i]
         if survey.bilinear:
             loaded.extras[i] = pointing = bilinear_block(layout, sheet, sky, pointing)
-        templates = [
-            template_block(panel, read_template(layout, sheet, name), layout.owners[i][:, None], start)
-            for name, start in zip(survey.templates, starts, strict=True)
+        blocks = [pointing] + [
+            template_block(panel, read_template(layout, sheet, name), owners[:, None], n_sky + start)
+            for name, start in zip(survey.templates, starts, strict=False)
         ]
-        return replace(panel, blocks=(pointing, *templates))
+        if findings.ground_deg:
+            blocks.append(ground_block(layout, sheet, findings.ground_deg, owners, n_sky + starts[-2]))
+        if findings.plate_orders:
+            blocks.append(plate_block(layout, sheet, findings.plate_orders, owners, n_sky + starts[-1]))
+        steps = jump_numbers(layout, sheet, jumps)
+        if most := max(map(len, steps)):
+            blocks.append(jump_block(sheet, steps, n_sky + jumps_start))
+        slots = [
+            start + width * owners[:, None] + np.arange(width)
+            for start, width in zip(starts, widths.values(), strict=True)
+        ]
+        slots.append(
+            np.array(
+                [[jumps_start + number for _, number in row] + [-1] * (most - len(row)) for row in steps], dtype=int
+            )
+        )
+        return replace(panel, blocks=tuple(blocks)), np.hstack(slots)
 
+    finished = survey.team.map(finish, range(len(layout.sheets)))
     design = Design(
-        survey.team.map(finish, range(len(layout.sheets))),
+        [panel for panel, _ in finished],
         len(sky.pixels),
         survey.n_stokes,
-        len(starts) * n_detectors,
+        len(labels),
         survey.periodic,
         survey.team,
         sky.hits,
         sky.coarse(survey.n_stokes),
         None if isinstance(survey.pixelization, Labels) else sky.directions,
+        [slots for _, slots in finished],
+        sum(widths.values()),
     )
-    if survey.templates:
-        _check_templates(survey.templates, [start + np.arange(n_detectors) for start in starts], layout, design)
-    return Problem(layout, design, loaded.flagged, sky)
+    free = find_free_modes(layout, design, labels)
+    return Problem(layout, replace(design, free=free.modes), loaded.flagged, sky, labels, free)
 
 
 def _inspect(survey: Survey, layout: Layout, sheet: Sheet) -> tuple[dict[str, Array], Block]:
@@ -99,9 +123,12 @@ def _choose_pixels(survey: Survey, loaded: Loaded[Block]) -> Sky:
     pixels = np.flatnonzero(hits)
     sky = Sky(survey.pixelization, pixels, hits[pixels].astype(np.int64))
     team.map(lambda block: _look_up(block.index, sky.slot), blocks)
-    if survey.n_stokes == 1 or (kept := separable(loaded.layout, panels, blocks, len(pixels))).all():
+    if survey.n_stokes == 1:
         return sky
-    if not kept.any():
+    polarised, kept = separable(loaded.layout, panels, blocks, len(pixels))
+    if kept.all() and polarised.any():
+        return replace(sky, polarised=polarised)
+    if not polarised.any():
         raise InputError(
             "no pixel was seen at angles that separate I, Q and U. Check psi, which is in "
             "radians, or map the intensity alone (--stokes I)."
@@ -111,18 +138,7 @@ def _choose_pixels(survey: Survey, loaded: Loaded[Block]) -> Sky:
         panels[i] = panels[i].without(np.flatnonzero(~kept[blocks[i].index[:, 0]]))
     slot = (np.cumsum(kept) * kept).astype(np.int32)
     team.map(lambda block: _look_up(block.index, slot), blocks)
-    return Sky(survey.pixelization, pixels[kept], sky.hits[kept], int(np.count_nonzero(~kept)))
-
-
-def _check_templates(names: tuple[str, ...], columns: list[Array], layout: Layout, design: Design) -> None:
-    from .._solvers.normal_matrix import reduced_columns
-
-    system = System(design, smooth_bands(layout, design))
-    with_sky, alone = (
-        np.array([part[column].sum(axis=0) for column in columns])
-        for part in (reduced_columns(system, columns, sky=sky) for sky in (True, False))
-    )
-    require_distinct([f"template {name!r}" for name in names], (with_sky + with_sky.T) / 2, np.diag(alone))
+    return Sky(survey.pixelization, pixels[kept], sky.hits[kept], int(np.count_nonzero(~kept)), polarised[kept])
 
 
 @compiled

@@ -34,7 +34,7 @@ def guard_signal(survey: Survey, fit: Fit, thorough: bool, watcher: Watcher) -> 
     warnings = []
     if (loss := first.worst) is not None and not fit.noiseless:
         if fit.estimating:
-            last = fall_back(fit, watcher)
+            last = fall_back(fit, first, watcher)
         warnings.append(_loss_warning(survey, fit, loss, last))
     grid = survey.pixelization
     arcmin = np.nan if isinstance(grid, Labels) else 60 * np.degrees(grid.pixel_rad)
@@ -59,8 +59,10 @@ def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, last: Recoveries) ->
         cause, remedy = "detectors that disagree, or detail within a pixel,", "Map the detectors one by one."
     else:
         cause, remedy = "detail within a pixel, or an error in the pointing,", "Use smaller pixels."
-    outcome = "keep it, but leave more noise" if last.worst is None else f"still keep only {last.worst.recovered:.0%}"
-    return f"Signal was lost: the fit took {cause} for noise, and held only {held}. This map has safer weights, which {outcome}. {remedy}"
+    outcome = "This map has safer weights, which keep it, but leave more noise."
+    if last.worst is not None:
+        outcome = f"No safer weights keep it all, and this map holds {last.worst.recovered:.0%}."
+    return f"Signal was lost: the fit took {cause} for noise, and held only {held}. {outcome} {remedy}"
 
 
 def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Checked:
@@ -69,7 +71,7 @@ def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Chec
     system = solver.system(noise)
     done = {} if survey.bilinear else {"pixelisation": checks.pixelisation_loss(layout, system, sky)}
     watcher.progress("checks", 0.3)
-    done["unconstrained_modes"] = checks.unconstrained_modes(system, means)
+    done["unconstrained_modes"] = checks.unconstrained_modes(system, means, sky.polarised)
     watcher.progress("checks", 0.6)
     solver.residual_dof(noise)  # brings the probes up to date
     null, null_check = checks.null_test(layout, solver, noise)

@@ -152,7 +152,7 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise, given: boo
     return figures, warning
 
 
-def unconstrained_modes(system: System, means: Any) -> Check:
+def unconstrained_modes(system: System, means: Any, polarised: Array | None) -> Check:
     """Observe a random map without noise. What fails to come back is not measured by this scan."""
     design = system.design
     n_patches = int(design.patches.max()) + 1
@@ -161,6 +161,8 @@ def unconstrained_modes(system: System, means: Any) -> Check:
     lost[: design.n_sky] = scale * np.random.default_rng(0).standard_normal(design.n_sky)
     system.solve(lost, lambda i: np.zeros(design.panels[i].signal.shape), tolerance_sigma=1.0)
     missing = published(design, means, lost)[: design.n_sky] / scale
+    if polarised is not None:
+        missing.reshape(-1, 3)[~polarised, 1:] = 0
     n_modes = max(round(float(missing @ missing)), 1) if missing @ missing > 0.005 else 0
     warning = None
     if n_modes:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from .._estimation.description import estimated_table, knee_notes, knee_rows
+from .._estimation.description import estimated_table, knee_notes, knee_rows, undeconvolved_table
 from .._estimation.fit import Fit
 from .._estimation.search import converged
 from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES
@@ -15,13 +15,14 @@ from .._model.pixel_means import published
 from .._results.map_result import MapResult, describe_pixelization
 from .._results.stored_model import StoredModel
 from .._results.summary import Summary
-from .._settings import MapSettings, Progress
+from .._settings import TERMS, MapSettings, Progress
 from .._sky.pixelization import Labels
 from .._team import Team
 from .._timestream import common_value, reader_warnings
 from .._units import factor
 from .assembly import Survey
 from .checking import Checked
+from .detectors import detector_rows
 from .remarks import dropped_detectors, map_notes, map_warnings
 
 
@@ -39,6 +40,8 @@ class MapSummary(Summary):
     frame: str | None
     detectors: list[str]
     dropped_detectors: dict[str, str]
+    instrument: list[str]
+    detector_table: list[dict[str, Any]]
     samples: int
     loose_samples: int
     flagged: dict[str, int]
@@ -60,8 +63,13 @@ def finish(
 
         sigma, method = parameter_sigma(solver.system(fit.noise), means, lambda done: progress("error bars", done))
     unit, shape = common_value(survey.streams, "unit") or "", survey.pixelization.shape
-    knees = knee_rows(estimated_table(fit, local=False), factor(unit, "temperature")) if fit.estimating else []
-    flagged = {**survey.left_out, **fit.problem.flagged, "spike": len(fit.state.findings.spikes)}
+    knees = knee_rows(undeconvolved_table(fit), factor(unit, "temperature")) if fit.estimating else []
+    flagged = {
+        **survey.left_out,
+        **fit.problem.flagged,
+        "spike": len(fit.state.findings.spikes),
+        "at a jump": len(fit.state.findings.near_jumps),
+    }
     labels = [(name, detector) for name in survey.templates for detector in fit.layout.detectors]
     summary = MapSummary(
         command="map",
@@ -81,6 +89,8 @@ def finish(
         frame=common_value(survey.streams, "frame"),
         detectors=fit.layout.detectors,
         dropped_detectors=dropped_detectors(survey, fit),
+        instrument=[term for term in TERMS if term in fit.state.findings.terms],
+        detector_table=detector_rows(fit.state.findings, fit.layout.detectors, dropped_detectors(survey, fit)),
         samples=design.n_good,
         loose_samples=design.n_loose,
         flagged={reason: count for reason, count in flagged.items() if count},
@@ -98,6 +108,8 @@ def finish(
     def spread(shared: Array) -> Array:
         full = np.full((design.n_stokes, int(np.prod(shape))), np.nan)
         full[:, sky.pixels] = shared[: design.n_sky].reshape(-1, design.n_stokes).T
+        if sky.polarised is not None:
+            full[1:, sky.pixels[~sky.polarised]] = np.nan
         return full.reshape(shape if design.n_stokes == 1 else (3, *shape))
 
     hits = np.zeros(shape, dtype=np.int64)

@@ -8,26 +8,28 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .._estimation.fit import Fit, Options, State
+from .._estimation.fit import MOST_COMMON_MODES, Fit, Options, State
 from .._estimation.search import Watcher, search
 from .._limits import require_memory
 from .._model.absolute_gains import in_kelvin
 from .._model.findings import Findings
+from .._model.instrument import repointed
 from .._model.layout import split_streams
 from .._model.loading import require_room
 from .._model.pixel_means import mean_matrix
 from .._model.pixels import choose_pixelization
 from .._noise_table import NoiseTable
-from .._readers.tables import read_gains, read_noise
+from .._readers.tables import read_detectors, read_gains, read_noise
 from .._results.checkpoint import Checkpoint, fingerprint
 from .._results.map_result import MapResult
-from .._settings import MapSettings, Progress, keywords_of
+from .._settings import MapSettings, Progress, UnsetCount, chosen_terms, keywords_of
 from .._sky.dipole import Dipole
 from .._sky.healpix import Healpix
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, common_value
 from .assembly import Survey, assemble
 from .checking import Checked, check_errors, guard_signal, has_lost_signal
+from .detectors import given_findings, require_columns
 from .finish import finish
 
 
@@ -43,8 +45,13 @@ def make_map(data: Timestream | Iterable[Timestream], settings: MapSettings) -> 
     """
     stage = partial(_stage, settings.progress)
     stage("reading", 0.0, 0.1)
-    survey = _prepare(as_timestreams(data), settings)
-    fit = _fit(survey, settings, stage("solving", 0.1, 0.6))
+    known = (
+        settings.noise
+        if settings.noise is None or isinstance(settings.noise, NoiseTable)
+        else read_noise(settings.noise)
+    )
+    survey = _prepare(as_timestreams(data), settings, known)
+    fit = _fit(survey, settings, known, stage("solving", 0.1, 0.6))
     guarded = guard_signal(survey, fit, settings.checks, Watcher(stage("checks", 0.6, 0.6)))
     means = mean_matrix(fit.sky, fit.design) if survey.bilinear else None
     checked = check_errors(survey, fit, means, Watcher(stage("checks", 0.6, 0.8))) if settings.checks else Checked()
@@ -65,7 +72,7 @@ def _stage(progress: Progress | None, name: str, start: float, stop: float) -> P
     return report
 
 
-def _prepare(streams: list[Timestream], settings: MapSettings) -> Survey:
+def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable | None) -> Survey:
     team, gains = Team(settings.threads, settings.comm), settings.gains
     if gains is not None or settings.remove_dipole:
         dipole = None if settings.remove_dipole is False else Dipole(settings.solar_dipole, settings.orbital_dipole)
@@ -89,31 +96,41 @@ def _prepare(streams: list[Timestream], settings: MapSettings) -> Survey:
     if nside is not None:
         require_map_room(Healpix(nside).shape[0])
     segments, left_out = split_streams(streams, settings.segment_s)
-    pixelization = choose_pixelization(streams, segments, team, nside, pixel_arcmin)
-    require_map_room(float(np.prod(pixelization.shape)))
-    couple = settings.noise is None and settings.common_modes > 0 and settings.estimator == "reml"
-    return Survey(streams, segments, team, pixelization, n_stokes, bilinear, templates, couple, left_out=left_out)
-
-
-def _fit(survey: Survey, settings: MapSettings, progress: Progress) -> Fit:
-    known = (
-        settings.noise
-        if settings.noise is None or isinstance(settings.noise, NoiseTable)
-        else read_noise(settings.noise)
+    shares = bool(known.shared) if known else settings.common_modes > 0 and settings.estimator == "reml"
+    require_columns(_insisted(settings), streams, bilinear)
+    table = (
+        settings.detectors
+        if settings.detectors is None or isinstance(settings.detectors, Mapping)
+        else read_detectors(settings.detectors)
     )
+    given = Findings() if table is None else given_findings(table, streams)
+    pixelization = choose_pixelization(
+        repointed(streams, segments, given.responses), segments, team, nside, pixel_arcmin
+    )
+    require_map_room(float(np.prod(pixelization.shape)))
+    return Survey(
+        streams, segments, team, pixelization, n_stokes, bilinear, templates, shares, left_out=left_out, given=given
+    )
+
+
+def _insisted(settings: MapSettings) -> frozenset[str]:
+    automatic = isinstance(settings.instrument, str) and settings.instrument.strip().lower() == "auto"
+    return frozenset() if automatic else chosen_terms(settings.instrument)
+
+
+def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progress: Progress) -> Fit:
     options = Options(
         settings.estimator,
-        settings.common_modes,
+        MOST_COMMON_MODES if isinstance(settings.common_modes, UnsetCount) else settings.common_modes,
         settings.despike,
         settings.stationary,
         settings.max_iterations,
         known_noise=known,
+        terms=chosen_terms(settings.instrument),
+        insisted=_insisted(settings),
     )
-    state, watcher, team = (
-        State(Findings(cuts=tuple(known.cuts()) if known else ())),
-        Watcher(progress, hopeless=has_lost_signal),
-        survey.team,
-    )
+    state = State(replace(survey.given, cuts=tuple(known.cuts()) if known else ()))
+    watcher, team = Watcher(progress, hopeless=has_lost_signal), survey.team
     if settings.checkpoint is not None and known is None:
         job = {
             key: value for key, value in settings.record().items() if key not in ("max_iterations", "errors", "checks")

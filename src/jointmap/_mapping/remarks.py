@@ -1,5 +1,7 @@
 """What a run tells its user. A warning means that the map may be wrong, and gives a remedy. The rest are notes."""
 
+import numpy as np
+
 from .._base import listed
 from .._estimation.description import noise_warnings
 from .._estimation.fit import Fit
@@ -22,12 +24,15 @@ def dropped_detectors(survey: Survey, fit: Fit) -> dict[str, str]:
 
 
 def map_warnings(survey: Survey, fit: Fit) -> list[str]:
+    given = survey.given
     found, dropped, design = [], dropped_detectors(survey, fit), fit.design
     for reason, why in _WHY_DROPPED.items():
-        if names := [name for name in dropped if dropped[name] == reason]:
+        if names := [name for name in dropped if dropped[name] == reason and name not in given.dropped]:
             who = f"Detector {names[0]}" if len(names) == 1 else f"Each of the detectors {listed(names)}"
             found.append(f"{who} {why}. It was dropped. Check its readout, or leave it out of the input.")
-    if turned := [name for name in fit.layout.detectors if fit.state.findings.gains.get(name, 1) < 0]:
+    if turned := [
+        name for name in fit.layout.detectors if fit.state.findings.response(name).gain < 0 < given.response(name).gain
+    ]:
         found.append(
             f"The sign of {listed(turned)} is reversed against the other detectors, and was turned. If it is "
             "the others that are reversed, negate the map."
@@ -36,6 +41,11 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
         found.append(
             f"{n_clipped:,} samples are clipped at the end of the readout's range, and were flagged. Sky beyond "
             "that range is missing from the map, or reads low. Observe it with less gain."
+        )
+    if free := fit.problem.free.described:
+        found.append(
+            f"The data cannot tell {' or '.join(free)} from {'the templates' if fit.problem.free.templates else 'the lines of the wave plate'}. "
+            f"{'They are' if len(free) > 1 else 'It is'} left free, and set to zero in the map. Add scans in which the field has turned."
         )
     if fit.estimating:
         found += noise_warnings(fit)
@@ -58,5 +68,11 @@ def map_notes(fit: Fit) -> list[str]:
     if sky is not None and sky.n_cut:
         found.append(
             f"{sky.n_cut:,} of {len(sky.pixels) + sky.n_cut:,} pixels were cut: their angles cannot separate I, Q and U."
+        )
+    if sky is not None and sky.polarised is not None and (n := np.count_nonzero(~sky.polarised)):
+        found.append(f"{n:,} pixels have I alone: their angles cannot separate Q and U.")
+    if fit.state.findings.ground_deg:
+        found.append(
+            "Sky that stays fixed in azimuth throughout cannot be told from the ground, and was removed with it."
         )
     return found

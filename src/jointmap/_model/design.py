@@ -164,6 +164,11 @@ class Design:
     hits: Array | None = None  # of each pixel
     coarse: Block | None = None  # smooth maps: interpolation from a coarse grid to the pixels
     directions: Callable[[], Array] | None = None  # of the pixels, as unit vectors
+    # For each panel, (rows, slots): the templates that each row has, or -1. The first `n_kinds` slots mean the same in all.
+    template_slots: list[Array] | None = None
+    n_kinds: int = 0
+    template_prior: Array | None = None  # (2, templates): each one's centre and weight
+    free: Array | None = None  # orthonormal rows: modes of the sky that templates can stand in for
 
     @property
     def n_sky(self) -> int:
@@ -244,12 +249,14 @@ class Design:
         return (np.cumsum(parent == np.arange(self.n_pixels), dtype=np.int32) - 1)[parent]
 
     def centre(self, amplitudes: Array) -> Array:
-        """The shared parameters, with each patch's unmeasured mean intensity set to zero."""
+        """The shared parameters, with each patch's unmeasured mean intensity, and any free modes, set to zero."""
         shared = amplitudes[: self.n_shared].copy()
         if self.n_pixels:
             intensity = shared[: self.n_sky : self.n_stokes]
             means = np.bincount(self.patches, intensity) / np.bincount(self.patches)
             intensity -= means[self.patches]
+        if self.free is not None:
+            shared[: self.n_sky] -= self.free @ shared[: self.n_sky] @ self.free
         return shared
 
     def centre_covariance(self, covariance: Array) -> Array:

@@ -24,7 +24,6 @@ from .segments import Segment, find_segments
 Place = tuple[str, int]
 
 _SHORTEST_SEGMENT = 4
-_MOST_COUPLED = 256  # finding common modes costs the cube of this
 _LONGEST_UNCUT = 2**18
 _SHEET_SAMPLES = (2**16, 2**19)  # larger sheets spend less time in Python, holding the GIL
 
@@ -53,6 +52,11 @@ class Sheet:
             left = self.margin(segment)
             slots = segment.slots
             yield (row, segment, slice(left, left + segment.length) if slots is None else slots + left)
+
+    def times_s(self, row: int) -> Array:
+        """Of every place in a row, padding included."""
+        segment = self.segments[row]
+        return segment.start_s + (np.arange(self.length) - self.margin(segment)) / segment.rate_hz
 
     def fill(self, read: Callable[[Segment], Any], dtype: Any, tail: tuple[int, ...] = ()) -> Array:
         """An array of (rows, length, *tail) with `read(segment)` at the samples, else zero."""
@@ -159,26 +163,33 @@ def lay_out(
     return Layout(streams, groups, sheets[team.rank :: team.size], periodic, team)
 
 
+def _moments(segments: list[Segment]) -> dict[float, float]:
+    """For each start, the earliest within one sample before it. Channels that are read in turn count as simultaneous."""
+    moments, first = {}, -np.inf
+    for start_s, rate_hz in sorted({(segment.start_s, segment.rate_hz) for segment in segments}):
+        moments[start_s] = first = first if (start_s - first) * rate_hz < 0.999 else start_s
+    return moments
+
+
 def _group(streams: list[Timestream], segments: list[Segment], couple: bool, periodic: bool) -> list[Group]:
     rates: list[float] = []
     seen: Counter[tuple[object, ...]] = Counter()
     epochs: dict[tuple[object, ...], dict[str, Segment]] = defaultdict(dict)
+    moments = _moments(segments)
     for segment in segments:
         stream = streams[segment.stream]
         rate = next((r for r in rates if abs(segment.rate_hz / r - 1) < 0.01), None)
         if rate is None:
             rates.append(rate := segment.rate_hz)
-        when = (rate, segment.start_s, segment.length, stream.time_s is None and stream.source)
+        when = (rate, moments[segment.start_s], segment.length, stream.time_s is None and stream.source)
         seen[*when, stream.detector] += 1
         key = (*when, seen[*when, stream.detector], couple or stream.detector)
         epochs[key][stream.detector] = segment
 
     members: dict[tuple[tuple[str, ...], Any], list[tuple[Segment, ...]]] = defaultdict(list)
     for (epoch_rate, *_), epoch in epochs.items():
-        everyone = sorted(epoch)
-        for i in range(0, len(everyone), _MOST_COUPLED):
-            names = tuple(everyone[i : i + _MOST_COUPLED])
-            members[names, epoch_rate].append(tuple(epoch[name] for name in names))
+        names = tuple(sorted(epoch))
+        members[names, epoch_rate].append(tuple(epoch[name] for name in names))
     groups = []
     for (names, _), found in sorted(members.items(), key=lambda item: item[0]):
         found.sort(key=lambda epoch: epoch[0].first)

@@ -16,6 +16,7 @@ from .._timestream import Timestream, take, unusable
 from .blocks import Block
 from .design import Panel
 from .findings import Findings
+from .instrument import correct_signal, repointed
 from .layout import Layout, Place, Places, Sheet, lay_out
 from .rails import on_rails
 from .segments import Segment
@@ -40,7 +41,7 @@ def _load_panel(
     signal = np.zeros((len(sheet.segments), sheet.length))
     bad = np.ones(signal.shape, dtype=bool)
     flagged: Counter[str] = Counter()
-    dead = []
+    dead, wild = [], Places(layout.streams, findings.spikes + findings.near_jumps)
     for row, segment, where in sheet.rows():
         stream = layout.streams[segment.stream]
         values = take(stream.signal, segment.rows)
@@ -58,9 +59,11 @@ def _load_panel(
             continue
         # Offsets carry no weight. Taking them out keeps the precision for the rest.
         signal[row, where] = values - np.median(good[:: 1 + len(good) // 255])
-        if stream.detector in findings.gains:
-            signal[row] /= findings.gains[stream.detector]
         bad[row, where] = lost
+        if (response := findings.response(stream.detector)).alters_signal:
+            if response.time_constant_s:  # it would spread them
+                bad[row, np.array(wild.within(segment), dtype=int) + sheet.margin(segment)] = True
+            correct_signal(signal[row], bad[row], sheet.times_s(row), segment.rate_hz, response)
     gaps = np.flatnonzero(bad).astype(np.int32)
     signal.reshape(-1)[gaps] = 0
     shaped = signal.reshape(len(sheet.epochs), -1, sheet.length)
@@ -102,6 +105,7 @@ def load(
 ) -> Loaded[_Extra]:
     """Lay out and read the segments, leaving out those that are dropped, dead or constant."""
     segments = [s for s in segments if streams[s.stream].detector not in findings.dropped]
+    streams = repointed(streams, segments, findings.responses)
     segments = Places(streams, findings.cuts).cut(segments) if findings.cuts else segments
     loaded, dead = _load_all(lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect, findings)
     flagged = loaded.flagged

@@ -46,6 +46,9 @@ def mean_matrix(sky: Sky, design: Design) -> "csr_array":
         blocks = np.zeros((len(rows), 3, 3))
         blocks[:, 0, 0], blocks[:, 1, 2], blocks[:, 2, 1] = 1, np.sin(twist), -np.sin(twist)
         blocks[:, 1, 1] = blocks[:, 2, 2] = np.cos(twist)
+        if sky.polarised is not None:  # pixels that have I alone lend no Q or U
+            lends = sky.polarised[matrix.indices]
+            blocks[:, 1:] *= (lends / np.maximum(np.bincount(rows, matrix.data * lends, n), 1e-9)[rows])[:, None, None]
         matrix = sparse.bsr_array(
             (blocks * matrix.data[:, None, None], matrix.indices, matrix.indptr), shape=(3 * n, 3 * n)
         )
@@ -54,7 +57,7 @@ def mean_matrix(sky: Sky, design: Design) -> "csr_array":
 
 def published(design: Design, means: "csr_array | None", amplitudes: Array) -> Array:
     """The shared parameters as users get them. Nearest pointing has no `means`: its pixels are means already."""
-    return design.centre(amplitudes if means is None else means @ amplitudes[: design.n_shared])
+    return design.centre(amplitudes if means is None else means @ design.centre(amplitudes))
 
 
 def published_covariance(design: Design, means: "csr_array | None", covariance: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,15 +11,19 @@ from .._errors import InputError
 from .._limits import MAX_NSIDE
 from .._sky.healpix import Healpix
 from .._sky.pixelization import Labels, Pixelization
-from .._sky.sphere import local_axes
+from .._sky.sphere import local_axes, lon_lat_deg
 from .._timestream import coordinates_deg, take
 from .blocks import Block
 from .design import Panel
 from .layout import Layout, Sheet
 from .segments import Segment
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 # Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
 _WORST_CONDITION = 1e-3
+_LEAST_INTENSITY_SHARE = 0.2
 # A coarse grid has this many unknowns times the cube root of the samples, so inverting costs less than an iteration.
 _COARSE_SCALE = 2.4
 _COARSE_UNKNOWNS = (330, 2000)
@@ -34,6 +38,7 @@ class Sky:
     pixels: Array  # flat indices into the pixelisation, sorted
     hits: Array
     n_cut: int = 0  # further pixels that were seen, at angles that cannot separate I, Q and U
+    polarised: Array | None = None  # for IQU, whether each pixel has Q and U, and not I alone
 
     @cached_property
     def slot(self) -> Array:
@@ -49,6 +54,34 @@ class Sky:
 
     def directions(self) -> Array:
         return self.axes[:, 0]
+
+    @cached_property
+    def neighbours(self) -> "list[csr_array]":
+        """The matrices that read a map one pixel to the east, west, north and south of each pixel."""
+        from scipy.sparse import csr_array
+
+        assert not isinstance(self.pixelization, Labels)
+        n, (out, south, east), found = len(self.pixels), self.axes.swapaxes(0, 1), []
+        for step in (east, -east, -south, south):
+            corners, share = self.pixelization.corners(*lon_lat_deg(out + self.pixelization.pixel_rad * step))
+            keep_solved(corners, share, self.slot, np.arange(n, dtype=np.int32))
+            found.append(csr_array((share.ravel(), corners.ravel(), 4 * np.arange(n + 1)), shape=(n, n)))
+        return found
+
+    def smoothed(self, values: Array) -> Array:
+        """The mean of each pixel's four neighbours."""
+        return self._around @ values
+
+    @cached_property
+    def _around(self) -> "csr_array":
+        east, west, north, south = self.neighbours
+        return (east + west + north + south) / 4
+
+    def blurred(self, values: Array, steps: int) -> Array:
+        """Each step adds a quarter of a pixel^2 to the blur's variance along each axis."""
+        for _ in range(steps):
+            values = (values + self.smoothed(values)) / 2
+        return values
 
     def neighbourhoods(self, size_pixels: float) -> Array:
         """For each pixel, the number of a piece of sky of about this size. Labels have no neighbours."""
@@ -109,15 +142,19 @@ def stokes_response(layout: Layout, sheet: Sheet) -> Array:
     return response
 
 
-def separable(layout: Layout, panels: list[Panel], blocks: list[Block], n_pixels: int) -> Array:
-    """Whether each pixel's angles can tell I, Q and U apart."""
+def separable(layout: Layout, panels: list[Panel], blocks: list[Block], n_pixels: int) -> tuple[Array, Array]:
+    """Whether each pixel's angles can tell I, Q and U apart; and whether they can at least tell I from the rest."""
 
     def add(i: int, total: Array) -> None:
         blocks[i].add_outer(panels[i].good().ravel().astype(float), total)
 
     normal = layout.team.accumulate(add, range(len(panels)), 9 * n_pixels).reshape(-1, 3, 3)
     values = np.linalg.eigvalsh(normal)
-    return values[:, 0] > _WORST_CONDITION * values[:, 2]
+    polarised = values[:, 0] > _WORST_CONDITION * values[:, 2]
+    (i, q, u), qq, qu, uu = normal[:, :, 0].T, normal[:, 1, 1], normal[:, 2, 1], normal[:, 2, 2]
+    qq, uu = qq + 1e-6 * i, uu + 1e-6 * i
+    left_to_intensity = i - (q * q * uu - 2 * q * u * qu + u * u * qq) / (qq * uu - qu * qu)
+    return polarised, polarised | (left_to_intensity > _LEAST_INTENSITY_SHARE * i)
 
 
 def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Block:

@@ -128,6 +128,7 @@ def read_litebird(
                 row_of(fields[0], row),
                 time_s=times,
                 **pointing_columns(n, partial(_pointing, orientation, plate, detector.get("pol_angle_rad") or 0.0)),
+                hwp_rad=None if plate is None else Lazy(n, plate),
                 pol_efficiency=detector.get("pol_efficiency", 1.0),
                 flag=derive(np.logical_or, shared_flags, _runs(path, file, f"flags_{row:04d}", n, mask)),
                 templates={name: row_of(name, row) for name in templates},

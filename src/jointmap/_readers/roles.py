@@ -22,6 +22,8 @@ ALIASES = {
     "theta": (), "phi": (),
     "pixel": ("pix", "pixels", "ipix"),
     "psi": (),
+    "az": ("azimuth",), "el": ("elevation",),
+    "hwp": ("hwp_angle",),
     "flag": ("flags",),
     "good": ("valid",),
     "detector": ("det",),
@@ -168,13 +170,26 @@ class _Reader:
         frame = _FRAME_OF_NAME.get(simplify(split_unit(first.rsplit("/")[-1])[0]))
         return {"lon_deg": _linear(a, a_scale), "lat_deg": _linear(b, b_scale), "frame": frame}
 
-    def optional(self, series: int | None) -> dict[str, Any]:
+    def optional(self, series: int | None, n_samples: int) -> dict[str, Any]:
         table, found = self.table, {}
         if name := self.name("psi"):
             psi, scale = self.angle(name, series, "rad")
             found["psi_rad"] = psi if scale == 180 / np.pi else _linear(psi, np.radians(scale))
             if 40 < self._reach(name, psi) <= 360:
                 self.warnings.append(f"{name!r} was taken as radians, but looks like degrees.")
+        for role, unit in (("az", "deg"), ("el", "deg"), ("hwp", "rad")):
+            try:
+                if name := self.name(role):
+                    scale = required_factor(table.unit(name) or unit, "angle", self.where(name))
+                    found[f"{role}_{unit}"] = _linear(
+                        table.numbers(name, series), scale if unit == "deg" else np.radians(scale)
+                    )
+                    if len(found[f"{role}_{unit}"]) != n_samples:
+                        del found[f"{role}_{unit}"]
+                        raise InputError(f"{self.where(name)} does not have one value a sample")
+            except InputError:
+                if role in self.choices:  # a column that merely has such a name must not stop a map
+                    raise
         flags = []
         if name := self.name("flag"):
             flags.append(table.numbers(name, series))
@@ -220,14 +235,15 @@ def table_timestreams(table: Table, choices: Choices, templates: Sequence[str]) 
     if "time_s" not in shared:
         shared["sample_rate_hz"] = next((float(r) for r in rates if isinstance(r, (int, float))), None)
     stated_frame = frame_named(table.meta.get("coordsys", table.meta.get("frame", "")))
-    plain = {**reader.pointing(0), **reader.optional(0)}
+    n_samples = len(table.column(signals[0], 0))
+    plain = {**reader.pointing(0), **reader.optional(0, n_samples)}
     found = []
     for name in signals:
         shape = table.fields[name].shape
         n_series = min(shape) if len(shape) == 2 else 1
         label = "signal" if "signal" not in choices else split_unit(name.rsplit("/")[-1])[0]
         for series in range(n_series):
-            own = {**reader.pointing(series), **reader.optional(series)} if series else plain
+            own = {**reader.pointing(series), **reader.optional(series, n_samples)} if series else plain
             columns = {**shared, **own, "signal": table.numbers(name, series), "unit": table.unit(name)}
             columns["frame"] = stated_frame or own.get("frame")
             columns["templates"] = {

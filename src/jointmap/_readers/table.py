@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._timestream import Column, Lazy
 
 _UNIT_IN_NAME = re.compile(r"(.*?)[\s_]*(?:\[(.*)\]|\((.*)\)|\s*/\s*(deg|rad|s|hz))", re.I | re.S)
-_UNIT_SUFFIX = re.compile(r"(.+)[\s_](deg|degrees|rad|radians|s|sec|ms|mjd|jd|hz|k|mk|uk)", re.I)
+_UNIT_SUFFIX = re.compile(r"(.+)[\s_](deg|degrees|arcmin|arcsec|rad|radians|s|sec|ms|mjd|jd|hz|k|mk|uk)", re.I)
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,17 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
-from .._noise_table import NoiseTable, Span
+from .._noise_table import NoiseTable, SharedModes, Span
 from .._settings import PathName
 from .._units import required_factor
-from .files import read_table
-from .table import Table
+from .files import read_table, reading
+from .table import Table, simplify
 
-SEGMENTS = "segments.csv"
+SEGMENTS, SHARED_MODES = "segments.csv", "shared_modes.npz"
+_DETECTOR_COLUMNS = (
+    ("used", "", ""), ("gain", "", ""), ("lag", "s", "time"), ("time_constant", "s", "time"),
+    ("offset_x", "arcmin", "angle"), ("offset_y", "arcmin", "angle"),
+)  # fmt: skip
 GAIN_COLUMNS = ("detector", "t_start", "t_stop", "gain", "gain_sigma")
 
 
@@ -26,7 +30,7 @@ def _labels(table: Table, name: str) -> Array | None:
 
 
 def read_noise(path: PathName) -> NoiseTable:
-    """A noise table, with the spans in a `segments.csv` beside it if there is one."""
+    """A noise table, with the spans and the shared modes that lie in files beside it."""
     table = read_table(path, ("f_lo_hz", "f_hi_hz", "psd"))
     low, high = (
         _numbers(table, name) * required_factor(table.unit(name) or "Hz", "frequency", f"{path}, {name}")
@@ -41,13 +45,31 @@ def read_noise(path: PathName) -> NoiseTable:
         counts = [_numbers(listed, name).astype(int).tolist() for name in Span._fields[2:4]]
         times = [_numbers(listed, name).tolist() for name in Span._fields[4:]]
         spans = [Span(*row) for row in zip(*names, *counts, *times, strict=True)]
+    shared = (
+        _read_shared(beside)
+        if table.find("detector") and (beside := Path(path).with_name(SHARED_MODES)).exists()
+        else ()
+    )
     psd, sigma = (_numbers(table, "psd"), _numbers(table, "psd_sigma") if table.find("psd_sigma") else None)
     try:
         return NoiseTable(
-            low, high, psd, psd_sigma=sigma, detector=_labels(table, "detector"), segment=segment, spans=tuple(spans)
+            low,
+            high,
+            psd,
+            psd_sigma=sigma,
+            detector=_labels(table, "detector"),
+            segment=segment,
+            spans=tuple(spans),
+            shared=shared,
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _read_shared(path: Path) -> tuple[SharedModes, ...]:
+    with reading(path), np.load(path, allow_pickle=False) as arrays:
+        n_groups = len(arrays) // len(SharedModes._fields)
+        return tuple(SharedModes(*(arrays[f"{i}_{key}"] for key in SharedModes._fields)) for i in range(n_groups))
 
 
 def read_gains(path: PathName) -> dict[str, Array]:
@@ -69,3 +91,21 @@ def read_d_ell(path: PathName) -> Array:
         raise InputError(f"{path}: multipoles must be from 0 to a million, and their power finite and not negative")
     order = np.argsort(ell)
     return np.interp(np.arange(int(ell.max()) + 1), ell[order], d_ell[order], left=0)
+
+
+def read_detectors(path: PathName) -> dict[str, Array]:
+    """The columns of a detectors.csv that the file has, in our units whatever units it states."""
+    table = read_table(path, ("detector", "gain", "offset_x_arcmin"))
+    columns = {"detector": table.labels(table.require("detector", "det", "name"))}
+    if (reasons := _labels(table, "reason")) is not None:
+        columns["reason"] = reasons
+    for stem, unit, kind in _DETECTOR_COLUMNS:
+        key = f"{stem}_{unit}".rstrip("_")
+        for suffix in ("", "_sigma"):
+            if name := table.find(key + suffix, stem + suffix):
+                stated = "" if not kind or simplify(name) == key + suffix else table.unit(name)
+                scale = (
+                    required_factor(stated, kind, f"{path}, {name},") / required_factor(unit, kind, "") if stated else 1
+                )
+                columns[key + suffix] = _numbers(table, name) * scale
+    return columns

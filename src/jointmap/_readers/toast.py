@@ -88,6 +88,11 @@ def read_toast(
     plane = Table.read(file, path="instrument/focalplane")  # by path, or the units are lost
     properties = {as_text(row["name"]): row for row in plane}
     cut = json.loads(file.attrs.get("observation_detector_flags", "{}"))
+    horizontal: dict[str, Any] = {
+        f"{name[:2]}_deg": derive(np.degrees, _shared(path, file, name))
+        for name in ("azimuth", "elevation")
+        if name in file["shared"]
+    }
     streams = []
     for row, name in enumerate(json.loads(file.attrs["observation_detectors"])):
         own = properties[name]
@@ -106,6 +111,8 @@ def read_toast(
                 **pointing_columns(n, partial(_pointing, boresight, hwp, np.array(own["quat"]), gamma_rad)),
                 pol_efficiency=(1 - leakage) / (1 + leakage),
                 flag=flag,
+                **horizontal,
+                hwp_rad=hwp,
                 velocity_km_s=_shared(path, file, "velocity"),
                 templates={
                     t: _detector_data(path, file, t, row, n) if t in file["detdata"] else _shared(path, file, t)

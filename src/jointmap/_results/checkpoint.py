@@ -48,7 +48,12 @@ class Checkpoint:
     def save(self, state: State) -> None:
         if not self._writer or state.noise is None or time.monotonic() - self._began < _WORTH_SAVING_S:
             return
-        plain = {"findings": asdict(state.findings), "turns": state.turns, "history": state.history}
+        plain = {
+            "findings": asdict(state.findings),
+            "phase": state.phase,
+            "changes": state.changes,
+            "history": state.history,
+        }
         text = json.dumps({"job": self._identify(), **plain})
         arrays = {"state": text, "amplitudes": state.amplitudes, **noise_arrays(state.noise)}
         arrays |= {} if state.misfit is None else {"misfit": state.misfit}
@@ -62,9 +67,9 @@ class Checkpoint:
                 plain = json.loads(str(arrays["state"]))
                 if plain["job"] != self._identify():
                     return None
-                found = plain["findings"]
-                found |= {key: tuple(map(tuple, found[key])) for key in ("cuts", "spikes")}
                 solved = arrays.get("misfit"), noise_from(arrays), arrays["amplitudes"]
-                return State(Findings(**found), *solved, plain["turns"], plain["history"])
+                return State(
+                    Findings.from_json(plain["findings"]), *solved, plain["phase"], plain["changes"], plain["history"]
+                )
         except InputError:
             return None

@@ -10,7 +10,7 @@ import numpy as np
 from .._base import Array
 from .._noise_table import NoiseTable
 from .._readers.files import read_table
-from .._readers.tables import SEGMENTS, read_noise
+from .._readers.tables import SEGMENTS, SHARED_MODES, read_noise
 from .._settings import PathName
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
@@ -25,7 +25,7 @@ _MODEL = "covariance_model.npz"
 _LAYERS = {"map": "value", "sigma": "sigma", "hits": "hits", "null": "null"}
 OUTPUTS = (
     *(f"{name}.fits" for name in _LAYERS), "map.csv", "null.csv", "noise.csv", SEGMENTS, "noise_fit.csv",
-    "templates.csv", _MODEL, "quicklook.png", "report.html",
+    "templates.csv", "detectors.csv", SHARED_MODES, _MODEL, "quicklook.png", "report.html",
 )  # fmt: skip
 
 
@@ -60,6 +60,12 @@ class MapResult(Summarised):
         return self._pixelization.labels if isinstance(self._pixelization, Labels) else None
 
     @property
+    def detectors(self) -> dict[str, Array] | None:
+        """The columns of detectors.csv, which `make_map` takes back. None for a result of format 1."""
+        rows = self.summary.get("detector_table")
+        return {name: np.array(values) for name, values in _columns(rows).items()} if rows else None
+
+    @property
     def wcs(self) -> Any:
         """A patch's `astropy.wcs.WCS`, else None."""
         from astropy.wcs import WCS
@@ -87,10 +93,9 @@ class MapResult(Summarised):
                 unit = "" if name == "hits" else self.summary["unit"]
                 write_map(folder / f"{name}.fits", values, self._pixelization, unit, self.summary["frame"], means)
         write_noise(folder, self.noise)
-        for name in ("noise_fit", "templates"):
-            if self.summary[name]:
-                rows = [{k: np.nan if v is None else v for k, v in row.items()} for row in self.summary[name]]
-                write_csv(folder / f"{name}.csv", as_columns(rows))
+        for name, key in (("noise_fit", "noise_fit"), ("templates", "templates"), ("detectors", "detector_table")):
+            if self.summary.get(key):
+                write_csv(folder / f"{name}.csv", _columns(self.summary[key]))
         if self._model is not None:
             write_model(folder / _MODEL, *self._model())
         if report:
@@ -98,6 +103,10 @@ class MapResult(Summarised):
 
             contents = Contents(layers, self._pixelization, self.noise, self._first_noise, self.summary)
             write_report(folder, contents)
+
+
+def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    return as_columns({key: np.nan if value is None else value for key, value in row.items()} for row in rows)
 
 
 def _stokes_names(name: str) -> list[str]:

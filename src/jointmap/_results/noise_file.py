@@ -1,12 +1,13 @@
-"""Write noise.csv and segments.csv."""
+"""Write noise.csv, and the files that go beside it."""
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._noise_table import NoiseTable
-from .._readers.tables import SEGMENTS
+from .._readers.tables import SEGMENTS, SHARED_MODES
 from .csv_writer import as_columns, write_csv
 
 
@@ -26,3 +27,8 @@ def write_noise(folder: Path, table: NoiseTable) -> None:
     )
     if table.spans:
         write_csv(folder / SEGMENTS, as_columns(span._asdict() for span in table.spans))
+    if table.shared:
+        arrays: dict[str, Any] = {
+            f"{i}_{key}": value for i, modes in enumerate(table.shared) for key, value in modes._asdict().items()
+        }
+        np.savez(folder / SHARED_MODES, **arrays)

@@ -1,6 +1,7 @@
 """A map's pointing and noise model, as plain arrays in an NPZ file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from .._readers.files import reading
 from .._team import Team
 
 _NOISE_ARRAYS = ("edges", "level", "band", "stretch", "zone", "loadings")
+_OPTIONAL = ("template_prior", "free")
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
@@ -38,6 +40,7 @@ class StoredModel(NamedTuple):
 
 def write_model(path: Path, design: Design, noise: Noise, means: Any) -> None:
     arrays = noise_arrays(noise)
+    arrays |= {name: value for name in _OPTIONAL if (value := getattr(design, name)) is not None}
     if means is not None:
         arrays |= {f"means_{part}": getattr(means, part) for part in _SPARSE_PARTS}
     arrays["sizes"] = [len(design.panels), design.n_pixels, design.n_stokes, design.n_templates, design.periodic]
@@ -82,6 +85,7 @@ def read_model(path: Path) -> StoredModel:
                 raise InputError(f"{path} is damaged: an index is out of range")
             panels.append(Panel(group, arrays[f"panel{i}_epochs"], signal, gaps, blocks, *loose))
         design, means = Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team()), None
+        design = replace(design, **{name: arrays[name] for name in _OPTIONAL if name in arrays})
         if "means_data" in arrays:
             means = csr_array(tuple(arrays[f"means_{part}"] for part in _SPARSE_PARTS), shape=(design.n_shared,) * 2)
             means.check_format()

@@ -18,7 +18,8 @@ _COORDINATE_NAMES = {"equatorial": ("ra", "dec"), "galactic": ("glon", "glat"), 
 def _columns(stream: Timestream) -> dict[str, Array]:
     lon, lat = _COORDINATE_NAMES.get(stream.frame or "", ("lon", "lat"))
     named = {"time": stream.time_s, lon: stream.lon_deg, lat: stream.lat_deg, "pixel": stream.pixel,
-             "psi": stream.psi_rad, "signal": stream.signal, "flag": stream.flag}  # fmt: skip
+             "psi": stream.psi_rad, "az": stream.az_deg, "el": stream.el_deg, "hwp": stream.hwp_rad,
+             "signal": stream.signal, "flag": stream.flag}  # fmt: skip
     return {name: np.asarray(values) for name, values in named.items() if values is not None}
 
 

@@ -1,5 +1,6 @@
 """A whole simulated observation."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._base import Array
 from .._errors import InputError, require_choice, require_positive
 from .._limits import MIN_SAMPLES, require_memory
+from .._settings import UnsetCount, UnsetValue, chosen_terms
 from .._sky.dipole import Dipole
 from .._sky.healpix import Healpix
 from .._timestream import Timestream
@@ -21,15 +23,7 @@ _RASTER_SIZE_DEG, _RASTER_PIXEL_DEG = 2.0, 4 / 60
 _SPIN_NSIDE = 16
 
 
-class _Count(int):
-    """A default that can be told from the same number given by the caller, so that a scan may have its own."""
-
-
-class _Value(float):
-    """Likewise."""
-
-
-_SAMPLES, _RATE_HZ, _KNEE_HZ, _SIGNAL_TO_NOISE = _Count(56000), _Value(10.0), _Value(0.1), _Value(5.0)
+_SAMPLES, _RATE_HZ, _KNEE_HZ, _SIGNAL_TO_NOISE = UnsetCount(56000), UnsetValue(10.0), UnsetValue(0.1), UnsetValue(5.0)
 
 
 def simulate(
@@ -47,6 +41,7 @@ def simulate(
     seed: int = 0,
     source_peak: float = 0.0,
     camera_side: int = 4,
+    faults: str | Sequence[str] = "none",
 ) -> tuple[Any, Array]:
     """A timestream, and the noiseless signal in it. The same seed gives the same numbers anywhere.
 
@@ -64,6 +59,7 @@ def simulate(
         dipole_gain: Add the solar dipole, in signal units per K.
         source_peak: For the camera, add a point source of this height, seen through a 3 arcmin beam.
         camera_side: The camera has this many detectors along each side.
+        faults: What is wrong with the camera: "all", "none", or terms as for `make_map`'s `instrument`.
     """
     if scan == "camera":
         n_samples = 20000 if n_samples is _SAMPLES else n_samples
@@ -72,8 +68,8 @@ def simulate(
         signal_to_noise = 1.0 if signal_to_noise is _SIGNAL_TO_NOISE else signal_to_noise
         if dipole_gain or not np.isfinite(source_peak):
             raise InputError("the camera takes no dipole, and its source's peak must be finite")
-    elif source_peak or camera_side != 4:
-        raise InputError("a source and a camera's side need the scan 'camera'")
+    elif source_peak or camera_side != 4 or faults != "none":
+        raise InputError("a source, faults and a camera's side need the scan 'camera'")
     require_positive("the camera's side", camera_side)
     require_choice("the scan", scan, SCANS)
     require_positive("the sample rate", sample_rate_hz)
@@ -99,7 +95,13 @@ def simulate(
         diffuse = continuous_sky(rms, camera.BEAM_FWHM_ARCMIN / 60, sky_rng)
         source = camera.point_source(source_peak)
         streams, seen = camera.observe(
-            lambda *at: diffuse(*at) + source(*at), noise, camera_side, sample_rate_hz, white_rms, noise_rng
+            lambda *at: diffuse(*at) + source(*at),
+            noise,
+            camera_side,
+            sample_rate_hz,
+            white_rms,
+            noise_rng,
+            camera.draw_faults(chosen_terms(faults, "all"), camera_side**2, seed),
         )
         return [replace(stream, flag=flags()) for stream in streams], seen
     pointing: dict[str, Any]

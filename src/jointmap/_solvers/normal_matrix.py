@@ -61,6 +61,8 @@ def weight_matrix(system: System) -> Array:
         total.reshape(n, n)[np.ix_(columns, columns)] += block
 
     matrix = design.team.accumulate(add, pieces, n * n).reshape(n, n)
+    if design.template_prior is not None:
+        matrix[design.n_sky :, design.n_sky :] += np.diag(design.template_prior[1])
     return (matrix + matrix.T) / 2
 
 
@@ -131,4 +133,6 @@ def pseudo_inverse(weight: Array, design: Design) -> tuple[Array, Array]:
         measured = values > 1e-9
         inverse = (vectors[:, measured] / values[measured]) @ vectors[:, measured].T
         null = np.hstack([null, vectors[:, ~measured] / scale[:, None]])
+    if design.free is not None:
+        null = np.hstack([null, np.pad(design.free, ((0, 0), (0, design.n_templates))).T])
     return design.centre_covariance(inverse / scale / scale[:, None]), np.linalg.qr(null)[0]

@@ -146,6 +146,11 @@ class System:
             out[span] -= solution[span] / panel.slack
             if isinstance(source, Probe) and len(panel.loose):
                 out[span] += source.signs(panel.group, panel.epochs[0], panel.loose) / np.sqrt(panel.slack)
+        if self.design.template_prior is not None:
+            (centre, weight), span = self.design.template_prior, slice(self.design.n_sky, self.design.n_shared)
+            out[span] += weight * ((centre if source is None else 0) - solution[span])
+            if isinstance(source, Probe):
+                out[span] += np.sqrt(weight) * source.signs(2**31, 0, np.arange(len(weight)))
         return out
 
     def apply(self, vector: Array, dtype: Any = np.float64) -> Array:
@@ -161,6 +166,8 @@ class System:
         for panel, span in zip(design.panels, design.loose, strict=True):
             if len(panel.loose):
                 out[span] += vector[span] / panel.slack
+        if design.template_prior is not None:
+            out[design.n_sky : design.n_shared] += design.template_prior[1] * vector[design.n_sky : design.n_shared]
         return out
 
     def power(self, solution: Array, source: Source = None) -> Array:
@@ -202,7 +209,7 @@ class System:
 
         `residual`, which is used up, replaces the source's own b - A x.
         """
-        if templates and self.design.n_templates and self.design.n_pixels:
+        if templates and self.design.n_templates and self.design.n_pixels and tolerance_sigma < 1:
             tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
         # A given residual cannot be recomputed, so its solve may not run out of precision.
         dtype = self._dtype if residual is None else np.float64

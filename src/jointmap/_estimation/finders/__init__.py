@@ -9,8 +9,12 @@ from .bright import find_misfit
 from .common_modes import find_common_modes
 from .cuts import find_cuts
 from .gross_spikes import find_gross_spikes
+from .jumps import find_jumps
 from .knee import find_knee
 from .lines import find_lines
+from .pickup import find_ground, find_plate
+from .responses import find_responses
+from .shared_gains import find_shared_gains
 from .slowest_noise import find_slowest_noise
 from .spikes import find_spikes
 from .stretches import find_stretches
@@ -19,26 +23,30 @@ from .stretches import find_stretches
 class Finder(NamedTuple):
     name: str
     find: Callable[[Fit], Change | None]
-    turns: int  # the most changes that it may make
-    of_noise: bool = False  # it changes the noise model alone
-    watches_noise: bool = False  # a better noise model lets it see more
-
-    def wakes_after(self, other: "Finder") -> bool:
-        """Whether it should look again, having found nothing, once `other` has made a change."""
-        return self.watches_noise or not other.of_noise
+    most_changes: int
 
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
 SCREENS = (find_gross_spikes, find_bad_detectors, find_misfit)
 
-# The first that has something to add is adopted, so the faults of the data come before the details of the noise.
-FINDERS = (
-    Finder("spikes", find_spikes, 6, watches_noise=True),
-    Finder("bright places", find_misfit, 5),
+# These go round until none has anything to add, since each sees more once the others have done their part.
+FAULTS = (
+    Finder("common modes", find_common_modes, 12),
+    Finder("jumps", find_jumps, 6),
+    Finder("spikes", find_spikes, 5),
+    Finder("bright places", find_misfit, 12),
+    Finder("ground", find_ground, 1),
+    Finder("wave plate", find_plate, 1),
+    Finder("gains from shared noise", find_shared_gains, 5),
+    Finder("responses", find_responses, 10),
     Finder("changes in time", find_cuts, 1),
-    Finder("common modes", find_common_modes, 2, of_noise=True),
-    Finder("knee and slope", find_knee, 1, of_noise=True),
-    Finder("local spectra", find_stretches, 1, of_noise=True),
-    Finder("lines", find_lines, 2, of_noise=True),
-    Finder("slowest noise", find_slowest_noise, 1, of_noise=True),
+)
+
+# These then refine the noise, once each. A better noise model shows fainter spikes.
+DETAILS = (
+    Finder("knee and slope", find_knee, 1),
+    Finder("local spectra", find_stretches, 1),
+    Finder("lines", find_lines, 2),
+    Finder("slowest noise", find_slowest_noise, 1),
+    Finder("faint spikes", find_spikes, 2),
 )

@@ -15,6 +15,7 @@ from ..._base import Array, compiled
 from ..._model.design import Panel
 from ..contrast import OVERLAP, Contrasts, contrasts, main_pixels
 from ..fit import Change, Fit, white_variance
+from .responses import normalised
 
 _WIDTHS_PIXELS = (1, 3, 9)
 _DECISIVE = 0.12  # the largest error of a response that tells 0 from 1
@@ -22,6 +23,8 @@ _SURE_SIGMA = 5.0
 _BLIND = 0.02  # a response below this is none, however well it is measured
 _QUIET = 0.15  # of the median detector's rms
 _FEW_LEVELS = 8
+_SUSPECT = 0.6  # likewise
+_FAR_GAIN = 1.5
 _UNSHARED = 0.08  # of the median loading
 _BY_CHANCE = 0.6
 _DOMINANT = 0.8  # the median detector's correlation with the others
@@ -47,11 +50,30 @@ def find_bad_detectors(fit: Fit) -> Change | None:
         names[d]: "stuck" if levels[d] <= _FEW_LEVELS else "noiseless" if rms[d] < 1e-3 * typical else "blind"
         for d in np.flatnonzero(blind | quiet)
     }
-    turned = {names[d]: -findings.gains.get(names[d], 1.0) for d in np.flatnonzero(reversed_)}
-    if len(dropped) == len(names) or not (dropped or turned):
+    if len(dropped) == len(names):
         return None
+    factor = np.where(reversed_, -1.0, 1.0)
+    # Gains far from 1 would upset the first fit, so they are set now, roughly. Later finders refine them.
+    rough = np.where(sigma < _DECISIVE * response, response, np.abs(loading))
+    usable = np.isfinite(rough) & (rough > _BLIND) & ~(blind | quiet)
+    far = np.abs(np.log(rough[usable])) > np.maximum(
+        np.log(_FAR_GAIN), _SURE_SIGMA * np.where(sigma < _DECISIVE, sigma, 0)[usable]
+    )
+    if scaled := "gains" in fit.options.terms and bool(far.any()):
+        factor[usable] *= rough[usable]
+    if np.any((rms / np.abs(factor) < _SUSPECT * typical) & ~sees & ~(blind | quiet)):
+        fit.caution = float(typical**2)
+    if not dropped and np.all(factor == 1):
+        return None
+    responses = {
+        name: replace(own := findings.response(name), gain=own.gain * factor[d]) for d, name in enumerate(names)
+    }
+    if scaled:
+        responses = normalised(responses, [name for name in names if name not in dropped])
     return Change(
-        findings=replace(findings, dropped={**findings.dropped, **dropped}, gains={**findings.gains, **turned})
+        findings=findings.with_terms(
+            *["gains"] * scaled, dropped={**findings.dropped, **dropped}, responses={**findings.responses, **responses}
+        )
     )
 
 

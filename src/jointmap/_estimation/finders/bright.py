@@ -57,7 +57,7 @@ def find_misfit(fit: Fit) -> Change | None:
         misfit = np.maximum(misfit, on_slopes * slope2 * typical**2)
     if misfit.any() and design.interpolates:
         misfit = _levelled(design, misfit)
-    return Change(misfit=misfit) if _differs(design, misfit, old) else None
+    return Change(misfit=misfit, last=True) if _differs(design, misfit, old) else None
 
 
 def _levelled(design: Design, misfit: Array) -> Array:

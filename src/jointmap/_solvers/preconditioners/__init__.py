@@ -14,6 +14,7 @@ from .coarse import CoarsePreconditioner
 from .direct import DirectPreconditioner, can_help
 from .gaps import GapPreconditioner
 from .loose import LoosePreconditioner
+from .pickup import PickupPreconditioner
 from .shared import SharedGaps, SmoothModes
 from .sky import SkyPreconditioner
 from .templates import TemplatePreconditioner
@@ -29,6 +30,7 @@ class Preconditioner:
         self._old_coarse: CoarsePreconditioner | None = previous._old_coarse if previous else None
         self._old_smooth: SmoothModes | None = previous._old_smooth if previous else None
         self._old_direct: DirectPreconditioner | None = previous._old_direct if previous else None
+        self._old_pickup: PickupPreconditioner | None = previous._old_pickup if previous else None
         self._templates: TemplatePreconditioner | None = None
         if previous and previous._design is not design and (design.n_loose or previous._design.n_loose):
             self._old_sky = None
@@ -83,6 +85,12 @@ class Preconditioner:
         return self._old_direct
 
     @cached_property
+    def _pickup(self) -> PickupPreconditioner:
+        if self._old_pickup is None or not self._old_pickup.suits(self._design, self._weights):
+            self._old_pickup = PickupPreconditioner(self._design, self._weights)
+        return self._old_pickup
+
+    @cached_property
     def _shared_gaps(self) -> SharedGaps:
         return SharedGaps(self._design, self._noise, self._weights)
 
@@ -121,7 +129,9 @@ class Preconditioner:
             self._shared_gaps.add_to(out, residual)
             if sky and design.directions is not None:
                 self._smooth.add_to(out, residual)
-        if templates and design.n_templates:
+        if templates and design.n_templates and design.template_slots is not None:
+            self._pickup.add_to(out, residual)
+        elif templates and design.n_templates:
             self._templates = self._templates or TemplatePreconditioner(design, weigh)
             self._templates.add_to(out, residual)
         return out

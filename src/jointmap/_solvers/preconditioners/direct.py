@@ -122,8 +122,10 @@ class DirectPreconditioner:
         share = 1 - reduced[own] / full[own]
         self._own_variance, self._taken = share / full[own], sparse.diags_array(share) @ whole[own]
         self._given = self._taken.T.tocsr()
+        own_prior = np.zeros(n)
+        own_prior[design.n_sky :] = 0 if design.template_prior is None else design.template_prior[1]
         normal = whole.T @ (sparse.diags_array(reduced) @ whole) + sparse.block_diag(
-            [sparse.csr_array((n, n)), *priors]
+            [sparse.diags_array(own_prior), *priors]
         )
         self._scale = np.where(normal.diagonal() > 0, normal.diagonal(), 1) ** -0.5
         scaled = sparse.diags_array(self._scale) @ normal @ sparse.diags_array(self._scale)

@@ -1,0 +1,94 @@
+"""How the fitted sky's samples would change with a detector's gain, delay, pointing and time constant.
+
+The patterns come from the map, never from the noisy data. Each also has a *twin*, which is what the
+residual is multiplied by. It is free of the map's noise, and of the kinks of bilinear pointing, which would bias the fit.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._base import Array
+from .._model.instrument import derivative
+from .._sky.pixelization import Labels
+from .fit import Fit
+
+GAIN, DELAY, EAST, NORTH, SMEAR = range(5)
+_BLUR_STEPS = (4, 16)
+_SURE_POWER = 6.0
+
+
+class Derivatives:
+    """For the sky in `solution`. Their units are 1, seconds, arcminutes and, for the smear, seconds^2."""
+
+    def __init__(self, fit: Fit, solution: Array) -> None:
+        self._fit, self._sky = fit, solution[: fit.design.n_sky].copy()
+
+    @cached_property
+    def _slopes(self) -> list[Array]:
+        sky, n_stokes = self._fit.sky, self._fit.design.n_stokes
+        # Differences of fourth order, since a beam is only a few pixels wide.
+        east, west, north, south = (8 * (near := m @ self._sky[::n_stokes]) - m @ near for m in sky.neighbours)
+        slopes = np.zeros((2, len(self._sky)))
+        slopes[:, ::n_stokes] = np.array([east - west, north - south]) / (720 * np.degrees(sky.pixelization.pixel_rad))  # type: ignore[union-attr]
+        return list(slopes)
+
+    def _scanned(self, i: int, values: Array) -> Array:
+        panel = self._fit.design.panels[i]
+        panel.blocks[0].apply(values, samples := np.empty(panel.signal.size))
+        samples[panel.gaps] = panel.bridge(samples)
+        return samples.reshape(-1, panel.length)
+
+    def pattern(self, i: int, term: int) -> Array:
+        """(rows, length) for panel i."""
+        if term in (EAST, NORTH):
+            return self._scanned(i, self._slopes[term - EAST])
+        if term == GAIN:
+            return self._scanned(i, self._sky)
+        fit, intensity = self._fit, self._sky * (np.arange(len(self._sky)) % self._fit.design.n_stokes == 0)
+        rate_hz = fit.layout.groups[fit.design.panels[i].group].rate_hz
+        slope = rate_hz * derivative(self._scanned(i, intensity))
+        if term == DELAY:
+            return -slope
+        # A longer time constant at the same total delay: D^2 / 2 (1 + tau D) for each unit of tau^2.
+        bend = rate_hz * derivative(slope) / 2
+        for row, owner in zip(bend, fit.layout.owners[i], strict=True):
+            if tau := fit.state.findings.response(fit.layout.detectors[owner]).time_constant_s * rate_hz:
+                decay = np.exp(-np.arange(int(8 * tau) + 2) / tau) * np.append(0.5, np.ones(int(8 * tau) + 1))
+                row[:] = np.convolve(row, decay / decay.sum())[: len(row)]
+        return bend
+
+
+def twin(fit: Fit, pattern: Array) -> Array:
+    """A pattern, smoothed over the time that a pixel takes."""
+    from scipy.ndimage import uniform_filter1d
+
+    width = 2 * round((fit.design.samples_per_pixel - 1) / 2) + 1
+    if width < 3 or fit.design.n_stokes > 1:  # a wave plate's modulation must not be smoothed away
+        return pattern
+    return uniform_filter1d(uniform_filter1d(pattern, width, axis=1), width, axis=1)
+
+
+def sure_sky(fit: Fit) -> Array:
+    """The intensity without its noise: scale by scale, only where it is well above that of the probe's map.
+
+    A map's noise covers far more sky than a source does, and would swamp the source in any pattern.
+    """
+    design, sky, sure = fit.design, fit.sky, np.zeros(fit.design.n_sky)
+    fit.solver.residual_dof(fit.noise)  # brings the probes up to date
+    maps = np.column_stack(
+        [
+            design.centre(x)[: design.n_sky : design.n_stokes]
+            for x in (fit.solver.solution, fit.solver.probe_solutions[0])
+        ]
+    )
+    for steps in (0,) if isinstance(sky.pixelization, Labels) else (*_BLUR_STEPS, 0):
+        coarser = sky.blurred(maps, steps) if steps else 0 * maps
+        band, noise = (maps - coarser).T
+        power = sky.blurred(band**2, steps) if steps else np.mean(band**2)
+        floor = np.median(noise**2) / 0.455
+        if steps:  # the edges of a map are noisier
+            floor = np.maximum(floor, np.minimum(sky.blurred(noise**2, steps), floor * np.median(sky.hits) / sky.hits))
+        sure[:: design.n_stokes] += band * np.maximum(1 - _SURE_POWER * floor / np.maximum(power, 1e-300), 0)
+        maps = coarser
+    return sure

@@ -1,0 +1,74 @@
+"""Whether the residual demands a term, judged by the scatter over time and not by the noise model.
+
+The *score* of a term is its pattern times N^-1 times the residual. Summed over each of many chunks of time,
+it gives as many nearly independent votes. Noise makes them scatter about zero, and a real term makes them agree.
+"""
+
+import numpy as np
+
+from .._base import Array
+from .fit import Fit
+
+CHUNKS = 32
+_MOST_SAMPLES = 2**21
+
+
+def some_panels(fit: Fit) -> range:
+    """This rank's panels or, of long data, enough of them to show what matters."""
+    return range(0, len(fit.design.panels), max(fit.design.n_good // _MOST_SAMPLES, 1))
+
+
+def chunk_numbers(fit: Fit, i: int) -> Array:
+    """For each sample of a panel, by epoch: (epochs, length). The chunks of long data are spread over all its parts."""
+    panel = fit.design.panels[i]
+    lengths = fit.layout.groups[panel.group].lengths
+    span = min(int(lengths.sum()), _MOST_SAMPLES // panel.signal.shape[1] + 4096)
+    return ((np.cumsum(lengths) - lengths)[panel.epochs, None] + np.arange(panel.length)) * CHUNKS // span % CHUNKS
+
+
+def add_by_chunk(fit: Fit, i: int, products: Array, sums: Array) -> None:
+    """Add a panel's products, one for each sample, to sums of (detectors, chunks)."""
+    chunks, owners = chunk_numbers(fit, i), fit.layout.owners[i].reshape(len(fit.design.panels[i].epochs), -1)
+    for rows, chunk, own in zip(products.reshape(*owners.shape, -1), chunks, owners, strict=True):
+        firsts = np.flatnonzero(np.diff(chunk, prepend=-1))
+        np.add.at(sums, (own[:, None], chunk[firsts]), np.add.reduceat(rows, firsts, axis=1))
+
+
+def weighted_residual(fit: Fit, i: int) -> Array:
+    """N^-1 (d - X b), with zero in the gaps."""
+    weighted = fit.solver.system(fit.noise).weighted_residual(i, fit.solver.solution)
+    weighted.reshape(-1)[fit.design.panels[i].gaps] = 0
+    return weighted
+
+
+def unshared_residual(fit: Fit, i: int) -> Array:
+    """Likewise, but less the mean detector and weighted by its own spectrum.
+
+    What a few patterns describe in all detectors can pass for shared noise, and N^-1 would then hide it.
+    """
+    system, panel = fit.solver.system(fit.noise), fit.design.panels[i]
+    if not system.weights[i].coupled or panel.signal.shape[1] < 3:
+        return weighted_residual(fit, i)
+    modes, bounds = system.residual_modes(i, fit.solver.solution), system.weights[i].bounds
+    modes -= modes.mean(axis=1, keepdims=True)
+    below = np.cumsum(np.einsum("edk,edk->k", modes, modes, dtype=float)[::-1])[::-1]
+    modes[..., 0] = 0
+    modes[..., 1:] *= np.repeat(
+        np.diff(bounds) / np.maximum(-np.diff(np.append(below, 0)[bounds]), 1e-300), np.diff(bounds)
+    )
+    weighted = system.to_samples(modes)
+    weighted.reshape(-1)[np.append(panel.gaps, panel.loose)] = 0
+    return weighted
+
+
+def agreement(votes: Array) -> Array:
+    """(sum of the votes)^2 / sum of their squares, over the last axis: about chi^2 with one degree of freedom."""
+    return votes.sum(axis=-1) ** 2 / np.maximum(np.sum(votes**2, axis=-1), 1e-300)
+
+
+def beyond_chance(chi2: Array, chance: float, correlated: float = 1.0) -> bool:
+    """For chi^2 values of one degree of freedom each, of which about `correlated` at a time move together."""
+    from scipy.special import chdtri
+
+    dof = max(np.count_nonzero(chi2) / correlated, 1)
+    return bool(np.count_nonzero(chi2) and chi2[chi2 > 0].mean() * dof > chdtri(dof, chance))

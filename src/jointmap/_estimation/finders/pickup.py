@@ -1,0 +1,65 @@
+"""Find what follows the azimuth (the ground) or the wave plate's angle, in each detector."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.blocks import Block
+from ..._model.pickup import GROUND_TERMS, azimuth_deg, ground_block, has_plate, plate_block
+from ..._timestream import take
+from ..evidence import CHUNKS, agreement, beyond_chance, chunk_numbers, some_panels, unshared_residual
+from ..fit import Change, Fit
+
+_CHANCE = 1e-4
+_ORDERS = 8
+_POLARISATION_ORDER = 4
+_LEAST_RANGE_DEG = 1e-4
+
+
+def _chi2(fit: Fit, block_of: Callable[[int, Array], Block], n_terms: int) -> Array:
+    """(detectors, terms). `block_of(i, owners)` is the term's block on panel i, for these owners of its rows."""
+    n = len(fit.layout.detectors)
+
+    def add(i: int, total: Array) -> None:
+        panel = fit.design.panels[i]
+        block = block_of(i, fit.layout.owners[i])
+        chunks = np.broadcast_to(chunk_numbers(fit, i)[:, None], panel.signal.shape).reshape(-1, 1)
+        index = (block.index + chunks * (n * n_terms // block.width)).astype(np.int32)
+        Block(index, block.weight).adjoint(unshared_residual(fit, i).ravel().astype(float), total)
+
+    votes = fit.design.team.accumulate(add, some_panels(fit), CHUNKS * n * n_terms)
+    return agreement(np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2))
+
+
+def find_ground(fit: Fit) -> Change | None:
+    layout, findings = fit.layout, fit.state.findings
+    known = [stream.az_deg for stream in layout.streams if stream.az_deg is not None and len(stream.az_deg)]
+    if "ground" not in fit.options.terms or not known or fit.noiseless:
+        return None
+    middle = float(np.degrees(np.angle(np.nansum([np.exp(1j * np.radians(take(az, slice(0, 1)))) for az in known]))))
+    ends = [(np.inf, -np.inf)]
+    for sheet, panel in zip(layout.sheets, fit.design.panels, strict=True):
+        az = azimuth_deg(layout, sheet, middle).ravel()[panel.good().ravel()]
+        ends.append((np.nanmin(az, initial=np.inf), np.nanmax(az, initial=-np.inf)))
+    lows, highs = zip(*layout.team.join(ends), strict=True)
+    span = float(min(lows)), float(max(highs))
+    if not span[1] - span[0] > _LEAST_RANGE_DEG:
+        return None
+    chi2 = _chi2(fit, lambda i, owners: ground_block(layout, layout.sheets[i], span, owners, 0), GROUND_TERMS)
+    # Neighbouring splines overlap, and detectors share noise.
+    if "ground" in fit.options.insisted or beyond_chance(chi2, _CHANCE, 3 * np.sqrt(len(chi2))):
+        return Change(findings=findings.with_terms("ground", ground_deg=span))
+    return None
+
+
+def find_plate(fit: Fit) -> Change | None:
+    layout = fit.layout
+    if "plate" not in fit.options.terms or fit.noiseless or not any(map(has_plate, layout.streams)):
+        return None
+    chi2 = _chi2(fit, lambda i, owners: plate_block(layout, layout.sheets[i], _ORDERS, owners, 0), 2 * _ORDERS)
+    seen = [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE, np.sqrt(len(chi2)))]
+    if not seen and "plate" not in fit.options.insisted:
+        return None
+    # A plate that has other lines has one at the frequency of polarisation too, where the sky can hide it.
+    return Change(findings=fit.state.findings.with_terms("plate", plate_orders=max([_POLARISATION_ORDER, *seen])))

@@ -1,0 +1,76 @@
+"""The table of detectors: from a fit, and back into the next one."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, listed
+from .._errors import InputError
+from .._model.findings import Findings
+from .._model.instrument import VALUES, Response
+from .._model.pickup import has_plate
+from .._timestream import Timestream
+
+_POINTING_TERMS = ("lag", "time-constants", "offsets")
+
+
+def detector_rows(findings: Findings, names: list[str], dropped: Mapping[str, str]) -> list[dict[str, Any]]:
+    """A value that was not fitted has no sigma."""
+    jumps, rows = Counter(name for name, _ in findings.jumps), []
+    for name in sorted({*names, *dropped}):
+        response = findings.response(name)
+        reason = dropped.get(name, "reversed" if response.gain < 0 else "")
+        rows.append({"detector": name, "used": name not in dropped, "reason": reason})
+        for key in VALUES:
+            rows[-1] |= {
+                key: np.nan if name in dropped else getattr(response, key),
+                f"{key}_sigma": response.sigma.get(key, np.nan),
+            }
+        rows[-1]["jumps"] = jumps[name]
+    return rows
+
+
+def given_findings(table: Mapping[str, Array], streams: list[Timestream]) -> Findings:
+    """An empty cell, or a missing column, stands for an ideal detector."""
+    if "detector" not in table or not {*VALUES, "used"} & set(table):
+        raise InputError(f"the table of detectors needs the column detector, and some of {', '.join(VALUES)}")
+    names = [str(name) for name in table["detector"]]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"the table of detectors has {listed(repeated)} twice")
+    if missing := sorted({stream.detector for stream in streams} - set(names)):
+        raise InputError(f"the table of detectors lacks {listed(missing)}; it has {listed(names)}")
+    responses, dropped = {}, {}
+    for row, name in enumerate(names):
+        numbers = {key: float(table[key][row]) for key in table if key.removesuffix("_sigma") in (*VALUES, "used")}
+        numbers = {key: value for key, value in numbers.items() if not np.isnan(value)}
+        if not numbers.get("used", 1):
+            dropped[name] = (
+                str(table["reason"][row]) if "reason" in table and table["reason"][row] else "not used in the table"
+            )
+            continue
+        values: dict[str, Any] = {key: numbers[key] for key in VALUES if key in numbers}
+        response = Response(
+            **values, sigma={key: numbers[f"{key}_sigma"] for key in VALUES if f"{key}_sigma" in numbers}
+        )
+        if not (np.isfinite(list(values.values())).all() and response.gain and response.time_constant_s >= 0):
+            raise InputError(
+                f"the table gives detector {name} a gain of zero, a negative time constant or an infinite value"
+            )
+        responses[name] = response
+    for stream in streams:
+        own = responses.get(stream.detector, Response())
+        if stream.lon_deg is None and (own.lag_s or own.offset_x_arcmin or own.offset_y_arcmin):
+            raise InputError(f"{stream.name}: a lag or an offset needs coordinates, not a pixel column")
+    return Findings(dropped=dropped, responses=responses)
+
+
+def require_columns(terms: frozenset[str], streams: list[Timestream], bilinear: bool) -> None:
+    for stream in streams:
+        if "ground" in terms and stream.az_deg is None:
+            raise InputError(f"{stream.name}: the term ground needs the column az (--columns az=NAME)")
+        if "plate" in terms and not has_plate(stream):
+            raise InputError(f"{stream.name}: the term plate needs the column hwp (--columns hwp=NAME)")
+    if not bilinear and (needy := [term for term in _POINTING_TERMS if term in terms]):
+        raise InputError(f"the term {needy[0]} needs the columns lon and lat, and bilinear interpolation")

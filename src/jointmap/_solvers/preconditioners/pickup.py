@@ -1,0 +1,84 @@
+"""An approximate inverse for the templates of a map, which are few in each row and far from orthogonal.
+
+Their weight matrix is found row by row. Each template is continued through the gaps, as in `templates`.
+Under shared noise, a template that all detectors have alike is far weaker than that, and is solved for apart.
+"""
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.basis import to_modes
+from ..._model.design import Design
+from ..._model.weights import Weights
+from ..scaled_inverse import scaled_inverse
+from .shared import outline
+
+_STALE_FACTOR = 3.0
+
+
+class PickupPreconditioner:
+    def __init__(self, design: Design, all_weights: list[Weights]) -> None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        assert design.template_slots is not None
+        self._design, self._outlines, n, k = (
+            design,
+            [outline(w) for w in all_weights],
+            design.n_templates,
+            design.n_kinds,
+        )
+        self._in_gaps, entries, together, kinds = [], [], np.zeros((k, k)), np.zeros((k, n))
+        for panel, weights, slots in zip(design.panels, all_weights, design.template_slots, strict=True):
+            modes, bridged = np.zeros((slots.shape[1], *panel.signal.shape), np.float32), []
+            for own, samples in zip(slots.T, modes, strict=True):
+                amplitudes, flat = np.zeros(design.n_shared, np.float32), samples.reshape(-1)
+                amplitudes[design.n_sky + own[own >= 0]] = 1
+                for block in panel.blocks[1:]:
+                    block.apply(amplitudes, flat, flat)
+                bridged.append(panel.bridge(flat))
+                flat[panel.gaps] = bridged[-1]
+            columns = np.maximum(slots, 0)
+            places = np.tile(np.arange(len(panel.gaps)), len(modes)), columns[panel.gaps // panel.length].T.ravel()
+            self._in_gaps.append(sparse.csr_array((np.ravel(bridged), places), shape=(len(panel.gaps), n)))
+            to_modes(modes, design.periodic)
+            for a in range(k if weights.coupled else 0):
+                together[a] += (
+                    modes[:k].reshape(k, -1) @ weights.weigh(modes[a].astype(float)).astype(np.float32).ravel()
+                )
+            kinds[np.arange(k), columns[:, :k]] = 1
+            root = np.repeat(np.sqrt(weights.diagonal()).astype(np.float32), np.diff(weights.bounds), axis=2)
+            rows = (modes[..., 1:] * root).reshape(len(modes), len(slots), -1).swapaxes(0, 1)
+            pairs = np.broadcast_arrays(columns[:, :, None], columns[:, None])
+            entries.append(
+                sparse.coo_array(
+                    ((rows @ rows.swapaxes(1, 2)).ravel().astype(float), [p.ravel() for p in pairs]), shape=(n, n)
+                )
+            )
+        prior = np.zeros(n) if design.template_prior is None else design.template_prior[1]
+        matrix = sum(design.team.join(entries), sparse.csr_array((n, n)))
+        diagonal = matrix.diagonal()
+        self._factors = splu((matrix + sparse.diags_array(prior + 1e-5 * diagonal + (diagonal == 0))).tocsc())
+        self._kinds, together = 1.0 * (design.team.sum(kinds) > 0), design.team.sum(together)
+        self._together = np.zeros((k, k))
+        if together.any():
+            self._together = scaled_inverse(
+                (together + together.T) / 2 + np.diag(self._kinds @ prior + 1e-5 * np.diag(together))
+            )
+
+    def suits(self, design: Design, all_weights: list[Weights]) -> bool:
+        moved = design is not self._design or any(
+            (now := outline(weights)).shape != then.shape or np.abs(now - then).max() > np.log(_STALE_FACTOR)
+            for weights, then in zip(all_weights, self._outlines, strict=True)
+        )
+        return not design.team.total(moved)
+
+    def add_to(self, out: Array, residual: Array) -> None:
+        design, span = self._design, slice(self._design.n_sky, self._design.n_shared)
+        parts = list(zip(design.own, self._in_gaps, strict=True))
+        pull = residual[span] + design.team.sum(
+            sum((residual[own] @ part for own, part in parts), np.zeros(design.n_templates))
+        )
+        out[span] = step = self._factors.solve(pull) + self._together @ (self._kinds @ pull) @ self._kinds
+        for own, part in parts:
+            out[own] += part @ step
