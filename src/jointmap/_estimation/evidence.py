@@ -46,7 +46,12 @@ def unshared_residual(fit: Fit, i: int) -> Array:
 
     What a few patterns describe in all detectors can pass for shared noise, and N^-1 would then hide it.
     """
-    system, panel = fit.solver.system(fit.noise), fit.design.panels[i]
+    panel = fit.design.panels[i]
+    if fit.state.noise is None:  # second differences stand in for the weights
+        good = panel.good()
+        steps = np.diff(panel.signal, prepend=0) * good * np.roll(good, 1, axis=2)
+        return steps - np.roll(steps, -1, axis=2)
+    system = fit.solver.system(fit.noise)
     if not system.weights[i].coupled or panel.signal.shape[1] < 3:
         return weighted_residual(fit, i)
     modes, bounds = system.residual_modes(i, fit.solver.solution), system.weights[i].bounds

@@ -22,6 +22,7 @@ from .loop import MAX_NOISE_ITERATIONS, Step
 MOST_COMMON_MODES = 48
 # Pointing weights are single precision, so nothing quieter than this can be told from zero.
 QUIETEST_RMS = 3e-7
+_SAME_GAIN = 0.02  # a larger change makes a template's prior stale
 _LEAST_SLACK = 0.5  # of the white variance; less is not worth a parameter
 
 
@@ -111,6 +112,7 @@ class Fit:
     first_table: NoiseTable | None = None  # the periodogram of the data
     # While a quiet detector has not shown that it sees the sky, no level may be below this.
     caution: float = 0.0
+    last_stride: float = np.inf  # the size of the last step in the detectors' responses
 
     def __init__(self, build: Callable[[Findings], Problem], options: Options, state: State) -> None:
         self._build, self.options, self.state = build, options, state
@@ -194,26 +196,43 @@ class Fit:
 
     def _reload(self, findings: Findings) -> None:
         """Load the data again, and keep of the fit whatever still applies."""
-        state, old, solver = self.state, self.problem, self.solver
-        n_stokes, shared = old.design.n_stokes, solver.solution[: old.design.n_shared].copy()
-        earlier, sky, shapes = solver.retire(), old.sky, _shapes(old.layout)
-        templates = dict(zip(old.labels, shared[old.design.n_sky :], strict=False))
-        del self.problem, self.solver, old, solver
+        state, earlier, shapes = self.state, self.solver.retire(), _shapes(self.layout)
+        sky, labels, prior, n_sky = self.problem.sky, self.problem.labels, self.design.template_prior, self.design.n_sky
+        factors = {
+            name: findings.response(name).gain / state.findings.response(name).gain for name in self.layout.detectors
+        }
+        regained = max(abs(factor - 1) for factor in factors.values())
+        del self.problem, self.solver
         misfit, state.findings, state.misfit = state.misfit, findings, None
         self._load()
         if _shapes(self.layout) != shapes:
             state.noise = None
-        self.solver.follow(earlier)
-        if sky is None or self.problem.sky is None:
+        if state.noise is not None and self.estimating and regained:
+            pairs = zip(self.layout.groups, self.noise.groups, strict=True)
+            state.noise = Noise(
+                tuple(noise.divided(np.array([factors[name] for name in group.detectors])) for group, noise in pairs)
+            )
+        if sky is None:
+            self.solver.follow(earlier, lambda shared: shared)
             return
         # A pixel that is new takes the value of the one before it in the list, which is nearly always a neighbour.
-        source = np.clip(sky.pixels.searchsorted(self.problem.sky.pixels, "right") - 1, 0, None)
+        pixels = np.clip(sky.pixels.searchsorted(self.sky.pixels, "right") - 1, 0, None)
+        numbers = {label: number for number, label in enumerate(labels)}
+        templates = np.array([numbers.get(label, -1) for label in self.problem.labels], dtype=int)
         if misfit is not None:
-            state.misfit = misfit[source]
-            self.solver.redesign(loosened(self.design, state.misfit))
-        carried = shared[: len(sky.pixels) * n_stokes].reshape(-1, n_stokes)[source].ravel()
-        carried = np.append(carried, [templates.get(label, 0.0) for label in self.problem.labels])
-        self.solver.start_from(carried)
+            state.misfit = misfit[pixels]
+        design = loosened(self.design, state.misfit)
+        same_kinds = {label[0] for label in self.problem.labels} - {"jump"} == {label[0] for label in labels} - {"jump"}
+        if prior is not None and same_kinds and regained < _SAME_GAIN:
+            design = replace(design, template_prior=np.pad(prior, ((0, 0), (0, 1)))[:, templates])
+        self.solver = MatrixFreeSolver(design)
+
+        def carry(shared: Array) -> Array:
+            return np.append(
+                shared[:n_sky].reshape(-1, design.n_stokes)[pixels], np.append(shared[n_sky:], 0)[templates]
+            )
+
+        self.solver.follow(earlier, carry)
 
 
 def _shapes(layout: Layout) -> list[tuple[tuple[str, ...], list[int]]]:

@@ -7,7 +7,7 @@ import numpy as np
 from .._base import Array
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
-_UNMEASURED = 0.7  # a relative error of the white level
+_UNMEASURED = 0.25  # a relative error of the white level
 _KNEE_DETECTION = 12.0  # fall in -2 ln L
 
 
@@ -65,11 +65,11 @@ def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> Kn
     chi2, left = float(residual @ residual), len(value) - n_parameters
     # With enough data any form fails. It must also be off by more than 3%.
     fits = left < 1 or chdtrc(left, chi2) > 1e-4 or 2 * (chi2 - left) / dof.sum() < 0.03**2
-    if not fits or sigma[0] > _UNMEASURED * estimate[0]:
+    fast = f_hi > f_hi[-1] / 2
+    level = float(np.average(value[fast], weights=dof[fast]))
+    if not fits or (sigma[0] > _UNMEASURED * estimate[0] and estimate[0] < 0.7 * level):
         # The form leaves the white level free, so that is read from the faster half of the spectrum.
-        fast = f_hi > f_hi[-1] / 2
-        estimate[0] = float(np.average(value[fast], weights=dof[fast]))
-        sigma[0] = max(sigma[0] * fits, estimate[0] * np.sqrt(2 / dof[fast].sum()))
+        estimate[0], sigma[0] = level, max((level - estimate[0]) * fits, level * np.sqrt(2 / dof[fast].sum()))
         if n_parameters == 3:
             estimate[1] = float(f_hi[np.flatnonzero(value > 2 * estimate[0]).max(initial=0)])
     numbers = estimate[0] * unit, sigma[0] * unit, estimate[1], sigma[1], estimate[2], sigma[2]

@@ -68,11 +68,11 @@ def own_steps(fit: Fit, sure: Derivatives, terms: list[int]) -> dict[int, Step]:
 
     shape = len(terms), 2 + len(terms), n, CHUNKS
     sums = design.team.accumulate(add, range(len(design.panels)), int(np.prod(shape))).reshape(shape)
-    votes, model, weights = sums[:, 0], np.maximum(sums[:, 1].sum(axis=-1), 1e-300), sums[:, 2:]
+    votes, model, weights = sums[:, 0], np.maximum(sums[:, 1].sum(axis=-1), 1e-100), sums[:, 2:]
     # A detector that crosses a source only a few times confuses its terms, so they are solved for together.
     matrix, each = weights.sum(axis=-1).transpose(2, 0, 1), np.arange(len(terms))
     diagonal = matrix[:, each, each]
-    seen = diagonal > np.maximum(1e-3 * np.median(diagonal, axis=0), 1e-200)
+    seen = diagonal > np.maximum(1e-3 * np.median(diagonal, axis=0), 1e-100)
     matrix = matrix * _COUPLING * seen[:, :, None] * seen[:, None]
     matrix[:, each, each] = np.where(seen, diagonal, 1)
     inverse = np.linalg.pinv(matrix / (scale := np.sqrt(matrix[:, each, each]))[:, :, None] / scale[:, None], 0.05)
@@ -85,8 +85,8 @@ def own_steps(fit: Fit, sure: Derivatives, terms: list[int]) -> dict[int, Step]:
             steps[term] = Step.unmeasured(n)
             continue
         # A detector has few independent looks at a source, so the scatter is pooled over all.
-        ratio = max(float(np.mean((_scatter(left[k], weights[k, k], len(terms)) / model[k])[used])), 1e-6)
-        sigma = np.where(used, np.sqrt(ratio * model[k] * np.abs(inverse[:, k, k] / matrix[:, k, k])), np.inf)
+        ratio = max(float(np.mean(_scatter(left[k], weights[k, k], len(terms))[used] / model[k][used])), 1e-6)
+        sigma = np.where(used, np.sqrt(ratio * used * model[k] / matrix[:, k, k] * np.abs(inverse[:, k, k])), np.inf)
         steps[term] = Step(used * (value - value[used].mean()), sigma, sigma * np.clip(ratio**-0.5, 1, _MOST_DOUBT))
     return steps
 

@@ -24,6 +24,7 @@ from .start import first_noise
 NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
 _ROUGH_ITERATIONS = 15
+_BETWEEN_FAULTS = 2  # iterations; the next change would undo any more
 _ROUNDS = 12
 
 
@@ -48,7 +49,12 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
             while state.changes.get(finder.name, 0) < finder.most_changes and (change := finder.find(fit)):
                 state.changes[finder.name], content = state.changes.get(finder.name, 0) + 1, 1
                 fit.adopt(change)
-                settle(fit, finder.name, watcher)
+                settle(
+                    fit,
+                    finder.name,
+                    watcher,
+                    _BETWEEN_FAULTS if finders is FAULTS and state.noise else _ROUGH_ITERATIONS,
+                )
                 if change.last:
                     break
             if not fit.solver.converged and watcher.hopeless(fit):
@@ -61,7 +67,7 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
     return fit
 
 
-def settle(fit: Fit, name: str, watcher: Watcher, final: bool = False) -> None:
+def settle(fit: Fit, name: str, watcher: Watcher, most: int = _ROUGH_ITERATIONS, final: bool = False) -> None:
     """Solve, and estimate the noise again until it rests: roughly, unless this is the `final` time."""
     state = fit.state
     if state.noise is None:
@@ -88,9 +94,7 @@ def settle(fit: Fit, name: str, watcher: Watcher, final: bool = False) -> None:
     kind = fit.options.estimator if final else "reml"
     estimator = loop.Estimator(kind, lowest_level=np.maximum(fit.lowest_level(fit.noise), fit.caution), floor=Floor())
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
-    limits = (
-        (NOISE_TOLERANCE_SIGMA, fit.options.max_iterations) if final else (_ROUGH_TOLERANCE_SIGMA, _ROUGH_ITERATIONS)
-    )
+    limits = (NOISE_TOLERANCE_SIGMA, fit.options.max_iterations) if final else (_ROUGH_TOLERANCE_SIGMA, most)
     fit.step = loop.settle(steps, *limits, watch)
 
 

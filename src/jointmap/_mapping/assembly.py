@@ -15,7 +15,7 @@ from .._model.design import Design, Panel
 from .._model.findings import Findings
 from .._model.layout import Layout, Sheet
 from .._model.loading import Loaded, load, read_template, template_block
-from .._model.pickup import GROUND_TERMS, ground_block, jump_block, jump_numbers, plate_block
+from .._model.pickup import GROUND_TERMS, ground_block, jump_block, jump_numbers, plate_block, remove_plate_lines
 from .._model.pixels import NO_POINTING, nearest_pixels
 from .._model.pointing import Sky, bilinear_block, separable, stokes_response
 from .._model.segments import Segment
@@ -83,6 +83,9 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
         return replace(panel, blocks=tuple(blocks)), np.hstack(slots)
 
     finished = survey.team.map(finish, range(len(layout.sheets)))
+    if findings.plate_orders:
+        place, panels = 1 + len(survey.templates) + bool(findings.ground_deg), [panel for panel, _ in finished]
+        remove_plate_lines(layout, panels, [panel.blocks[place] for panel in panels], findings.plate_orders)
     design = Design(
         [panel for panel, _ in finished],
         len(sky.pixels),

@@ -73,6 +73,15 @@ class GroupNoise:
         own, modes = np.split(self.level, [self.n_detectors], axis=1)
         return own + np.einsum("cdm,emc->edc", self.loadings**2, modes)
 
+    def divided(self, gains: Array) -> "GroupNoise":
+        """The noise of the same data, once each detector's are divided by its gain."""
+        level = self.level.copy()
+        level[:, : len(gains)] /= gains[:, None] ** 2
+        loadings = self.loadings / gains[:, None]
+        # A mode that was even across the detectors was made so, and is meant to stay so.
+        even = np.ptp(self.loadings, axis=1, keepdims=True) == 0
+        return replace(self, level=level, loadings=np.where(even, self.loadings, loadings))
+
     def ties(self) -> tuple[Array, Array]:
         """For each level, a number for its band and one for its zone, unique in the group."""
         _, n_components, n_cells = self.level.shape

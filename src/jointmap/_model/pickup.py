@@ -1,12 +1,14 @@
 """Signals of known form that are not sky, as blocks of the design: ground pickup, the wave plate's lines and jumps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._base import Array
 from .._timestream import Timestream, take
 from .blocks import Block
+from .design import Panel
 from .layout import Layout, Places, Sheet
 from .segments import Segment
 
@@ -93,3 +95,26 @@ def jump_block(sheet: Sheet, rows: list[list[tuple[int, int]]], start: int) -> B
         for at, number in jumps:
             index[row, at:], weight[row, at:] = number, 1
     return Block(index.reshape(-1, 1), weight.reshape(-1, 1, 1), start)
+
+
+def remove_plate_lines(layout: Layout, panels: list[Panel], blocks: list[Block], orders: int) -> None:
+    """Subtract a first fit of the lines from the signal, in place. They may dwarf the noise, and would mislead every finder.
+
+    The fit is to the steps between samples, which hold little slow noise. The solve fits what is left.
+    """
+    n, width = len(layout.detectors), 2 * orders
+
+    def add(i: int, total: Array) -> None:
+        panel, weight = panels[i], blocks[i].weight
+        assert weight is not None
+        rows = (x.reshape(len(layout.owners[i]), panel.length, -1) for x in (weight, panel.signal, panel.good()))
+        for owner, harmonics, signal, good in zip(layout.owners[i], *rows, strict=True):
+            steps = np.diff(np.hstack([harmonics, signal]), axis=0) * (good[1:] & good[:-1])
+            total.reshape(n, width, -1)[owner] += steps[:, :-1].T @ steps
+
+    sums = layout.team.accumulate(add, range(len(panels)), n * width * (width + 1)).reshape(n, width, -1)
+    amplitudes = (np.linalg.pinv(sums[..., :-1], 1e-6, hermitian=True) @ sums[..., -1:]).ravel()
+    for panel, block in zip(panels, blocks, strict=True):
+        signal = panel.signal.reshape(-1)
+        replace(block, start=0).apply(amplitudes, signal, signal, -1)
+        signal[panel.gaps] = 0

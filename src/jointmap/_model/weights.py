@@ -9,6 +9,8 @@ from .._base import Array, compiled
 from .design import Design, Panel
 from .noise import GroupNoise, Noise
 
+_RUN = 512  # modes that are weighed together, while they are in cache
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -122,24 +124,30 @@ def _weigh(modes: Array, bounds: Array, level: Array) -> None:
 @compiled
 def _weigh_coupled(modes: Array, bounds: Array, level: Array, downdate: Array) -> None:
     n_detectors, n_shared = downdate.shape[2:]
-    shared = np.empty((n_shared, modes.shape[2]))
+    shared, kind = np.empty((n_shared, _RUN), modes.dtype), modes.dtype.type
     for e in range(modes.shape[0]):
         for cell in range(len(bounds) - 1):
-            u, width = downdate[e % len(level), cell], bounds[cell + 1] - bounds[cell]
-            shared[:, :width] = 0
-            for d in range(n_detectors):
-                run = modes[e, d, bounds[cell] : bounds[cell + 1]]
-                for m in range(n_shared):
+            u = downdate[e % len(level), cell]
+            used = n_shared
+            while used and not np.any(u[:, used - 1]):  # fast cells have few modes, or none
+                used -= 1
+            for first in range(bounds[cell], bounds[cell + 1], _RUN):
+                width = min(_RUN, bounds[cell + 1] - first)
+                shared[:used] = 0
+                for d in range(n_detectors):
+                    run = modes[e, d, first : first + width]
+                    for m in range(used):
+                        factor, total = kind(u[d, m]), shared[m]
+                        for k in range(width):
+                            total[k] += factor * run[k]
+                for d in range(n_detectors):
+                    run, weight = modes[e, d, first : first + width], kind(1 / level[e % len(level), d, cell])
                     for k in range(width):
-                        shared[m, k] += u[d, m] * run[k]
-            for d in range(n_detectors):
-                run = modes[e, d, bounds[cell] : bounds[cell + 1]]
-                weight = 1 / level[e % len(level), d, cell]
-                for k in range(width):
-                    run[k] *= weight
-                for m in range(n_shared):
-                    for k in range(width):
-                        run[k] -= u[d, m] * shared[m, k]
+                        run[k] *= weight
+                    for m in range(used):
+                        factor, total = kind(u[d, m]), shared[m]
+                        for k in range(width):
+                            run[k] -= factor * total[k]
         modes[e, :, 0] = 0
 
 
@@ -150,8 +158,14 @@ def _project(modes: Array, bounds: Array, loadings: Array, shared: Array) -> Non
         for d in range(modes.shape[1]):
             for m in range(shared.shape[1]):
                 for cell in range(len(bounds) - 1):
-                    for k in range(bounds[cell], bounds[cell + 1]):
-                        shared[e, m, k] += loadings[cell, d, m] * modes[e, d, k]
+                    loading = loadings[cell, d, m]
+                    if loading != 0:
+                        run, total = (
+                            modes[e, d, bounds[cell] : bounds[cell + 1]],
+                            shared[e, m, bounds[cell] : bounds[cell + 1]],
+                        )
+                        for k in range(len(run)):
+                            total[k] += loading * run[k]
 
 
 @compiled
@@ -160,8 +174,14 @@ def _add_shared(modes: Array, bounds: Array, loadings: Array, shared: Array) -> 
         for d in range(modes.shape[1]):
             for m in range(shared.shape[1]):
                 for cell in range(len(bounds) - 1):
-                    for k in range(bounds[cell], bounds[cell + 1]):
-                        modes[e, d, k] += loadings[cell, d, m] * shared[e, m, k]
+                    loading = loadings[cell, d, m]
+                    if loading != 0:
+                        run, given = (
+                            modes[e, d, bounds[cell] : bounds[cell + 1]],
+                            shared[e, m, bounds[cell] : bounds[cell + 1]],
+                        )
+                        for k in range(len(run)):
+                            run[k] += loading * given[k]
 
 
 @compiled

@@ -1,5 +1,8 @@
 """The matrix-free solver: conjugate gradients with warm starts, and h_alpha from probes."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .._base import Array
@@ -10,6 +13,7 @@ from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, Probe, System
 _ROUGH_FRACTION = 1e-3
 _ROUGH_ITERATIONS = 150  # the next solve goes on from where this one stops
 _PROBE_TOLERANCE_SIGMA = 1.0
+_ROUGH_TOLERANCE_SIGMA = 2.5
 
 
 def default_probes(design: Design) -> int:
@@ -17,6 +21,13 @@ def default_probes(design: Design) -> int:
     if design.n_pixels == 0:
         return 1
     return int(np.clip(2**19 // max(design.n_good, 1), 1, 4))
+
+
+class Retired(NamedTuple):
+    iterations: int
+    slow: bool
+    solution: Array
+    probe_solutions: list[Array]
 
 
 class MatrixFreeSolver:
@@ -30,7 +41,7 @@ class MatrixFreeSolver:
         """The start is zero, or the map that is binned with the given noise."""
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
-        self.converged = True
+        self.converged, self._rough, self._probed_roughly = True, False, False
         self._earlier_iterations, self._slow = 0, False
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
@@ -56,12 +67,18 @@ class MatrixFreeSolver:
             old.slow |= self._slow
         return old
 
-    def retire(self) -> tuple[int, bool]:
-        """What a solver for reloaded data should know: the iterations so far, and whether they were slow."""
-        return self.iterations, self._slow or bool(self._system and self._system.slow)
+    def follow(self, earlier: "Retired", carry: Callable[[Array], Array]) -> None:
+        """Go on from a solver of the same data as they were loaded before. `carry` converts its shared parameters."""
+        self._earlier_iterations, self._slow = earlier.iterations, earlier.slow
+        self.start_from(carry(earlier.solution))
+        for solution, old in zip(self.probe_solutions, earlier.probe_solutions, strict=False):
+            solution[: self.design.n_shared] = carry(old)
 
-    def follow(self, retired: tuple[int, bool]) -> None:
-        self._earlier_iterations, self._slow = retired
+    def retire(self) -> "Retired":
+        n, slow = self.design.n_shared, self._slow or bool(self._system and self._system.slow)
+        return Retired(
+            self.iterations, slow, self.solution[:n].copy(), [old[:n].copy() for old in self.probe_solutions]
+        )
 
     def start_from(self, shared: Array) -> None:
         """Set the shared parameters, and run the residual straight through each gap and loose run."""
@@ -105,9 +122,10 @@ class MatrixFreeSolver:
             self.start_from(self.solution[:n])
 
     def solve(self, noise: Noise, rough: bool = False) -> None:
+        self._rough = rough
         self.converged = self.system(noise).solve(
             self.solution,
-            tolerance_sigma=max(self.tolerance_sigma, 1.0) if rough else self.tolerance_sigma,
+            tolerance_sigma=max(self.tolerance_sigma, _ROUGH_TOLERANCE_SIGMA) if rough else self.tolerance_sigma,
             fraction=_ROUGH_FRACTION if rough else 0.0,
             max_iterations=_ROUGH_ITERATIONS if rough else MAX_ITERATIONS,
         )
@@ -125,17 +143,17 @@ class MatrixFreeSolver:
 
     def residual_dof(self, noise: Noise) -> Array:
         """The power that the same fit leaves in noise drawn from the model."""
-        if self._probed is not None and self._still_holds(*self._probed, noise):
+        if self._probed is not None and self._rough >= self._probed_roughly and self._still_holds(*self._probed, noise):
             return self._probed[1]
         system, dof = self.system(noise), np.zeros(len(noise.level))
         tolerance = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
-        settled = True
+        tolerance, settled = max(tolerance, _ROUGH_TOLERANCE_SIGMA * self._rough), True
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
             if self._probed is not None:
                 solution *= np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
             settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS)
             dof += system.power(solution, probe) / len(self.probes)
-        self._probed = (noise, dof) if settled else None
+        self._probed, self._probed_roughly = (noise, dof) if settled else None, self._rough
         return dof
 
     def _still_holds(self, old: Noise, dof: Array, new: Noise) -> bool:
@@ -148,4 +166,4 @@ class MatrixFreeSolver:
         moved = np.sqrt(pool(dof * np.log(new.level / old.level) ** 2, band) / counted)
         absorbed = np.abs(1 - counted / np.maximum(pool(self.modes(new), band), 1))
         shift_sigma = moved * absorbed * np.sqrt(counted / 2)
-        return bool(shift_sigma.max() < 2 * self.tolerance_sigma)
+        return bool(shift_sigma.max() < (1.0 if self._rough else 2 * self.tolerance_sigma))

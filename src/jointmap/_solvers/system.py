@@ -72,6 +72,11 @@ class System:
         self.slow: bool = bool(previous and previous.slow)  # whether a solve has run out of patience
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
         self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
+        # Shared noise spans too wide a range for the data to be rounded. A search direction holds no noise, and can be.
+        coupled = (
+            design.n_good >= FAST_FROM_SAMPLES // 8 and not design.periodic and any(g.n_modes for g in noise.groups)
+        )
+        self._search_dtype = np.float32 if coupled and 1e-25 < noise.level.min() < 1e20 else self._dtype
         self._multirate = list(map(cache(Multirate.of), self.weights)) if large else [None] * len(self.weights)
 
     def to_modes(self, samples: Array) -> Array:
@@ -212,7 +217,7 @@ class System:
         if templates and self.design.n_templates and self.design.n_pixels and tolerance_sigma < 1:
             tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
         # A given residual cannot be recomputed, so its solve may not run out of precision.
-        dtype = self._dtype if residual is None else np.float64
+        dtype = self._search_dtype if residual is None else np.float64
         precisions = [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [(1e-22, float)]
         while precisions:
             patient = (

@@ -27,7 +27,7 @@ class Finder(NamedTuple):
 
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
-SCREENS = (find_gross_spikes, find_bad_detectors, find_misfit)
+SCREENS = (find_plate, find_gross_spikes, find_bad_detectors, find_misfit)
 
 # These go round until none has anything to add, since each sees more once the others have done their part.
 FAULTS = (

@@ -56,33 +56,61 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
         return []
     from scipy.signal import find_peaks
 
-    rest, good = (x.reshape(scores.shape) for x in (panel.unexplained(fit.solver.solution), panel.good()))
-    sky = np.empty(panel.signal.size)
-    panel.blocks[0].apply(fit.solver.solution, sky)
+    rest = panel.unexplained(fit.solver.solution)
     weights = system.weights[i]
+    own = rest - np.median(rest, axis=1, keepdims=True) if weights.coupled and rest.shape[1] > 4 else rest
+    rest, own, good = (x.reshape(scores.shape) for x in (rest, own, panel.good()))
+    firm = good.copy()
+    firm.reshape(-1)[panel.loose] = False
+    sky = np.empty(scores.shape)
+    panel.blocks[0].apply(fit.solver.solution, sky.reshape(-1))
     # The weight of a unit step: its modes have power 1 / (4 n sin^2(pi k / 2 n)) on average.
-    below = np.cumsum(
-        np.append([0, 0], 1 / (4 * panel.length * np.sin(np.pi * np.arange(1, panel.length) / (2 * panel.length)) ** 2))
-    )
-    energy = weights.diagonal().reshape(len(scores), -1) @ np.diff(below[weights.bounds])
+    power = 1 / (4 * panel.length * np.sin(np.pi * np.arange(1, panel.length) / (2 * panel.length)) ** 2)
+    energy = weights.diagonal().reshape(len(scores), -1) @ np.diff(np.cumsum(np.append([0, 0], power))[weights.bounds])
     found, reach = [], max(round(4 * fit.design.samples_per_pixel), 2)
     for row in rows.tolist():
-        kept = np.flatnonzero(good[row])
         peaks = find_peaks(scores[row], limit[row], distance=_APART)[0]
         places: list[int] = []
+        kept, anchors = np.flatnonzero(good[row]), np.flatnonzero(firm[row])
+        values, beneath, lone = rest[row, kept], sky[row, kept], own[row, anchors]
         for peak in peaks[np.argsort(-scores[row, peaks])][:_MOST_IN_A_ROW]:
-            if (step := _sudden_step(rest[row, kept], int(kept.searchsorted(peak, "right")))) is None:
+            at, height, doubt = _sudden_step(values, int(kept.searchsorted(peak, "right"))) or (0, 0.0, 0)
+            # The best filter must see most of the step too, and a source's edge is no higher than the source.
+            if (
+                height
+                and sums[row, kept[at] - 1] / energy[row] / height > 0.5
+                and abs(height) > np.ptp(beneath[max(at - reach, 0) : at + reach])
+            ):
+                first, place, last = kept[np.clip([at - doubt, at, at + doubt - 1], 0, len(kept) - 1)]
+            elif _lasts(lone, at := int(anchors.searchsorted(peak))):
+                first, place, last = anchors[at - 1] - _WIDTHS[0], anchors[at], anchors[at] + _WIDTHS[0]
+            else:
                 continue
-            at, height, doubt = step
-            nearby = sky.reshape(scores.shape)[row, kept[max(at - reach, 0) : at + reach]]
-            lasting = sums[row, kept[at] - 1] / energy[row] / height  # the share of the step that the best filter sees
-            if lasting > 0.5 and abs(height) > np.ptp(nearby) and all(abs(at - other) > _APART for other in places):
-                places.append(at)
-                around = [
-                    fit.layout.place(sheet, row * panel.length + int(t)) for t in kept[max(at - doubt, 0) : at + doubt]
-                ]
-                found.append((fit.layout.place(sheet, row * panel.length + int(kept[at])), around))
+            if all(not first - _APART < other < last + _APART for other in places):
+                places.append(place)
+                start = row * panel.length
+                around = [fit.layout.place(sheet, start + t) for t in range(first, last + 1) if good[row, t]]
+                found.append((fit.layout.place(sheet, start + int(place)), around))
     return found
+
+
+def _lasts(values: Array, at: int) -> bool:
+    """Whether the level differs across this place by the same amount near it and far from it.
+
+    A jump on a bright source is lost in its misfit, and shows only in the well-fitted samples on either side.
+    """
+    width = _WIDTHS[-1]
+    if not 4 * width <= at <= len(values) - 4 * width or len(values) < 64 * width:
+        return False
+    levels = np.median(values[at % width :][: (len(values) - at % width) // width * width].reshape(-1, width), axis=1)
+    block, heights = at // width, []
+    for far in range(4):
+        steps = levels[2 * far + 1 :] - levels[: -2 * far - 1]
+        heights.append(steps[block - far - 1])
+        if abs(heights[-1]) <= _SUDDEN_SIGMA * _MAD_TO_SIGMA * np.median(np.abs(steps)):
+            return False
+    close = np.median(values[at : at + _WIDTHS[1]]) - np.median(values[at - _WIDTHS[1] : at])
+    return bool(np.ptp([*heights, close]) < 0.4 * abs(np.mean(heights)))
 
 
 def _sudden_step(values: Array, near: int) -> tuple[int, float, int] | None:

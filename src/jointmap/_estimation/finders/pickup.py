@@ -59,7 +59,8 @@ def find_plate(fit: Fit) -> Change | None:
         return None
     chi2 = _chi2(fit, lambda i, owners: plate_block(layout, layout.sheets[i], _ORDERS, owners, 0), 2 * _ORDERS)
     seen = [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE, np.sqrt(len(chi2)))]
-    if not seen and "plate" not in fit.options.insisted:
+    known = fit.state.findings.plate_orders
+    if max(seen, default=0) <= known and (known or "plate" not in fit.options.insisted):
         return None
     # A plate that has other lines has one at the frequency of polarisation too, where the sky can hide it.
     return Change(findings=fit.state.findings.with_terms("plate", plate_orders=max([_POLARISATION_ORDER, *seen])))

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base import Array
+from ..._model.design import Design
 from ..._model.instrument import VALUES, Response
 from ..._sky.pixelization import Labels
 from ..derivatives import DELAY, EAST, GAIN, NORTH, SMEAR, Derivatives, sure_sky, twin
@@ -26,6 +27,7 @@ _SETTLED_SIGMA = 0.6
 _LEAST = {GAIN: 0.005, DELAY: 0.015, EAST: 0.02, NORTH: 0.02, SMEAR: 0.03}
 _LARGEST_STEP = {GAIN: 3.0, DELAY: 1.5, EAST: 1.5, NORTH: 1.5, SMEAR: 1.0}
 _SMALL_DELAY = 0.3  # of the time across a pixel
+_SHRINKING = 0.85
 _FEW_CROSSINGS = 8
 _TERM = {GAIN: "gains", DELAY: "time-constants", EAST: "offsets", NORTH: "offsets"}
 
@@ -43,26 +45,30 @@ def normalised(responses: Mapping[str, Response], used: Sequence[str]) -> dict[s
     }
 
 
+def _well_crossed(design: Design) -> bool:
+    """Otherwise a scan has pixels nearly to itself, and the map takes up its errors of pointing."""
+    return design.n_good >= _FEW_CROSSINGS * design.samples_per_pixel * design.n_pixels
+
+
 def _allowed(fit: Fit) -> _Wanted:
     terms, located = fit.options.terms, all(stream.lon_deg is not None for stream in fit.layout.streams)
     located &= fit.design.interpolates and not isinstance(fit.sky.pixelization, Labels)
     own = [
         term
         for term, name in _TERM.items()
-        if (name in terms and (located or term == GAIN)) or (term == GAIN and fit.caution)
+        if (name in terms and (term == GAIN or (located and _well_crossed(fit.design))))
+        or (term == GAIN and fit.caution)
     ]
-    common = [DELAY] * bool(terms & {"lag", "time-constants"}) + [SMEAR] * ({"lag", "time-constants"} <= terms)
+    common = [DELAY] * bool(terms & {"lag", "time-constants"}) + [SMEAR] * (
+        {"lag", "time-constants"} <= terms and _well_crossed(fit.design)
+    )
     return _Wanted(own * (len(fit.layout.detectors) > 1), common * located)
 
 
 def _worth_a_look(fit: Fit, sure: Derivatives, allowed: _Wanted) -> bool:
     """A test that needs no solve, so that clean data stay cheap."""
     terms, design, n = sorted({*allowed.own, *allowed.common} - {SMEAR}), fit.design, len(fit.layout.detectors)
-    if (
-        allowed.common
-        and design.n_loose
-        and design.n_good < _FEW_CROSSINGS * design.samples_per_pixel * design.n_pixels
-    ):
+    if allowed.common and design.n_loose and not _well_crossed(design):
         return True  # the map itself may have taken up a lag
 
     def add(i: int, total: Array) -> None:
@@ -118,13 +124,15 @@ def find_responses(fit: Fit) -> Change | None:
     own = {term: step for term, step in own.items() if _TERM[term] in terms}
     needs = {DELAY: bool(terms & {"lag", "time-constants"}), SMEAR: "time-constants" in terms}
     common = {term: step for term, step in common.items() if needs[term]}
-    moving = [
+    sizes = [
         np.sqrt(np.mean((step.value / np.maximum(_SETTLED_SIGMA * step.sigma, 0.1 * _LEAST[term] * units[term])) ** 2))
-        > 1
         for term, step in [*own.items(), *common.items()]
     ]
-    if not any(moving):
+    # Real detectors differ in ways that no term describes. Steps that stop shrinking only chase those.
+    stride = sum(np.sqrt(np.mean(step.value**2)) / units[term] for term, step in [*own.items(), *common.items()])
+    if max(sizes, default=0) < 1 or (terms <= set(findings.terms) and stride > _SHRINKING * fit.last_stride):
         return None
+    fit.last_stride = stride
     own, common = (
         {term: step.limited(_LARGEST_STEP[term] * units[term]) for term, step in steps.items()}
         for steps in (own, common)

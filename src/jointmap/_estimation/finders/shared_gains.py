@@ -25,6 +25,9 @@ _LEAST_MODES = 48  # in an octave
 # Tilts move all detectors' values together, so their mean chi^2 scatters like that of two values for each degree.
 _GAIN_CHI2, _DRIFT_CHI2 = 12.0, 5.0
 _LEAST_GAIN, _LEAST_DRIFT = 0.003, 0.0003  # rms errors that cost nothing
+_MOST_DRIFT = (
+    0.2  # at either end of the time. More is the misfit of something else, which a later round will have found.
+)
 
 
 def find_shared_gains(fit: Fit) -> Change | None:
@@ -47,9 +50,8 @@ def find_shared_gains(fit: Fit) -> Change | None:
         # A loading far from the others' is another kind of detector, or another kind of noise.
         gains = chi2[0] > _GAIN_CHI2 and size[0] > _LEAST_GAIN and value[:, 0].min() > -0.9
         gains = gains and "gains" in terms and not findings.gains_from_sky
-        drifts = (
-            "drift" in terms and max(chi2[1:4].mean(), chi2[1:].mean()) > _DRIFT_CHI2 and size[1:].max() > _LEAST_DRIFT
-        )
+        drifts = "drift" in terms and max(chi2[1:4].mean(), chi2[1:].mean()) > _DRIFT_CHI2
+        drifts = drifts and size[1:].max() > _LEAST_DRIFT and size[1:].sum() < _MOST_DRIFT
         degree = int(np.flatnonzero(chi2[1:] > _DRIFT_CHI2 / 2).max() + 1) if drifts else 0
         adopted |= {term for term, wanted in (("gains", gains), ("drift", degree)) if wanted}
         for name, own, error in zip(names, value, sigma, strict=True):
@@ -65,7 +67,9 @@ def find_shared_gains(fit: Fit) -> Change | None:
             responses[name] = response
     if not adopted:
         return None
-    return Change(findings=findings.with_terms(*sorted(adopted), responses=normalised(responses, fit.layout.detectors)))
+    return Change(
+        findings=findings.with_terms(*sorted(adopted), responses=normalised(responses, fit.layout.detectors)), last=True
+    )
 
 
 def _regress(fit: Fit, number: int, span_s: tuple[float, float]) -> tuple[Array, Array] | None:

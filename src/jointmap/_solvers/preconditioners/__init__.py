@@ -40,6 +40,20 @@ class Preconditioner:
         return can_help(self._design, self._noise)
 
     @cached_property
+    def _needs_coarse_grid(self) -> bool:
+        """It knows only each detector's own noise, so it is of no use where nearly all slow noise is shared."""
+        if self._design.coarse is None or not all(group.n_modes for group in self._noise.groups):
+            return self._design.coarse is not None
+        slow = 1 / (self._design.samples_per_pixel * np.sqrt(self._design.n_pixels))
+        for group in self._noise.groups:
+            own = np.median(group.level[:, : group.n_detectors], axis=(0, 1))
+            if np.median(own[max(int(group.edges.searchsorted(slow)) - 3, 0) :][:5]) > 4 * own.min(
+                where=own > np.median(own) / 2, initial=np.inf
+            ):
+                return True
+        return False
+
+    @cached_property
     def row_weights(self) -> list[Array]:
         return [spectrum.kernel[:, 0] for spectrum in self._spectra]
 
@@ -113,7 +127,7 @@ class Preconditioner:
                 self._loose.apply_with_sky(self.sky.apply, residual, out)
             else:
                 self.sky.apply(residual[: design.n_sky], out[: design.n_sky])
-            if design.coarse is not None:
+            if self._needs_coarse_grid:
                 smooth.append(self._coarse.add_to_sky(out, residual))
 
         design.team.map(

@@ -6,6 +6,8 @@ white over a run, its diagonal does as well. Cosine modes mirror a row at its en
 solved together with its image.
 """
 
+from collections import defaultdict
+
 import ducc0
 import numpy as np
 
@@ -28,20 +30,22 @@ class GapPreconditioner:
         self.rows = np.concatenate(rows) + first_row[owner]
         self.mirrors = np.concatenate(sides) * np.int8(not periodic)
         self.kernel = np.concatenate([spectrum.kernel for spectrum in spectra])
-        self.long: list[tuple[slice, int, Array]] = []
-        lengths = np.diff(self.runs) * (1 + np.abs(self.mirrors))
+        lengths, alike = np.diff(self.runs) * (1 + np.abs(self.mirrors)), defaultdict(list)
         for run in np.flatnonzero(lengths > KERNEL_LAGS):
             variance = spectra[owner[run]].sine_variance(self.rows[run] - first_row[owner[run]], int(lengths[run]))
-            self.long.append((slice(self.runs[run], self.runs[run + 1]), int(self.mirrors[run]), variance))
+            places = np.arange(self.runs[run], self.runs[run + 1])[:: self.mirrors[run] or 1]
+            alike[lengths[run], bool(self.mirrors[run])].append((places, variance))
+        # Long runs of one length, such as all detectors' padding, are transformed together.
+        self.long = [(mirrored, *map(np.array, zip(*runs, strict=True))) for (_, mirrored), runs in alike.items()]
         beside = 2 * np.cumsum(np.abs(self.kernel[:, 1:]), axis=1)
         self.longest_white = 1 + np.count_nonzero(beside < _NEARLY_WHITE * self.kernel[:, :1], axis=1)
 
     def apply(self, residual: Array, out: Array) -> None:
         _levinson(self.kernel, self.longest_white, self.runs, self.rows, self.mirrors, residual, out)
-        for span, mirror, variance in self.long:
-            given, solved = residual[span][:: mirror or 1], out[span][:: mirror or 1]
-            modes = ducc0.fft.dst(np.append(given[::-1], given) if mirror else given, 1, inorm=1) * variance
-            solved[:] = ducc0.fft.dst(modes, 1, inorm=1)[-len(solved) :]
+        for mirrored, places, variance in self.long:
+            given = residual[places]
+            modes = ducc0.fft.dst(np.hstack([given[:, ::-1], given]) if mirrored else given, 1, (1,), 1) * variance
+            out[places] = ducc0.fft.dst(modes, 1, (1,), 1)[:, -places.shape[1] :]
 
 
 @compiled

@@ -30,6 +30,9 @@ class PickupPreconditioner:
         )
         self._in_gaps, entries, together, kinds = [], [], np.zeros((k, k)), np.zeros((k, n))
         for panel, weights, slots in zip(design.panels, all_weights, design.template_slots, strict=True):
+            if not slots.size:
+                self._in_gaps.append(sparse.csr_array((len(panel.gaps), n)))
+                continue
             modes, bridged = np.zeros((slots.shape[1], *panel.signal.shape), np.float32), []
             for own, samples in zip(slots.T, modes, strict=True):
                 amplitudes, flat = np.zeros(design.n_shared, np.float32), samples.reshape(-1)
