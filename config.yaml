@@ -126,6 +126,14 @@ spectra:
   floor_dof: 100
   realisations: 400
 
+# The picture of docs/camera.md: `jointmap simulate --scan camera`, with side x side detectors.
+camera:
+  seed: 8
+  side: 3
+  samples: 12000
+  source_peak: 300
+  faults: all
+
 # Your own data. Each section runs the command of that name, and its keys are that command's flags.
 # Results go to results/datasets/NAME/. With both `calibrate` and `map`, the map uses the gains.
 #

@@ -111,3 +111,22 @@ rule joint_spectra:
         call=call(spectra.compare_noise_estimates),
     script:
         "../scripts/compute.py"
+
+
+rule camera:
+    """A faulty camera, with and without its instrument fitted."""
+    output:
+        "results/camera.npz",
+    log:
+        "logs/camera.log",
+    priority: 1
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        call=call(camera.map_camera),
+    script:
+        "../scripts/compute.py"

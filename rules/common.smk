@@ -6,9 +6,10 @@ from snakemake.exceptions import WorkflowError
 import jointmap
 from jointmap import InputError
 from jointmap._cli.main import main
-from jointmap._paper import circle, claims, claims_page, dipole, estimation
+from jointmap._paper import camera, circle, claims, claims_page, dipole, estimation
 from jointmap._paper import posterior, simulation, spectra, sweeps, tables
-from jointmap._paper.figures import calibration, estimators, original, power
+from jointmap._paper.figures import calibration, estimators, instrument
+from jointmap._paper.figures import original, power
 from jointmap._workflow import stages
 from jointmap._workflow.config import validated
 from jointmap._workflow.provenance import source_hash
@@ -39,6 +40,7 @@ FIGURES = {
     estimators.gibbs_posterior: {"gibbs": "results/gibbs.npz"},
     power.bandpowers: {"recovered": "results/bandpowers.npz"},
     power.joint_spectra: {"compared": SPECTRA},
+    instrument.faulty_camera: {"camera": "results/camera.npz"},
 }
 TABLES = {
     tables.summary: {"joint": JOINT, "marginal": MARGINAL},

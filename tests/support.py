@@ -11,7 +11,7 @@ import jointmap
 from jointmap._mapping.assembly import Survey, assemble
 from jointmap._model.findings import Findings
 from jointmap._model.layout import split_streams
-from jointmap._simulation import camera
+from jointmap._paper.camera import pixel_means
 from jointmap._simulation.noise import knee_spectrum, stationary_noise
 from jointmap._simulation.scans import fence_scan, raster_scan, spinning_scan
 from jointmap._simulation.sky import continuous_sky
@@ -99,28 +99,10 @@ def warned(result, phrase):
     return any(phrase in warning for warning in result.warnings)
 
 
-def pixel_means(result, sky):
-    """A sky's true mean over each pixel of a patch, by quadrature."""
-    rows, columns = np.indices(result.hits.shape)
-    within = (np.arange(5) - 2) / 5
-    return np.mean([sky(*result.wcs.wcs_pix2world(columns + a, rows + b, 0)) for a in within for b in within], axis=0)
-
-
 def kept(result, sky):
     """The slope of the map on the true sky."""
     seen = np.isfinite(result.map)
     return np.polyfit(pixel_means(result, sky)[seen], result.map[seen], 1)[0]
-
-
-def photometry(result, peak):
-    """For the simulated camera's source: peak and flux over the truth's, and the small-scale noise around it."""
-    truth = peak * pixel_means(result, camera.point_source(1.0))
-    top, (rows, columns) = np.unravel_index(truth.argmax(), truth.shape), np.indices(truth.shape)
-    distance, plane = np.hypot(rows - top[0], columns - top[1]), np.stack([rows**0, rows, columns], axis=-1)
-    ring, error = (distance > 7) & (distance < 13), result.map - truth
-    error -= plane @ np.linalg.lstsq(plane[ring], error[ring])[0]
-    rough = error - sum(np.roll(error, step, axis) for step in (1, -1) for axis in (0, 1)) / 4
-    return 1 + error[top] / truth[top], 1 + error[distance <= 6].sum() / truth.sum(), rough[ring].std()
 
 
 def waves(rms=3.0, scale_deg=0.3):

@@ -50,7 +50,8 @@ def test_healpix_files_are_what_healpy_expects(run, monkeypatch):
     values, header = hp.read_map("m/map.fits", field=None, h=True)
     assert {"COORDSYS": "E", "ORDERING": "RING", "POLCCONV": "COSMO"}.items() <= dict(header).items()
     hits, stored = hp.read_map("m/hits.fits"), jointmap.load_map("m")
-    np.testing.assert_array_equal(values, np.where(hits > 0, stored.map, hp.UNSEEN))
+    np.testing.assert_array_equal(values, np.nan_to_num(stored.map, nan=hp.UNSEEN))
+    np.testing.assert_array_equal(np.isfinite(stored.map[0]), hits > 0)
     assert (hits == 0).any()
     assert hits.sum() == stored.summary["samples"]
     with fits.open("m/sigma.fits") as file:
@@ -278,16 +279,18 @@ def scans():
     return ["map", "scans", "--nside=4", "--stokes=IQU", "--no-report"]
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
-def test_mpi_gives_the_serial_result_even_with_an_idle_rank(run, scans, ranks):
+# Gains are fitted to a fraction of their error, along a path that rounding can change.
+@pytest.mark.parametrize(("ranks", "instrument", "largest_sigma"), [(4, "none", 0.05), (2, "auto", 0.3)])
+def test_mpi_gives_the_serial_result_even_with_an_idle_rank(run, scans, ranks, instrument, largest_sigma):
+    scans = [*scans, f"--instrument={instrument}"]
     run(*scans, "--out=serial")
     done = mpiexec(ranks, *JOINTMAP, *scans, "--out=parallel")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Results are in") == 1
     serial, parallel = jointmap.load_map("serial"), jointmap.load_map("parallel")
-    assert np.nanmax(np.abs(parallel.map - serial.map) / serial.sigma) < 0.05
+    assert np.nanmax(np.abs(parallel.map - serial.map) / serial.sigma) < largest_sigma
     np.testing.assert_allclose(parallel.sigma, serial.sigma, rtol=0.01)
-    for key in ("flagged", "inputs", "common_modes"):
+    for key in ("flagged", "inputs", "common_modes", "instrument"):
         assert parallel.summary[key] == serial.summary[key]
     assert serial.summary["common_modes"] == 1
     assert run("spectrum", "parallel", "--out=s", "--bins=2,8")[0] == 0

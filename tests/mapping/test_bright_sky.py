@@ -19,8 +19,6 @@ from support import (
     kept,
     knee_table,
     noise_covariance,
-    photometry,
-    pixel_means,
     raster,
     red_noise,
     rms,
@@ -34,6 +32,7 @@ from jointmap import Timestream, make_map, simulate
 from jointmap._estimation.errors import sampled_variance
 from jointmap._estimation.noise_table import known_noise
 from jointmap._model.pixel_means import mean_matrix
+from jointmap._paper.camera import photometry, pixel_means
 from jointmap._simulation import camera
 from jointmap._simulation.noise import knee_spectrum
 from jointmap._sky.healpix import Healpix

@@ -50,17 +50,16 @@ def test_the_papers_estimators_are_low_by_what_the_map_absorbs():
     assert levels["joint"] < levels["marginal"] < 0.93 * levels["reml"]
 
 
-def test_bilinear_pointing_keeps_a_source_that_nearest_loses_with_a_warning():
+@pytest.mark.parametrize("kind", ["bilinear", "nearest"])
+def test_bilinear_pointing_keeps_a_source_and_nearest_only_with_a_warning(kind):
     sky = blob(30, 0.25)
     stream = raster(sky, 30000, white=0.1, knee=0.5, slope=2)
-    recovered = {}
-    for kind in ("bilinear", "nearest"):
-        result = make_map(stream, pixel_size_arcmin=6, interpolation=kind, errors=False)
-        truth = on_patch(result, sky)
-        recovered[kind] = np.nansum(result.map * truth) / np.nansum(truth**2)
-        assert warned(result, "Most of the signal is lost") == (kind == "nearest")
-    assert recovered["bilinear"] == pytest.approx(1, abs=0.03)
-    assert recovered["nearest"] < 0.5
+    result = make_map(stream, pixel_size_arcmin=6, interpolation=kind, errors=False)
+    truth = on_patch(result, sky)
+    assert np.nansum(result.map * truth) / np.nansum(truth**2) == pytest.approx(
+        1, abs=0.03 if kind == "bilinear" else 0.1
+    )
+    assert warned(result, "Use --interpolation bilinear") == (kind == "nearest")
 
 
 def test_spikes_are_flagged():
@@ -257,8 +256,8 @@ def test_templates_are_fitted_and_degenerate_ones_named():
     (row,) = result.summary["templates"]
     assert abs(row["amplitude"] - 3) < 3 * row["amplitude_sigma"] < 0.05
     assert rms((result.map - sky) / result.sigma) < 1.3
+    assert warned(make_map(with_signal(stream, stream.signal, templates={"fixed": np.sin(stream.pixel)})), "left free")
     for templates, message in (
-        ({"fixed": np.sin(stream.pixel)}, "'fixed' is degenerate with the sky"),
         ({"a": monitor, "c": np.sin(monitor), "b": 5 - 2 * monitor}, "'a' and template 'b' are degenerate"),
         ({"flat": np.ones(len(monitor))}, "'flat' is constant"),
     ):

@@ -25,7 +25,7 @@ NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
 _ROUGH_ITERATIONS = 15
 _BETWEEN_FAULTS = 2  # iterations; the next change would undo any more
-_ROUNDS = 12
+_ROUNDS = 14
 
 
 @dataclass(frozen=True)

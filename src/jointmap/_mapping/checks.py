@@ -159,11 +159,13 @@ def unconstrained_modes(system: System, means: Any, polarised: Array | None) -> 
     scale = 1000 * _typical_sigma(system)
     lost = np.zeros(design.size)
     lost[: design.n_sky] = scale * np.random.default_rng(0).standard_normal(design.n_sky)
-    system.solve(lost, lambda i: np.zeros(design.panels[i].signal.shape), tolerance_sigma=1.0)
-    missing = published(design, means, lost)[: design.n_sky] / scale
-    if polarised is not None:
-        missing.reshape(-1, 3)[~polarised, 1:] = 0
-    n_modes = max(round(float(missing @ missing)), 1) if missing @ missing > 0.005 else 0
+    for tolerance_sigma in (1.0, 0.02):  # a mode that is only noisy comes back in the end
+        system.solve(lost, lambda i: np.zeros(design.panels[i].signal.shape), tolerance_sigma=tolerance_sigma)
+        missing = published(design, means, lost)[: design.n_sky] / scale
+        if polarised is not None:
+            missing.reshape(-1, 3)[~polarised, 1:] = 0
+        if not (n_modes := max(round(float(missing @ missing)), 1) if missing @ missing > 0.005 else 0):
+            break
     warning = None
     if n_modes:
         energy = np.sum(missing.reshape(-1, design.n_stokes) ** 2, axis=1)

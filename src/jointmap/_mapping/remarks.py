@@ -47,6 +47,11 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
             f"The data cannot tell {' or '.join(free)} from {'the templates' if fit.problem.free.templates else 'the lines of the wave plate'}. "
             f"{'They are' if len(free) > 1 else 'It is'} left free, and set to zero in the map. Add scans in which the field has turned."
         )
+    if fit.offsets_pending and "offsets" in fit.state.findings.terms:
+        found.append(
+            "The detectors' pointing offsets did not settle, so peaks may read low: each crosses the source too "
+            "few times. Give offsets from a longer scan with --detectors."
+        )
     if fit.estimating:
         found += noise_warnings(fit)
     if not fit.solver.converged:

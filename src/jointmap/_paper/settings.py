@@ -123,6 +123,14 @@ class Sky(Section):
         return self
 
 
+class Camera(Section):
+    seed: NonNegativeInt
+    side: Annotated[int, Field(ge=2)]
+    samples: Annotated[int, Field(ge=4000)]
+    source_peak: PositiveFloat
+    faults: str
+
+
 class Paper(Section):
     scans: Annotated[list[Literal["fence", "poles"]], Field(min_length=1)]
     experiment: Experiment
@@ -136,3 +144,4 @@ class Paper(Section):
     gibbs: Gibbs
     bandpowers: Sky
     spectra: Sky
+    camera: Camera

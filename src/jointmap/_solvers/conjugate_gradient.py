@@ -9,6 +9,8 @@ import numpy as np
 from .._base import Array, compiled
 from .._team import Team
 
+_NO_CURVATURE = 1e-13  # along a mode that nothing measures, where a step would only add rounding errors
+
 
 @dataclass(frozen=True)
 class Descent:
@@ -54,7 +56,7 @@ def descend(
                 return Descent(len(steps), True, False, smallest_eigenvalue)
         product = apply(direction)
         curvature = dot(direction, product)
-        if not curvature > 0:
+        if not curvature > _NO_CURVATURE * size:
             break
         steps.append(size / curvature)
         team.sliced(partial(_advance, steps[-1]), solution, residual, direction, product)

@@ -38,7 +38,7 @@ FAULTS = (
     Finder("ground", find_ground, 1),
     Finder("wave plate", find_plate, 1),
     Finder("gains from shared noise", find_shared_gains, 5),
-    Finder("responses", find_responses, 10),
+    Finder("responses", find_responses, 12),
     Finder("changes in time", find_cuts, 1),
 )
 

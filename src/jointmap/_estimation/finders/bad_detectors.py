@@ -19,7 +19,7 @@ from .responses import normalised
 
 _WIDTHS_PIXELS = (1, 3, 9)
 _DECISIVE = 0.12  # the largest error of a response that tells 0 from 1
-_SURE_SIGMA = 5.0
+_SURE_SIGMA, _HINT_SIGMA = 5.0, 3.0
 _BLIND = 0.02  # a response below this is none, however well it is measured
 _QUIET = 0.15  # of the median detector's rms
 _FEW_LEVELS = 8
@@ -41,7 +41,9 @@ def find_bad_detectors(fit: Fit) -> Change | None:
     blind = (sigma < _DECISIVE) & (response < np.maximum(3 * sigma, _BLIND))
     # A detector far quieter than the rest would outweigh them all, so it must show that it sees.
     typical = np.sort(rms)[len(rms) // 2]
-    quiet = (rms < _QUIET * typical) & ~sees & (sees.any() | (rms < 1e-3 * typical) | (levels <= _FEW_LEVELS))
+    hinted = certainty[rms >= _QUIET * typical].max() > _HINT_SIGMA  # with less noise, it would show that sky clearly
+    silent = (rms < 1e-3 * typical) | (levels <= _FEW_LEVELS) | (hinted & (certainty < _HINT_SIGMA))
+    quiet = (rms < _QUIET * typical) & ~sees & (sees.any() | silent)
     # The atmosphere can hide the sky. It is then the best witness: a detector that lacks it must show the sky instead.
     loading = _shared_loadings(fit, owners, len(names))
     blind |= (np.abs(loading) < _UNSHARED) & ~sees

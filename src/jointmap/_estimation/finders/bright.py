@@ -20,15 +20,24 @@ _OUTLIER = 9.0
 _STEEP_SIGMA = 10.0  # a change of the model over two pixels, in units of the white noise
 _MOST_RAISED = 8.0
 _CHANGED_SHARE = 0.1
+_LONG_SAMPLES = 2**21
 
 
 def find_misfit(fit: Fit) -> Change | None:
     design, old = fit.design, fit.state.misfit
     if not design.n_pixels:
         return None
-    crossing = design.samples_per_pixel
-    widths = sorted({max(round(crossing * share), 1) for share in (0.125, 0.5, 1.0)})
-    n = design.n_pixels
+    widths = sorted({max(round(design.samples_per_pixel * share), 1) for share in (0.125, 0.5, 1.0)})
+    # The widest contrasts are the fewest. In long data they show well enough whether there is any misfit.
+    if old is None and design.n_good > _LONG_SAMPLES and not _measure(fit, widths[-1:]).any():
+        return None
+    misfit = _measure(fit, widths)
+    return Change(misfit=misfit, last=True) if _differs(design, misfit, old) else None
+
+
+def _measure(fit: Fit, widths: list[int]) -> Array:
+    design = fit.design
+    n, crossing = design.n_pixels, design.samples_per_pixel
 
     def add(i: int, total: Array) -> None:
         panel = design.panels[i]
@@ -41,6 +50,12 @@ def find_misfit(fit: Fit) -> Change | None:
             value, valid, places = contrasts(panel, rest, width)
             quietest = 100 * fit.quietest[panel.group]
             steps = _model_steps(panel.signal.ravel(), rest.ravel(), places, max(round(crossing), 1), steep)
+            if steps.any():
+                # One scan's interference is a stripe in the map, and so in the residual of the scans that cross it.
+                # Their own data show nothing there, as they would on a source.
+                seen = np.pad(np.abs(contrasts(panel, panel.signal, width).value), ((0, 0), (2, 2)))
+                near = np.max([seen[:, k : k + value.shape[1]] for k in range(5)], axis=0)
+                value = np.clip(value, -near, near)
             _add_excess(value, valid, places, steps, loose, quietest, sky.index, shares, sums)
 
     sums = design.team.accumulate(add, range(len(design.panels)), 4 * n * len(widths)).reshape(-1, n, 4)
@@ -55,9 +70,7 @@ def find_misfit(fit: Fit) -> Change | None:
     if (on_slopes := slope2 > 1e-200).any():
         typical = np.sqrt(misfit[on_slopes]).sum() / np.sqrt(slope2[on_slopes]).sum()
         misfit = np.maximum(misfit, on_slopes * slope2 * typical**2)
-    if misfit.any() and design.interpolates:
-        misfit = _levelled(design, misfit)
-    return Change(misfit=misfit, last=True) if _differs(design, misfit, old) else None
+    return _levelled(design, misfit) if misfit.any() and design.interpolates else misfit
 
 
 def _levelled(design: Design, misfit: Array) -> Array:

@@ -22,11 +22,13 @@ from ..fit import Change, Fit
 from ..response_steps import Step, common_step, own_steps
 
 _WORTH_A_LOOK, _CHANCE = 2e-3, 1e-6
+_CHANCE_WITH_MISFIT = 2e-3  # what is still unfitted on a source also swells the errors that it is judged by
 _SETTLED_SIGMA = 0.6
 # Errors below these cost nothing, and the pixels' own misfit can cause them. In units of 1, and of a pixel.
 _LEAST = {GAIN: 0.005, DELAY: 0.015, EAST: 0.02, NORTH: 0.02, SMEAR: 0.03}
 _LARGEST_STEP = {GAIN: 3.0, DELAY: 1.5, EAST: 1.5, NORTH: 1.5, SMEAR: 1.0}
 _SMALL_DELAY = 0.3  # of the time across a pixel
+_GLARING = 0.05  # of a pixel, which the misfit within pixels does not cause
 _SHRINKING = 0.85
 _FEW_CROSSINGS = 8
 _TERM = {GAIN: "gains", DELAY: "time-constants", EAST: "offsets", NORTH: "offsets"}
@@ -68,8 +70,8 @@ def _allowed(fit: Fit) -> _Wanted:
 def _worth_a_look(fit: Fit, sure: Derivatives, allowed: _Wanted) -> bool:
     """A test that needs no solve, so that clean data stay cheap."""
     terms, design, n = sorted({*allowed.own, *allowed.common} - {SMEAR}), fit.design, len(fit.layout.detectors)
-    if allowed.common and design.n_loose and not _well_crossed(design):
-        return True  # the map itself may have taken up a lag
+    if design.n_loose:
+        return True  # a source that is crossed a few times gives too few votes, and the map may have taken up a lag
 
     def add(i: int, total: Array) -> None:
         weighted = weighted_residual(fit, i).reshape(-1, design.panels[i].length)
@@ -107,9 +109,20 @@ def find_responses(fit: Fit) -> Change | None:
     if SMEAR in common and abs(common[DELAY].value[0]) > _SMALL_DELAY * crossing_s:
         common[SMEAR] = Step.unmeasured(1)  # a delay that is still wrong smears too
 
+    # Where each detector crosses a source a few times, the others' offsets are its errors, until a step has been tried.
+    on_trial = bool(fit.design.n_loose and EAST in own) and (
+        np.median(np.abs([own[EAST].value, own[NORTH].value])) > _GLARING * pixel_arcmin
+        and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
+    )
+
+    fit.offsets_pending = on_trial
+
     def demanded(term: int, *steps: Step) -> bool:
         value, doubt = (np.concatenate([getattr(step, key) for step in steps]) for key in ("value", "doubt"))
-        return beyond_chance((value / doubt) ** 2, _CHANCE) and np.sqrt(np.mean(value**2)) > _LEAST[term] * units[term]
+        if term in (EAST, NORTH) and on_trial:
+            return True
+        chance = _CHANCE_WITH_MISFIT if fit.design.n_loose else _CHANCE
+        return beyond_chance((value / doubt) ** 2, chance) and np.sqrt(np.mean(value**2)) > _LEAST[term] * units[term]
 
     terms = set(findings.terms) - (set() if findings.gains_from_sky else {"gains"})
     terms |= {
@@ -130,9 +143,11 @@ def find_responses(fit: Fit) -> Change | None:
     ]
     # Real detectors differ in ways that no term describes. Steps that stop shrinking only chase those.
     stride = sum(np.sqrt(np.mean(step.value**2)) / units[term] for term, step in [*own.items(), *common.items()])
-    if max(sizes, default=0) < 1 or (terms <= set(findings.terms) and stride > _SHRINKING * fit.last_stride):
+    misfit = 0.0 if fit.state.misfit is None else float(fit.state.misfit.sum())
+    stalled = stride > _SHRINKING * fit.last_stride and misfit >= _SHRINKING * fit.last_misfit
+    if not on_trial and (max(sizes, default=0) < 1 or (terms <= set(findings.terms) and stalled)):
         return None
-    fit.last_stride = stride
+    fit.last_stride, fit.last_misfit = stride, misfit
     own, common = (
         {term: step.limited(_LARGEST_STEP[term] * units[term]) for term, step in steps.items()}
         for steps in (own, common)

@@ -31,9 +31,9 @@ def find_slowest_noise(fit: Fit) -> Change | None:
         for c, own in enumerate(bands):
             k = np.arange(1, own[min(3, len(own) - 1)])
             level = np.exp(np.log(group.level[:, c]).mean(axis=0))[cells.searchsorted(k, "right") - 1]
-            slope = _likeliest_slope(k, power[c, k] * level, dof[c, k])
+            shape = _expected_shape(k, power[c, k] * level, dof[c, k])
             octave = np.log2(np.arange(1, own[1])).astype(int).clip(max=max(int(np.log2(own[1])) - 1, 0))
-            steps = (np.bincount(octave, k[: len(octave)] ** -slope) / np.bincount(octave))[octave]
+            steps = (np.bincount(octave, shape[: len(octave)]) / np.bincount(octave))[octave]
             inside = firsts < own[1]
             factor[c, inside] = steps[firsts[inside] - 1] / steps.mean()
         if np.ptp(factor) > 0:
@@ -41,9 +41,14 @@ def find_slowest_noise(fit: Fit) -> Change | None:
     return None if tuple(groups) == noise.groups else Change(noise=Noise(tuple(groups)))
 
 
-def _likeliest_slope(k: Array, power: Array, dof: Array) -> float:
-    """Of power ~ k^-slope; zero unless a slope is clearly better."""
-    slopes = np.arange(0, 3.01, 0.125)
-    tilts = k ** slopes[:, None]
-    cost = dof.sum() * np.log(tilts @ power + 1e-300) - np.log(tilts) @ dof
-    return float(slopes[cost.argmin()]) if cost[0] - cost.min() > 4 else 0.0
+def _expected_shape(k: Array, power: Array, dof: Array) -> Array:
+    """The posterior mean of a power law in k; flat unless a slope is clearly better.
+
+    The likeliest law would be too low for the few slowest modes as often as too high, and too low costs more.
+    """
+    tilts = k ** np.arange(0, 3.01, 0.125)[:, None]
+    amplitudes = tilts @ power + 1e-300
+    cost = dof.sum() * np.log(amplitudes) - np.log(tilts) @ dof
+    if cost[0] - cost.min() < 4:
+        return np.ones(len(k))
+    return (np.exp((cost.min() - cost) / 2) * amplitudes / amplitudes.max()) @ (1 / tilts)
