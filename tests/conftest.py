@@ -32,7 +32,7 @@ def run(capsys):
 
 @pytest.fixture
 def no_cures(monkeypatch):
-    """The fit without its defences against losing the sky: no screens, loose samples, instrument, binned start or floor."""
+    """The fit without its defences: no screens, loose samples, instrument, binned start or floor."""
     from jointmap._estimation import floors, search, start
 
     monkeypatch.setattr(search, "SCREENS", ())

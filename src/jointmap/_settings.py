@@ -227,7 +227,7 @@ class SpectrumSettings(Settings):
 def keywords_of(
     kind: Callable[_Keywords, _Settings],
 ) -> Callable[[Callable[[_Data, _Settings], _Result]], Callable[Concatenate[_Data, _Keywords], _Result]]:
-    """Publish `job(data, settings)` as `job(data, **keywords)`, with the keywords in its signature and its docstring."""
+    """Publish `job(data, settings)` as `job(data, **keywords)`, with the keywords in its signature and docstring."""
 
     def publish(job: Callable[[_Data, _Settings], _Result]) -> Any:
         signature = inspect.signature(job)

@@ -192,7 +192,8 @@ def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run):
     words = ["map", "tod.npz", "--pixel-size=4", "--no-report", "--no-errors", "--no-checks"]
     run(*words, "--out=m")
     before, whole = contents("m"), jointmap.load_map("m")
-    eager = "import sys, jointmap._results.checkpoint as a, jointmap._cli.main as m; a._WORTH_SAVING_S = 0; m.main(sys.argv[1:])"
+    eager = "import sys, jointmap._results.checkpoint as a, jointmap._cli.main as m;"
+    eager += "a._WORTH_SAVING_S = 0; m.main(sys.argv[1:])"
     with subprocess.Popen([sys.executable, "-c", eager, *words, "--out=m"]) as process:
         checkpoint = Path("m/.jointmap-checkpoint.npz")
         while process.poll() is None and not (

@@ -64,7 +64,7 @@ class SkyModel:
 
 @dataclass
 class GainModel:
-    """One detector's unknowns. The gain and the Galaxy have an amplitude in each interval, and other templates one in all."""
+    """One detector's unknowns. The gain and the Galaxy have an amplitude an interval, other templates one in all."""
 
     streams: list[Timestream]
     segments: list[Segment]

@@ -1,7 +1,8 @@
 """How the fitted sky's samples would change with a detector's gain, delay, pointing and time constant.
 
 The patterns come from the map, never from the noisy data. Each also has a *twin*, which is what the
-residual is multiplied by. It is free of the map's noise, and of the kinks of bilinear pointing, which would bias the fit.
+residual is multiplied by. It is free of the map's noise, and of the kinks of bilinear pointing,
+which would bias the fit.
 """
 
 from functools import cached_property

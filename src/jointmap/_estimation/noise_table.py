@@ -36,7 +36,7 @@ def _known_group(table: NoiseTable, group: Group) -> GroupNoise:
     own -= np.einsum("cdm,emc->edc", loadings**2, modes)
     if own.min() <= 0:
         raise InputError(
-            "the shared modes exceed the spectra of the noise table. If it was edited, remove shared_modes.npz from beside it."
+            "the shared modes exceed the noise table's spectra. If it was edited, remove shared_modes.npz beside it."
         )
     blank = GroupNoise.stationary(edges, len(own), own.shape[1] + modes.shape[1])
     return replace(blank, level=np.concatenate([own, modes], axis=1), loadings=np.ascontiguousarray(loadings))

@@ -147,7 +147,7 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise, given: boo
         warning = (
             f"The whitened residual is not white (chi2 = {chi2:.0f} in {n_bins} frequency bins, variance "
             f"{figures['variance']:.3g}). The noise model does not describe the data, so the error "
-            f"bars are unreliable. {'Leave out --noise.' if given else 'Flag the stretches where the noise is unsteady.'}"
+            f"bars are unreliable. {'Leave out --noise.' if given else 'Flag the stretches of unsteady noise.'}"
         )
     return figures, warning
 

@@ -43,9 +43,10 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
             "that range is missing from the map, or reads low. Observe it with less gain."
         )
     if free := fit.problem.free.described:
+        rival = "the templates" if fit.problem.free.templates else "the lines of the wave plate"
         found.append(
-            f"The data cannot tell {' or '.join(free)} from {'the templates' if fit.problem.free.templates else 'the lines of the wave plate'}. "
-            f"{'They are' if len(free) > 1 else 'It is'} left free, and set to zero in the map. Add scans in which the field has turned."
+            f"The data cannot tell {' or '.join(free)} from {rival}. {'They are' if len(free) > 1 else 'It is'} left "
+            "free, and set to zero in the map. Add scans in which the field has turned."
         )
     if fit.offsets_pending and "offsets" in fit.state.findings.terms:
         found.append(
@@ -72,7 +73,8 @@ def map_notes(fit: Fit) -> list[str]:
         found.append(f"{n_filled:,} samples hold one wild value, which was taken as a mark for missing data.")
     if sky is not None and sky.n_cut:
         found.append(
-            f"{sky.n_cut:,} of {len(sky.pixels) + sky.n_cut:,} pixels were cut: their angles cannot separate I, Q and U."
+            f"{sky.n_cut:,} of {len(sky.pixels) + sky.n_cut:,} pixels were cut: their angles cannot "
+            "separate I, Q and U."
         )
     if sky is not None and sky.polarised is not None and (n := np.count_nonzero(~sky.polarised)):
         found.append(f"{n:,} pixels have I alone: their angles cannot separate Q and U.")

@@ -19,7 +19,7 @@ _WHITE_ITERATIONS = 30
 
 
 def fall_back(fit: Fit, lost: Recoveries, watcher: Watcher) -> Recoveries:
-    """Refit with ever flatter weights, until the map keeps its signal. If none does, the fit that keeps most is taken."""
+    """Refit with ever flatter weights, until the map keeps its signal. If none does, take the one that keeps most."""
     solver, misfit = fit.solver, fit.state.misfit
     tried = [(lost, fit.noise, fit.step, misfit, solver.solution[: fit.design.n_shared].copy())]
     if misfit is not None:  # weights that depend on the sky can bias it too
@@ -49,7 +49,7 @@ def fall_back(fit: Fit, lost: Recoveries, watcher: Watcher) -> Recoveries:
 
 
 def _with_median_detector(fit: Fit, noise: Noise, number: int) -> GroupNoise:
-    """One shared mode, the median detector, that all see alike. No difference between detectors is then free of the sky."""
+    """One shared mode, the median detector, that all see alike. No difference between them is then free of sky."""
     group, system = noise.groups[number], fit.solver.system(noise)
     if group.n_detectors < 3:
         return group

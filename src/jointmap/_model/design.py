@@ -164,7 +164,8 @@ class Design:
     hits: Array | None = None  # of each pixel
     coarse: Block | None = None  # smooth maps: interpolation from a coarse grid to the pixels
     directions: Callable[[], Array] | None = None  # of the pixels, as unit vectors
-    # For each panel, (rows, slots): the templates that each row has, or -1. The first `n_kinds` slots mean the same in all.
+    # For each panel, (rows, slots): the templates that each row has, or -1. The first `n_kinds` slots mean the
+    # same in all.
     template_slots: list[Array] | None = None
     n_kinds: int = 0
     template_prior: Array | None = None  # (2, templates): each one's centre and weight

@@ -164,7 +164,7 @@ def lay_out(
 
 
 def _moments(segments: list[Segment]) -> dict[float, float]:
-    """For each start, the earliest within one sample before it. Channels that are read in turn count as simultaneous."""
+    """For each start, the earliest within one sample before it. Channels read in turn count as simultaneous."""
     moments, first = {}, -np.inf
     for start_s, rate_hz in sorted({(segment.start_s, segment.rate_hz) for segment in segments}):
         moments[start_s] = first = first if (start_s - first) * rate_hz < 0.999 else start_s

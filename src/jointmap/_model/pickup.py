@@ -98,7 +98,7 @@ def jump_block(sheet: Sheet, rows: list[list[tuple[int, int]]], start: int) -> B
 
 
 def remove_plate_lines(layout: Layout, panels: list[Panel], blocks: list[Block], orders: int) -> None:
-    """Subtract a first fit of the lines from the signal, in place. They may dwarf the noise, and would mislead every finder.
+    """Subtract a first fit of the lines from the signal, in place. They would mislead every finder.
 
     The fit is to the steps between samples, which hold little slow noise. The solve fits what is left.
     """

@@ -32,7 +32,7 @@ def _around_source(result: MapResult, peak: float) -> tuple[Array, Array, Array]
 
 
 def photometry(result: MapResult, peak: float) -> tuple[float, float, float]:
-    """The source's peak and flux over the truth's, and the rms of a pixel less its four neighbours in a ring around it."""
+    """The source's peak and flux over the truth's, and the rms of a pixel less its four neighbours nearby."""
     truth, error, distance = _around_source(result, peak)
     rough = error - sum(np.roll(error, step, axis) for step in (1, -1) for axis in (0, 1)) / 4
     ring = (distance > _RING_PIXELS[0]) & (distance < _RING_PIXELS[1])

@@ -102,7 +102,7 @@ class MatrixFreeSolver:
         self.start_from(binned)
 
     def redesign(self, design: Design) -> None:
-        """Go on with other gaps or loose samples in the same panels, from the same noise residual where that is known."""
+        """Go on with other gaps or loose samples in the same panels, from the same noise residual where known."""
         old, n = self.design, design.n_shared
 
         def carried(solution: Array) -> Array:

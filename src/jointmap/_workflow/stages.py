@@ -37,7 +37,7 @@ def _logged(job: Any) -> Iterator[None]:
 
 
 def describe_call(function: Callable[..., Any], settings: Paper) -> dict[str, Any]:
-    """What a job runs: it reruns when this changes. A parameter whose type is a section of the settings gets that section."""
+    """What a job runs: it reruns when this changes. A parameter named and typed as a settings section gets it."""
     sections = {
         name
         for name, kind in function.__annotations__.items()

@@ -122,7 +122,7 @@ def _shared_loadings(fit: Fit, owners: list[Array], n: int) -> Array:
 
 
 def _responses(fit: Fit, owners: list[Array], n: int) -> tuple[Array, Array, Array, Array]:
-    """Each detector's sign; its response with that sign taken out, over the median one; the error; and its sigmas from 0."""
+    """Each detector's sign; its unsigned response over the median one; the error; and its sigmas from 0."""
     design, signs = fit.design, np.ones(n)
     best, best_sigma, certainty = np.ones(n), np.full(n, np.inf), np.zeros(n)
     for pixels_wide in _WIDTHS_PIXELS:
@@ -195,7 +195,7 @@ def _agreement(fit: Fit, parts: list[Contrasts], owners: list[Array], signs: Arr
 def _compare(
     value: Array, valid: Array, pixels: Array, weight: Array, owners: Array, totals: Array, out: Array, first: bool
 ) -> None:
-    """Each half of a row is one witness. The `first` pass adds up all witnesses, and the second compares each with the rest.
+    """Each half of a row is one witness. The `first` pass adds them up, and the second compares each with the rest.
 
     The rest's squared sky is found from products of different witnesses, so that it holds no noise.
     """

@@ -100,7 +100,7 @@ def _differs(design: Design, new: Array, old: Array | None) -> bool:
 
 @compiled
 def _model_steps(signal: Array, rest: Array, places: Array, reach: int, steep: Array) -> Array:
-    """How much the model changes from `reach` samples before each place to as many after; zero unless that is `steep`."""
+    """The model's change from `reach` samples before each place to as many after; zero unless that is `steep`."""
     steps = np.zeros(places.shape, np.float32)
     for row in range(len(places)):
         for j in range(places.shape[1]):

@@ -26,7 +26,7 @@ _RIDGE = 1e-8  # of the diagonal, for the modes that nothing measures
 
 
 def can_help(design: Design, noise: Noise) -> bool:
-    """Whether the factors are affordable, and the noise is like the model's: nowhere far below its level at high frequency."""
+    """Whether the factors are affordable, and the noise, like the model's, is nowhere far below its white level."""
     if design.team.size > 1 or not design.n_pixels or design.n_good > _MOST_SAMPLES or design.periodic:
         return False
     for group in noise.groups:
