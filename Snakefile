@@ -23,3 +23,7 @@ rule all:
     input:
         rules.figures.input,
         rules.datasets.input,
+
+
+onsuccess:
+    require_convergence()

@@ -1,3 +1,4 @@
+import json
 import re
 import sys
 
@@ -118,6 +119,8 @@ def command_line(command):
         flags = found.flags(command) + [
             f"--gains={path}" for path in gains_made(wildcards, command)
         ]
+        if command == "map" and found.ranks > 1:  # each rank would take one thread
+            flags.append(f"--threads={found.threads}")
         given = (
             [str(out.with_name("map"))]
             if command == "spectrum"
@@ -126,6 +129,17 @@ def command_line(command):
         return ["-m", "jointmap", command, f"--out={out}", *flags, "--", *given]
 
     return words
+
+
+def require_convergence():
+    """A failed job loses its outputs, and with them the mark on its result. So the run fails only at its end."""
+    for name, found in SETTINGS.datasets.items():
+        for command in found.commands:
+            path = Path("results/datasets", name, command, "summary.json")
+            if path.exists() and not json.loads(path.read_bytes())["converged"]:
+                raise WorkflowError(
+                    f"{path.parent} did not converge, and is marked so."
+                )
 
 
 def dataset_memory_mb(wildcards, input):

@@ -32,7 +32,7 @@ rule calibrate_dataset:
         changed=undeclared_inputs("calibrate"),
         code=command_hash(jointmap.calibrate),
     shell:
-        "{params.python:q} {params.words:q} > {log:q} 2>&1"
+        "{params.python:q} {params.words:q} > {log:q} 2>&1 || [ $? = 3 ]"
 
 
 rule map_dataset:
@@ -57,7 +57,7 @@ rule map_dataset:
         changed=undeclared_inputs("map"),
         code=command_hash(jointmap.make_map),
     shell:
-        "{params.python:q} {params.words:q} > {log:q} 2>&1"
+        "{params.python:q} {params.words:q} > {log:q} 2>&1 || [ $? = 3 ]"
 
 
 rule map_dataset_mpi:
@@ -84,7 +84,7 @@ rule map_dataset_mpi:
         changed=undeclared_inputs("map"),
         code=command_hash(jointmap.make_map),
     shell:
-        "{resources.mpi} -n {resources.tasks} {params.python:q} {params.words:q} > {log:q} 2>&1"
+        "{resources.mpi} -n {resources.tasks} {params.python:q} {params.words:q} > {log:q} 2>&1 || [ $? = 3 ]"
 
 
 rule spectrum_dataset:
@@ -107,4 +107,4 @@ rule spectrum_dataset:
         words=command_line("spectrum"),
         code=command_hash(jointmap.estimate_spectrum),
     shell:
-        "{params.python:q} {params.words:q} > {log:q} 2>&1"
+        "{params.python:q} {params.words:q} > {log:q} 2>&1 || [ $? = 3 ]"

@@ -41,7 +41,11 @@ def test_links_and_flags_exist(page):
     text = page.read_text()
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    known = {flag for command in ("map", "calibrate", "spectrum", "simulate", "paper") for flag in flags_of(command)}
+    known = {
+        flag
+        for command in ("map", "inspect", "calibrate", "spectrum", "simulate", "paper")
+        for flag in flags_of(command)
+    }
     assert set(re.findall(r"`--([\w-]+)", text)) <= known
 
 

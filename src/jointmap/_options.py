@@ -46,15 +46,21 @@ def _add_settings(parser: argparse.ArgumentParser, kind: type[Settings]) -> None
 
 
 def _add_timestream_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("input and output").add_argument
-    add("files", nargs="+", metavar="FILE", help="tables, TOAST or litebird_sim files, or folders")
+    _add_reader_flags(parser)
+    add = parser.add_argument_group("output").add_argument
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_reader_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("files", nargs="+", metavar="FILE", help="tables, TOAST or litebird_sim files, or folders")
     add(
         "--columns",
         action="append",
         metavar="ROLE=NAME,...",
-        help="columns not named as their role: signal (may repeat), time, lon, lat, theta, phi, "
-        "pixel, psi, az, el, hwp, flag, good, detector, segment, dipole, vx, vy, vz",
+        help="columns not named as their role: signal (may repeat), time, date, lon, lat, theta, phi, "
+        "pixel, psi, az, el, hwp, flag, good, detector, segment, dipole, vx, vy, vz. NAME[UNIT] states a unit",
     )
     add("--sample-rate", dest="sample_rate_hz", type=float, metavar="HZ", help="for data without times (default 1)")
     add("--frame", choices=("galactic", "equatorial", "ecliptic"), help="the pointing's frame")
@@ -66,7 +72,11 @@ def _add_timestream_flags(parser: argparse.ArgumentParser) -> None:
         help="also fit this column's amplitude; may repeat",
     )
     add("--flag-mask", type=int, metavar="BITS", help="the flag bits that count in TOAST and litebird_sim files")
-    add("--quiet", action="store_true", help="print only warnings and errors")
+    add(
+        "--cells",
+        choices=("detectors", "samples"),
+        help="what a row of a 2-d signal holds; by default the pointing tells",
+    )
 
 
 def _add_map(parser: argparse.ArgumentParser) -> None:
@@ -118,6 +128,7 @@ def _add_paper(parser: argparse.ArgumentParser) -> None:
 
 _COMMANDS = {
     "map": ("make a map and its noise spectrum from timestreams", _add_map),
+    "inspect": ("show what would be read from timestreams, and a pixel size to try", _add_reader_flags),
     "calibrate": ("fit detector gains to the CMB dipole", _add_calibrate),
     "spectrum": ("estimate a map's angular power spectrum and Wiener map", _add_spectrum),
     "simulate": ("write a simulated timestream", _add_simulate),

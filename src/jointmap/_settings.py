@@ -200,6 +200,8 @@ class CalibrationSettings(FitSettings):
     galaxy: Array | PathName | None = option(
         None, "A template of the Galaxy, given as the mask is", "galaxy MAP.fits", file=True
     )
+    mask_column: str | None = option(None, "The mask's column, in a file of several", "mask-column NAME")
+    galaxy_column: str | None = option(None, "Likewise for the Galaxy", "galaxy-column NAME")
     galaxy_amplitude: str = option(
         "free", "Its own, or the same as the dipole's; the map is then in K unless its header gives mK or uK",
         "galaxy-amplitude", choices=("free", "same"),

@@ -17,6 +17,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _SLICE_ROWS = 2**18  # long enough to be worth waking a thread for
+_MESSAGE_NUMBERS = 2**26  # before MPI 4, a message must stay under 2 GiB
 _CHEAP_SUM = 2**16  # zeroing and adding this many numbers is slight beside one item's work
 
 
@@ -167,8 +168,10 @@ class Team:
         """The sum over ranks."""
         if self.size == 1:
             return values
-        total = np.empty_like(values)
-        self.comm.Allreduce(np.ascontiguousarray(values), total)
+        own, total = np.ascontiguousarray(values).reshape(-1), np.empty(values.shape, values.dtype)
+        for first in range(0, len(own), _MESSAGE_NUMBERS):
+            piece = slice(first, first + _MESSAGE_NUMBERS)
+            self.comm.Allreduce(own[piece], total.reshape(-1)[piece])
         return total
 
     def total(self, value: float) -> float:
@@ -178,4 +181,6 @@ class Team:
         """Every rank's items, on every rank."""
         if self.size == 1:
             return items
-        return [item for part in self.comm.allgather(items) for item in part]
+        from mpi4py.util.pkl5 import Intracomm  # its messages may be of any size
+
+        return [item for part in Intracomm(self.comm).allgather(items) for item in part]

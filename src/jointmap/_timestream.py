@@ -61,6 +61,7 @@ class Timestream:
         sample_rate_hz: The rate when there are no times; 1 Hz if neither is given.
         lon_deg, lat_deg: The pointing.
         pixel: The pointing as an index instead: HEALPix RING if an nside is given, else any label.
+        pixel_nside, pixel_nested: The nside of that index, where it is known, and whether it is NESTED instead.
         psi_rad: The angle in d = I + efficiency (Q cos 2 psi + U sin 2 psi), wave plate included,
             from south towards east (the HEALPix convention).
         pol_efficiency: The efficiency in that formula.
@@ -77,6 +78,7 @@ class Timestream:
         absolute_time: Whether `time_s` is Unix time.
         source: Where the samples came from, for messages.
         warnings: What the reader had to assume. Results repeat these.
+        notes: What it converted or passed over. Likewise.
     """
 
     signal: Column
@@ -85,6 +87,8 @@ class Timestream:
     lon_deg: Column = field(default=None, kw_only=True)
     lat_deg: Column = field(default=None, kw_only=True)
     pixel: Column = field(default=None, kw_only=True)
+    pixel_nside: int | None = field(default=None, kw_only=True)
+    pixel_nested: bool = field(default=False, kw_only=True)
     psi_rad: Column = field(default=None, kw_only=True)
     pol_efficiency: float = field(default=1.0, kw_only=True)
     flag: Column = field(default=None, kw_only=True)
@@ -101,6 +105,7 @@ class Timestream:
     absolute_time: bool = field(default=False, kw_only=True)
     source: str = field(default="", kw_only=True)
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in _COLUMNS:
@@ -142,6 +147,10 @@ def as_timestreams(data: Any) -> list[Timestream]:
 
 def reader_warnings(streams: list[Timestream]) -> list[str]:
     return list(dict.fromkeys(warning for stream in streams for warning in stream.warnings))
+
+
+def reader_notes(streams: list[Timestream]) -> list[str]:
+    return list(dict.fromkeys(note for stream in streams for note in stream.notes))
 
 
 def common_value(streams: list[Timestream], attribute: str) -> Any:

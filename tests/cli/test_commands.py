@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import healpy as hp
 import numpy as np
@@ -332,3 +333,11 @@ def test_help_imports_nothing_heavy():
     )
     assert "--pixel-size" in done.stdout
     assert not re.search("numpy|numba|astropy", done.stderr)
+
+
+def test_copies_that_cannot_reach_each_other_refuse_to_do_one_job_twice(run, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setitem(sys.modules, "mpi4py", SimpleNamespace(MPI=SimpleNamespace(COMM_WORLD=SimpleNamespace(size=1))))
+    status, printed = run("map", "tod.csv", "--out=m")
+    assert status == 2
+    assert "SLURM_STEP_NUM_TASKS" in printed

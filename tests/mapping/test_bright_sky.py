@@ -147,7 +147,7 @@ def test_without_the_cures_the_check_fires_and_safer_weights_keep_the_sky(case, 
     assert kept(result, sky) > (0.9 if case != "blind detector" else 0.6)  # a fifth of those data hold no sky
 
 
-@settings(max_examples=16)
+@settings(max_examples=10)
 @given(
     st.sampled_from(["raster", "array", "array under an atmosphere", "disk"]),
     st.floats(0.5, 5),

@@ -1,15 +1,20 @@
 """Small files that TOAST and litebird_sim wrote, by the scripts beside them."""
 
+import gzip
+import json
 import shutil
 
 import h5py
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.coordinates import get_body_barycentric_posvel
+from astropy.time import Time
 from support import ROOT
 
 from jointmap import InputError, read_timestreams
 from jointmap._sky.dipole import Dipole
+from jointmap._sky.sphere import rotation
 
 FOLDER = ROOT / "tests/data/peers"
 SKY = np.random.default_rng(0).normal(size=(3, 12 * 16**2))
@@ -77,3 +82,53 @@ def test_the_dipole_is_litebirds_but_for_the_spacecrafts_own_orbit():
         rows = slice(0, len(stream.signal))
         assert np.abs(Dipole().seen_by(stream, rows) - stream.signal[:]).max() < 5e-6
         assert np.abs(Dipole(orbital=False).seen_by(stream, rows) - stream.signal[:]).max() > 1e-4
+
+
+@pytest.fixture
+def edited(tmp_path):
+    def edit(name):
+        shutil.copy(FOLDER / name, tmp_path / "a")
+        return h5py.File(tmp_path / "a", "r+")
+
+    return edit
+
+
+def test_toast_variants_that_are_read(edited, tmp_path):
+    with edited("toast-ground-0.h5") as file:
+        signal, packed = file["detdata/signal"][()], [gzip.compress(row.tobytes()) for row in file["detdata/signal"]]
+        del file["detdata/signal"], file["instrument"].attrs["site_lat_deg"]
+        file["detdata/signal/compressed"] = np.frombuffer(b"".join(packed), "u1")
+        file["detdata/signal/compressed"].attrs.update(units="mK", dtype="float64", comp_type="gzip")
+        file["detdata/signal/ranges"] = [[0, len(packed[0])], [len(packed[0]), len(b"".join(packed))]]
+        file.move("shared/times", "shared/clock")
+        file["intervals"].attrs["times"] = "clock"
+        earth = get_body_barycentric_posvel("earth", Time("2024-07-01"))
+        for name, vector in zip(("position", "velocity"), earth, strict=True):
+            file["shared"][name][:] = rotation("equatorial", "galactic") @ vector.xyz.value
+    streams = read_timestreams(tmp_path / "a")
+    np.testing.assert_array_equal([stream.signal[:] for stream in streams], signal)
+    assert (streams[0].unit, streams[0].frame) == ("mK", "galactic")
+
+
+def test_toast_variants_that_are_refused(edited, tmp_path):
+    with edited("toast-ground-hwp-0.h5") as file:
+        file["detdata/weights"] = np.ones((*file["detdata/signal"].shape, 3))
+    with pytest.raises(InputError, match="not one value a sample"):
+        read_timestreams(tmp_path / "a", templates=["weights"])
+    with edited("toast-ground-hwp-0.h5") as file:
+        file.attrs["observation_detectors"] = '["demod0_A", "demod4r_A"]'
+    with pytest.raises(InputError, match="is demodulated"):
+        read_timestreams(tmp_path / "a")
+
+
+def test_litebird_components_add_up_and_unnamed_detectors_keep_their_numbers(edited, tmp_path):
+    with edited("litebird-hwp-stored-0.h5") as file:
+        detectors = [d | {"name": "", "mueller_hwp": [[1]]} for d in json.loads(file["tod"].attrs["detectors"])]
+        file["tod"].attrs.update(detectors=json.dumps(detectors), units="MJy_over_sr")
+        file.copy("tod", "more")
+        file.attrs["det_idx"] = json.dumps([7 + i for i in range(len(detectors))])
+    one, both = (read_timestreams(tmp_path / "a", columns=names)[0] for names in (None, "signal=tod,signal=more"))
+    np.testing.assert_array_equal(both.signal[:], 2 * one.signal[:])
+    assert (one.detector, one.unit) == ("7", "MJy/sr")
+    assert "'more'" in one.notes[0]
+    assert any("not ideal" in warning for warning in one.warnings)

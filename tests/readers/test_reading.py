@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jointmap import InputError, read_timestreams
-from jointmap._readers import binary
+from jointmap._readers import stored
 from jointmap._readers.tables import read_d_ell, read_noise
 from jointmap._readers.text import read_text
 
@@ -156,7 +156,7 @@ WRITERS = {
 @pytest.mark.parametrize("in_pieces", [False, True])
 def test_binary_formats_whole_and_truncated(kind, in_pieces, tmp_path, monkeypatch):
     if in_pieces:
-        monkeypatch.setattr(binary, "_SMALL_ROWS", 1)
+        monkeypatch.setattr(stored, "SMALL_ROWS", 1)
     WRITERS[kind](path := tmp_path / "no suffix")
     stream = assert_is_the_truth(path)
     np.testing.assert_allclose(stream.signal[5:9], TRUTH["signal"][5:9])

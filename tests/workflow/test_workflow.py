@@ -105,6 +105,20 @@ def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
         source.write_text(text)
 
 
+def test_a_dataset_that_does_not_converge_fails_the_run_and_keeps_its_mark(checkout):
+    job = {"files": "*.csv", "map": {"nside": 4, "no_report": True, "max_iterations": 1, "estimator": "joint"}}
+    (checkout / "other.yaml").write_text(yaml.safe_dump({"datasets": {"hasty": job}}))
+    options = snakemake(checkout)
+    done = subprocess.run(
+        **options | {"args": [*options["args"][:3], "datasets", "--configfile", "other.yaml"]},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode
+    assert "did not converge" in done.stdout + done.stderr
+    assert not load_map(checkout / "results/datasets/hasty/map").converged
+
+
 def test_a_rule_that_names_no_real_function_fails_at_once(checkout):
     text = (rules := checkout / "rules/paper.smk").read_text()
     rules.write_text(text.replace("scan_circle", "scan_cirlce"))

@@ -19,7 +19,7 @@ from .._results.summary import Summary
 from .._settings import CalibrationSettings, PathName, keywords_of
 from .._sky.dipole import Dipole
 from .._team import Team
-from .._timestream import Timestream, as_timestreams, reader_warnings
+from .._timestream import Timestream, as_timestreams, reader_notes, reader_warnings
 from .._units import factor
 from .anisotropy import PLATEAU_D_ELL_UK2
 from .design import GainModel, SkyModel
@@ -57,12 +57,7 @@ def calibrate(data: Timestream | Iterable[Timestream], settings: CalibrationSett
         raise InputError("the segment method assumes white noise, and cannot count the CMB")
     team, streams = Team(settings.threads), as_timestreams(data)
     require_room(streams, team, 64)
-    sky, warnings = _sky_model(
-        Dipole(settings.solar_dipole, settings.orbital_dipole),
-        settings.mask,
-        settings.galaxy,
-        settings.galaxy_amplitude,
-    )
+    sky, warnings = _sky_model(Dipole(settings.solar_dipole, settings.orbital_dipole), settings)
     d_ell = PLATEAU_D_ELL_UK2 if cmb_spectrum is None else cmb_spectrum
     d_ell_uk2 = d_ell if isinstance(d_ell, np.ndarray) else read_d_ell(d_ell)
     warnings = [*reader_warnings(streams), *warnings]
@@ -91,6 +86,7 @@ def calibrate(data: Timestream | Iterable[Timestream], settings: CalibrationSett
         command="calibrate",
         converged=all(part.converged for part in solved),
         warnings=list(dict.fromkeys(warnings)),
+        notes=reader_notes(streams),
         iterations=max(part.iterations for part in solved),
         dipole=sorted({sky.dipole.describe(stream) for stream in streams}),
         detectors={name: part.details for name, part in zip(fits, solved, strict=True)},
@@ -105,12 +101,17 @@ def calibrate(data: Timestream | Iterable[Timestream], settings: CalibrationSett
     )
 
 
-def _sky_model(
-    dipole: Dipole, mask: Array | PathName | None, galaxy: Array | PathName | None, amplitude: str
-) -> tuple[SkyModel, list[str]]:
+def _sky_map(given: Array | PathName | None, column: str | None, option: str) -> SkyMap | None:
+    if given is None:
+        return None
+    return SkyMap(given.astype(float)) if isinstance(given, np.ndarray) else read_sky_map(given, column, option)
+
+
+def _sky_model(dipole: Dipole, settings: CalibrationSettings) -> tuple[SkyModel, list[str]]:
+    galaxy, amplitude = settings.galaxy, settings.galaxy_amplitude
     maps = [
-        None if given is None else SkyMap(given.astype(float)) if isinstance(given, np.ndarray) else read_sky_map(given)
-        for given in (mask, galaxy)
+        _sky_map(settings.mask, settings.mask_column, "--mask-column"),
+        _sky_map(galaxy, settings.galaxy_column, "--galaxy-column"),
     ]
     warnings = [text for sky in maps if sky for text in sky.assumptions]
     sky = SkyModel(dipole, maps[0], maps[1])

@@ -12,13 +12,14 @@ from typing import Any
 import jointmap
 
 from .._errors import InputError
-from .._readers.files import expand, sha256
+from .._readers.files import sha256
+from .._readers.folders import expand
 from .._results.atomic import SUMMARY, check_destination
 from .._settings import CalibrationSettings, MapSettings, file_options
 from .._team import Team
 from . import terminal
 
-_READER_OPTIONS = ("columns", "sample_rate_hz", "frame", "templates", "flag_mask")
+_READER_OPTIONS = ("columns", "sample_rate_hz", "frame", "templates", "flag_mask", "cells")
 _CHECKPOINT = ".jointmap-checkpoint.npz"
 _ALWAYS_CHECKED_SAMPLES = 2**20
 
@@ -64,15 +65,30 @@ class _Run:
 
 
 def _input_paths(options: dict[str, Any], *others: str) -> tuple[list[Path], list[Path]]:
-    """The timestream files; and those with every other file that the command reads."""
-    files = expand(options.pop("files"))
-    return files, [*files, *expand([options[name] for name in others if name in options])]
+    """The timestreams' files and folders as given; and every file that the command reads."""
+    given = [Path(name) for name in options.pop("files")]
+    return given, [*expand(given), *expand([options[name] for name in others if name in options])]
+
+
+def _reader_options(options: dict[str, Any]) -> dict[str, Any]:
+    reader = {name: options.pop(name) for name in _READER_OPTIONS if name in options}
+    return reader | {"columns": ",".join(reader.get("columns", []))}
 
 
 def _read(files: list[Path], options: dict[str, Any]) -> list[Any]:
-    reader = {name: options.pop(name) for name in _READER_OPTIONS if name in options}
-    columns = ",".join(reader.pop("columns", []))
-    return jointmap.read_timestreams(files, columns=columns, **reader)
+    return jointmap.read_timestreams(files, **_reader_options(options))
+
+
+def _inspect(options: dict[str, Any]) -> int:
+    from .._readers.timestreams import read_parts
+    from .._timestream import reader_notes, reader_warnings
+    from .inspection import describe_parts
+
+    parts = read_parts(options["files"], **_reader_options(options))
+    streams = [stream for part in parts for stream in part.streams]
+    notes = [f"note: {note}" for note in reader_notes(streams)]
+    terminal.announce([*describe_parts(parts), *notes], reader_warnings(streams))
+    return 0
 
 
 def _map(options: dict[str, Any], comm: Any) -> int:
@@ -98,7 +114,8 @@ def _calibrate(options: dict[str, Any]) -> int:
     streams = _read(files, options)
     with terminal.progress_bar(run.quiet) as progress:
         result = jointmap.calibrate(streams, **options, progress=progress)
-    return run.finish(result, [f"Dipole: {'; '.join(result.summary['dipole'])}", *terminal.tabulate(result.gains)])
+    lines = [f"Dipole: {'; '.join(result.summary['dipole'])}", *terminal.tabulate(result.gains)]
+    return run.finish(result, lines + [f"note: {note}" for note in result.notes])
 
 
 def _spectrum(options: dict[str, Any]) -> int:
@@ -152,4 +169,11 @@ def run(options: dict[str, Any], comm: Any) -> int:
         return _map(options, comm)
     if comm is not None and comm.rank > 0:  # only map-making is spread over ranks
         return 0
-    return {"calibrate": _calibrate, "spectrum": _spectrum, "simulate": _simulate, "paper": _paper}[command](options)
+    others = {
+        "calibrate": _calibrate,
+        "spectrum": _spectrum,
+        "simulate": _simulate,
+        "inspect": _inspect,
+        "paper": _paper,
+    }
+    return others[command](options)

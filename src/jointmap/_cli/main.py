@@ -8,13 +8,21 @@ from typing import Any
 
 from .._options import UsageError, build_parser
 
-_MPI_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_MPI_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_MPI_RANK_VARIABLES = (
+    "PMIX_RANK",
+    "PMI_RANK",
+    "PMI_ID",
+    "PALS_RANKID",
+    "ALPS_APP_PE",
+)  # of launchers that give no size
 
 
 def _communicator() -> Any:
     """MPI's world, if a launcher started several copies of this command."""
-    launched = any(os.environ.get(name, "1") != "1" for name in _MPI_SIZE_VARIABLES)
-    if not launched and "PMIX_RANK" not in os.environ:
+    launched = [name for name in _MPI_SIZE_VARIABLES if os.environ.get(name, "1") != "1"]
+    launched += [name for name in _MPI_RANK_VARIABLES if os.environ.get(name, "0") != "0"]
+    if not launched and not any(name in os.environ for name in _MPI_RANK_VARIABLES):
         return None
     from .._errors import InputError
 
@@ -25,7 +33,10 @@ def _communicator() -> Any:
             return None
         raise InputError("running under MPI needs mpi4py and an MPI library: pip install mpi4py") from None
     if launched and MPI.COMM_WORLD.size == 1:
-        raise InputError("mpi4py does not see the other ranks: it uses another MPI than this mpiexec")
+        raise InputError(
+            f"{launched[0]} says that several copies were started, but mpi4py does not see the other ranks: it uses "
+            "another MPI than the launcher. If each copy has a job of its own, unset that variable."
+        )
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
 
 

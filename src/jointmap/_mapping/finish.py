@@ -18,7 +18,7 @@ from .._results.summary import Summary
 from .._settings import TERMS, MapSettings, Progress
 from .._sky.pixelization import Labels
 from .._team import Team
-from .._timestream import common_value, reader_warnings
+from .._timestream import common_value, reader_notes, reader_warnings
 from .._units import factor
 from .assembly import Survey
 from .checking import Checked
@@ -75,7 +75,7 @@ def finish(
         command="map",
         converged=converged(fit),
         warnings=[*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings],
-        notes=[*map_notes(fit), *knee_notes([] if fit.noiseless else knees)],
+        notes=[*reader_notes(survey.streams), *map_notes(fit), *knee_notes([] if fit.noiseless else knees)],
         settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
         iterations=len(fit.state.history),
         resumed_from_iteration=fit.resumed_from,

@@ -33,4 +33,5 @@ class Findings:
             key: tuple(map(tuple, values[key])) for key in ("cuts", "spikes", "jumps", "near_jumps")
         }
         responses = {name: Response(**fields) for name, fields in values["responses"].items()}
-        return cls(**values | places | {"responses": responses})
+        places["responses"] = responses
+        return cls(**values | places)

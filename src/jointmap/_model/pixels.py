@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import ducc0
 import numpy as np
 
 from .._base import Array
@@ -36,7 +37,11 @@ def nearest_pixels(stream: Timestream, rows: slice | Array, pixelization: Pixeli
         given = _pixel_column(stream, rows, 2.0**53)
         return np.where(given < 0, NO_POINTING, pixelization.labels.searchsorted(given))
     if stream.lon_deg is None:
-        return _pixel_column(stream, rows, pixelization.shape[0])
+        given = _pixel_column(stream, rows, pixelization.shape[0])
+        if stream.pixel_nested and isinstance(pixelization, Healpix):
+            nested = ducc0.healpix.Healpix_Base(pixelization.nside, "NEST")
+            return np.where(given < 0, NO_POINTING, nested.nest2ring(np.maximum(given, 0)))
+        return given
     lon, lat, missing = coordinates_deg(stream, rows)
     pixels = pixelization.nearest(lon, lat)
     return pixels if missing is None else np.where(missing, NO_POINTING, pixels)
@@ -50,6 +55,10 @@ def choose_pixelization(
             raise InputError(f"{stream.name} has no pointing: lon and lat, theta and phi, or pixel")
         if stream.lon_deg is None and pixel_arcmin is not None:
             raise InputError(f"{stream.name}: a pixel size needs coordinates, not a pixel column")
+        if stream.lon_deg is None and nside is not None and stream.pixel_nside not in (None, nside):
+            raise InputError(f"{stream.name}: its pixel numbers are for nside {stream.pixel_nside}, not {nside}")
+        if stream.lon_deg is None and stream.pixel_nested and nside and nside & (nside - 1):
+            raise InputError(f"{stream.name}: NESTED pixel numbers need an nside that is a power of two, not {nside}")
         if stream.pixel is None and nside is None and pixel_arcmin is None:
             raise InputError("choose the pixels: --nside N for HEALPix, or --pixel-size ARCMIN")
     if nside is not None:

@@ -37,7 +37,7 @@ def photometry(result: MapResult, peak: float) -> tuple[float, float, float]:
     rough = error - sum(np.roll(error, step, axis) for step in (1, -1) for axis in (0, 1)) / 4
     ring = (distance > _RING_PIXELS[0]) & (distance < _RING_PIXELS[1])
     flux = 1 + error[distance <= _APERTURE_PIXELS].sum() / truth.sum()
-    return 1 + error.flat[truth.argmax()] / truth.max(), flux, np.nanstd(rough[ring])
+    return 1 + error.flat[truth.argmax()] / truth.max(), flux, float(np.nanstd(rough[ring]))
 
 
 def map_camera(camera: Camera) -> Results:

@@ -1,6 +1,7 @@
-"""Numbers and dates, as people and programs write them."""
+"""Numbers and angles, as people and programs write them."""
 
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,13 +16,31 @@ _MISSING = {
 _TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 _NUMBER = re.compile(r"[+\-\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed]?[+\-\u2212]?\d+)?|inf(inity)?|nan)", re.I)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[,.' \xa0\u202f])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
-ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d?:\d\d.*)?")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE = (
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?(?:/\d\d?/|-\d\d?-|\.\d\d?\.)(?:\d{{4}}|\d\d)"
+    rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
+)
+_DATE_AND_TIME = re.compile(
+    rf"(?:{DATE})(?:(?:T|,? +)\d\d?:\d\d[\d:.,]*(?: ?[AP]M)?(?: ?(?:Z|UTC|GMT|[+-][\d:]+))?)?", re.I
+)
+# A time of day, or an angle in sixtieths.
+_SIXTIETHS = re.compile(
+    r"[+\-\u2212]?\d+(?:[:hd°] ?\d\d?(?:[:m'\u2032] ?\d\d?)?| \d\d \d\d)(?:[.,]\d*)?"
+    r"[ms'\"\u2032\u2033]{0,2}(?: ?[AP]M|Z)?"
+)
+
+
+def is_text_value(cell: str) -> bool:
+    """Whether it is a date, a time of day or a sexagesimal angle."""
+    cell = cell.strip()
+    return not _NUMBER.fullmatch(cell) and bool(_DATE_AND_TIME.fullmatch(cell) or _SIXTIETHS.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell belongs to a row of data, not to a header."""
     cell = cell.strip()
-    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell) or ISO_DATE.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell)) or is_text_value(cell)
 
 
 def is_missing(cell: str) -> bool:
@@ -71,21 +90,24 @@ def parse_numbers(
             values[i] = float(text)
         except ValueError:
             place = f"line {lines[i]}" if lines else f"row {i + 1}"
-            hint = ". Dates must be ISO 8601, as 2024-03-01T12:00:00" * bool(re.search(r"\d:\d", cell))
-            raise InputError(f"{where}, {place}: {cell!r} is not a number{hint}") from None
+            raise InputError(f"{where}, {place}: {cell!r} is not a number") from None
     return values
 
 
-def parse_dates(cells: Array, where: str) -> Array:
-    """ISO 8601 dates as Unix seconds. Those with no zone are UTC."""
-    import pandas as pd
+def parse_sexagesimal(cells: Array, where: str, in_hours: bool) -> Array:
+    """In degrees. `in_hours` holds for cells that do not say, with an h or a d, which they are in."""
+    from astropy.coordinates import Angle
 
-    if cells.dtype.kind == "M":
-        dates = pd.to_datetime(cells, utc=True)
-    else:
-        texts = [cell.replace(",", ".").replace("/", "-") for cell in cells.tolist()]
-        dates = pd.to_datetime(texts, utc=True, format="ISO8601", errors="coerce")
-        for row in np.flatnonzero(dates.isna()):
-            if texts[row].lower() not in _MISSING:
-                raise InputError(f"{where}, row {row + 1}: {str(cells[row])!r} is not an ISO date")
-    return np.asarray((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(seconds=1), dtype=float)
+    def degrees(cell: str) -> float:
+        text = cell.replace(",", ".").replace("\u2212", "-").replace("''", '"')
+        try:
+            if is_missing(cell):
+                return np.nan
+            return float(Angle(text, "hourangle" if in_hours and not re.search("[d°]", text) else "deg").deg)
+        except ValueError:
+            raise InputError(f"{where}, row {np.argmax(cells == cell) + 1}: {cell!r} is not an angle") from None
+
+    distinct, index = np.unique(cells, return_inverse=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # seconds that were rounded up to 60
+        return np.array([degrees(cell) for cell in distinct.tolist()])[index]

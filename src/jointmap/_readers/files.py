@@ -4,46 +4,45 @@ import bz2
 import gzip
 import hashlib
 import lzma
+import re
 import zipfile
 import zlib
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from os import PathLike
 from pathlib import Path
 
 from .._errors import InputError
 from .._settings import PathName
-from .binary import read_fits, read_hdf5, read_npy, read_npz
+from .extras import read_parquet, read_workbook
+from .fits_tables import read_fits
+from .hdf5 import has_signature, read_hdf5
+from .netcdf import read_classic_netcdf
+from .numpy_files import read_npy, read_npz
+from .parts import best_part
 from .table import Table
 from .text import read_text
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _HASHED_BYTES = 2**22
-_DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
-_DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".ecsv", ".fits", ".fit", ".h5", ".hdf5", ".hdf", ".npz", ".npy"}
-
-
-def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
-    """The files, and the data files under the folders, each once and in a fixed order."""
-    found: dict[Path, Path] = {}
-    for path in map(Path, [paths] if isinstance(paths, (str, PathLike)) else paths):
-        if not path.exists():
-            raise InputError(f"{path} does not exist")
-        files = list(_data_files(path)) if path.is_dir() else [path]
-        if not files:
-            raise InputError(f"the folder {path} has no data files ({', '.join(sorted(_DATA_SUFFIXES))})")
-        found.update({file.resolve(): file for file in files})
-    return [found[key] for key in sorted(found)]
-
-
-def _data_files(folder: Path) -> Iterator[Path]:
-    for path in folder.iterdir():
-        if path.name.lower().startswith((".", "~$", "readme", "licen")):
-            continue
-        if path.is_dir() and not (path / "summary.json").exists():  # not our own results
-            yield from _data_files(path)
-        elif path.is_file() and _DATA_SUFFIXES.intersection(s.lower() for s in path.suffixes[-2:]):
-            yield path
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
+    rb"\x1f\x8b": gzip.decompress, rb"BZh[1-9]1AY&SY": bz2.decompress, rb"\xfd7zXZ": lzma.decompress,
+}  # fmt: skip
+_READERS: dict[bytes, Callable[[Path], Table]] = {
+    rb"\x93NUMPY": read_npy, rb"CDF[\x01\x02]": read_classic_netcdf, rb"PAR1": read_parquet,
+    rb"PK\x03\x04": lambda path: read_workbook(path) if _is_workbook(path) else read_npz(path),
+}  # fmt: skip
+# Sound files of kinds that we do not read, and what to do with each.
+_NOT_READ = {
+    rb"CDF\x05": "a netCDF file in the CDF-5 format. Convert it with `nccopy -k nc4`",
+    rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it with h4toh5",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Office file. Save it as xlsx or CSV",
+    rb"MATLAB 5": "a MATLAB file. Save it with -v7.3, which is HDF5",
+    rb"ARROW1|FEA1": "an Arrow file. Save it as Parquet",
+    rb"#ASDF": "an ASDF file. Save its table as FITS or ECSV",
+    rb"SQLite format": "an SQLite database. Export its table as CSV",
+    rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded. Save it as NPZ or Parquet",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it",
+    rb"(?s).{257}ustar": "a tar archive. Unpack it",
+}
 
 
 @contextmanager
@@ -70,32 +69,42 @@ def reading(path: PathName) -> Iterator[None]:
 
 def is_hdf5(path: Path) -> bool:
     with reading(path), path.open("rb") as file:
-        head = file.read(520)
-    return head.startswith(_HDF5) or head[512:] == _HDF5
+        return has_signature(file)
 
 
-def read_table(name: PathName, wanted: Collection[str] = ()) -> Table:
-    """`wanted` column names pick the extension of a FITS file."""
-    path = Path(name)
+def _is_workbook(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def read_file(path: Path) -> Table:
+    """All its columns, with what the file states about each."""
     with reading(path):
+        with path.open("rb") as stream:
+            head = stream.read(512)
+        if (reader := next((read for magic, read in _READERS.items() if re.match(magic, head)), None)) is not None:
+            return reader(path)
         if is_hdf5(path):
             import h5py
 
             with h5py.File(path, "r") as file:
                 return read_hdf5(path, file)
-        with path.open("rb") as stream:
-            head = stream.read(16)
         data = None
         for magic, decompress in _DECOMPRESSORS.items():
-            if head.startswith(magic):
-                head = data = decompress(path.read_bytes())
+            if re.match(magic, head):
+                head = (data := decompress(path.read_bytes()))[:512]
         if head.startswith(b"SIMPLE  ="):
-            return read_fits(path, data, wanted)
-        if head.startswith(b"PK\x03\x04"):
-            return read_npz(path)
-        if head.startswith(b"\x93NUMPY"):
-            return read_npy(path)
+            return read_fits(path, data)
+        if kind := next((kind for magic, kind in _NOT_READ.items() if re.match(magic, head)), None):
+            raise InputError(f"{path} is {kind}.")
+        if any(re.match(magic, head) for magic in (*_READERS, rb"\x89HDF")):
+            raise InputError(f"{path} is compressed as a whole, and only text and FITS are read so. Unpack it.")
         return read_text(path.read_bytes() if data is None else data, str(path))
+
+
+def read_table(name: PathName, wanted: Collection[str] = ()) -> Table:
+    """One small table. Of several in a file, the one that has most of the `wanted` columns."""
+    return best_part(read_file(Path(name)), wanted)
 
 
 def sha256(path: Path) -> str:

@@ -1,6 +1,7 @@
 """Observations saved by litebird_sim, read without litebird_sim."""
 
 import json
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,8 +12,8 @@ import numpy as np
 from .._base import Array
 from .._errors import InputError
 from .._timestream import Column, Lazy, Timestream, derive
-from .binary import hdf5_field
-from .cells import parse_dates
+from .dates import parse_dates
+from .hdf5 import hdf5_field
 from .quaternions import angles, pointing_columns, slerp
 from .table import as_text, quoted
 
@@ -23,14 +24,18 @@ def signal_fields(file: Any) -> list[str]:
     return [name for name in file if {"detectors", "sampling_rate_hz"} <= set(file[name].attrs)]
 
 
-def _start_s(attributes: Any) -> float:
-    """A plain number of seconds, or Unix time from an MJD or a date."""
+def _start_s(path: Path, attributes: Any) -> float:
+    """A plain number of seconds; or Unix time, from an astropy Time that was printed in whatever format it had."""
     start = attributes["start_time"]
-    if attributes.get("mjd_time", False):
-        return (float(start) - 40587) * 86400
-    if isinstance(start, (str, bytes)):
-        return float(parse_dates(np.array([as_text(start)]), "start_time")[0])
-    return float(start)
+    if not (attributes.get("mjd_time", False) or isinstance(start, (str, bytes))):
+        return float(start)
+    if not re.fullmatch(r"[\d.]+", text := as_text(start)):
+        return float(parse_dates(np.array([text]), f"{path}, start_time")[0])
+    if attributes.get("mjd_time", False) or 15000 < float(text) < 90000:
+        return (float(text) - 40587) * 86400
+    if 2.4e6 < float(text) < 2.5e6:
+        return (float(text) - 2440587.5) * 86400
+    raise InputError(f"{path}: the start_time {text} is no date, MJD or JD. Save with write_full_pointings=True.")
 
 
 def _runs(path: Path, file: Any, name: str, n: int, mask: int) -> Column:
@@ -50,11 +55,11 @@ def _runs(path: Path, file: Any, name: str, n: int, mask: int) -> Column:
     return Lazy(n, lambda rows: bad[ends.searchsorted(np.arange(rows.start, rows.stop), "right")])
 
 
-def _rotation(dataset: Any, start_s: float, rate_hz: float) -> Callable[[slice], Array]:
+def _rotation(path: Path, dataset: Any, start_s: float, rate_hz: float) -> Callable[[slice], Array]:
     quaternions = dataset[()]
     if len(quaternions) == 1:
         return lambda rows: quaternions[0]
-    lead_s, own_rate_hz = (start_s - _start_s(dataset.attrs), float(dataset.attrs["sampling_rate_hz"]))
+    lead_s, own_rate_hz = (start_s - _start_s(path, dataset.attrs), float(dataset.attrs["sampling_rate_hz"]))
     return lambda rows: slerp(quaternions, (lead_s + np.arange(rows.start, rows.stop) / rate_hz) * own_rate_hz)
 
 
@@ -95,16 +100,16 @@ def read_litebird(
     for name in [*fields, *templates]:
         if name not in signal_fields(file):
             raise InputError(f"{path} has no field {name!r}. It has {quoted(signal_fields(file))}.")
-    if len(fields) > 1:
-        raise InputError(f"{path}: pick one signal field; its detectors are all read")
+    if len(units := {as_text(file[name].attrs.get("units", "")) for name in fields}) > 1:
+        raise InputError(f"{path}: the components {quoted(fields)} cannot be added, since their units differ")
     if "pointings" not in file and _BORESIGHT not in file:
         raise InputError(f"{path} has no pointing. Call prepare_pointings() before saving.")
     attributes, n = file[fields[0]].attrs, file[fields[0]].shape[1]
-    start_s, rate_hz = _start_s(attributes), float(attributes["sampling_rate_hz"])
+    start_s, rate_hz = _start_s(path, attributes), float(attributes["sampling_rate_hz"])
     times = Lazy(n, lambda rows: start_s + np.arange(rows.start, rows.stop) / rate_hz)
     plate, mask = _wave_plate(path, file, rate_hz), -1 if flag_mask is None else flag_mask
     shared_flags = _runs(path, file, "global_flags", n, mask)
-    boresight = None if "pointings" in file else _rotation(file[_BORESIGHT], start_s, rate_hz)
+    boresight = None if "pointings" in file else _rotation(path, file[_BORESIGHT], start_s, rate_hz)
 
     def row_of(name: str, row: int) -> Lazy:
         read = hdf5_field(path, file[name]).read
@@ -116,28 +121,36 @@ def read_litebird(
             "These litebird_sim files came from several MPI ranks, and hold no wave-plate angles. If an "
             "observation was split in time, Q and U are wrong: save with write_full_pointings=True."
         )
-    streams = []
-    for row, detector in enumerate(json.loads(attributes["detectors"])):
+    detectors, streams, notes = json.loads(attributes["detectors"]), [], []
+    if plate and any(d.get("mueller_hwp") is not None or d.get("jones_hwp") is not None for d in detectors):
+        warnings.append("The wave plate is not ideal (mueller_hwp or jones_hwp is set), but is mapped as if it were.")
+    if others := [name for name in signal_fields(file) if name not in (*fields, *templates)]:
+        notes.append(
+            f"Left out: the components {quoted(others)}. Add one with --columns signal={fields[0]},{others[0]}."
+        )
+    numbers = json.loads(file.attrs.get("det_idx", "null")) or range(len(detectors))  # over all ranks
+    unit = units.pop().replace("_over_", "/")  # it saves the name of its enum
+    for row, detector in enumerate(detectors):
         orientation = partial(_stored_angles, path, row)
         if boresight is not None:
-            offset = _rotation(file[f"rot_quaternion_{row:04d}"], start_s, rate_hz)
+            offset = _rotation(path, file[f"rot_quaternion_{row:04d}"], start_s, rate_hz)
             orientation = partial(_computed_angles, boresight, offset)
-        unit = as_text(attributes.get("units", ""))
         streams.append(
             Timestream(
-                row_of(fields[0], row),
+                derive(lambda first, *more: sum(more, first), *(row_of(name, row) for name in fields)),
                 time_s=times,
                 **pointing_columns(n, partial(_pointing, orientation, plate, detector.get("pol_angle_rad") or 0.0)),
                 hwp_rad=None if plate is None else Lazy(n, plate),
                 pol_efficiency=detector.get("pol_efficiency", 1.0),
                 flag=derive(np.logical_or, shared_flags, _runs(path, file, f"flags_{row:04d}", n, mask)),
                 templates={name: row_of(name, row) for name in templates},
-                detector=as_text(detector.get("name") or row),
+                detector=as_text(detector.get("name") or numbers[row]),
                 unit="" if unit == "None" else unit,
                 frame="ecliptic",
                 absolute_time=bool(attributes.get("mjd_time", False)),
                 source=str(path),
                 warnings=tuple(warnings),
+                notes=tuple(notes),
             )
         )
     return streams

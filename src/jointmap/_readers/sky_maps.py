@@ -1,5 +1,6 @@
 """Users' HEALPix masks and templates."""
 
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from .._settings import PathName
 from .._sky.healpix import Healpix
 from .._units import frame_named
 from .files import reading
+from .table import quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +33,8 @@ class SkyMap:
         return Healpix(nside)
 
 
-def read_sky_map(path: PathName) -> SkyMap:
-    """The first column of a HEALPix file: RING or NESTED, full or with explicit pixels."""
+def read_sky_map(path: PathName, column: str | None, option: str) -> SkyMap:
+    """A HEALPix file: RING or NESTED, whole or in part. `option` is the flag that chooses its `column`."""
     from astropy.io import fits
 
     with reading(path), warnings.catch_warnings():
@@ -41,20 +43,49 @@ def read_sky_map(path: PathName) -> SkyMap:
             hdu = next((hdu for hdu in file if isinstance(hdu, fits.BinTableHDU)), None)
             if hdu is None:
                 raise InputError(f"{path} is not a HEALPix map: it has no binary table")
-            header = hdu.header
-            explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
-            values = np.array(hdu.data.field(int(explicit)), dtype=float).ravel()
-            unit = hdu.columns[int(explicit)].unit or ""
-            if explicit:
-                listed, values = values, np.full(Healpix(header["NSIDE"]).shape, np.nan)
-                values[np.ravel(hdu.data.field(0))] = listed
-    values[values < -1e30] = np.nan
+            cards = {
+                key: str(value).strip().upper()
+                for header in (file[0].header, hdu.header)
+                for key, value in header.items()
+            }
+            if cards.get("ORDERING") == "NUNIQ":
+                raise InputError(f"{path} is a multi-order map (NUNIQ). Flatten it to one nside.")
+            indexed = cards.get("INDXSCHM", "EXPLICIT" if cards.get("OBJECT") == "PARTIAL" else "") == "EXPLICIT"
+            names = hdu.columns.names[indexed:]
+            name = next((name for name in names if column is None or name.casefold() == column.casefold()), None)
+            if name is None:
+                raise InputError(f"{path} has no map {column!r}. It has {quoted(names)}.")
+            values, stored = np.array(hdu.data[name], dtype=float).ravel(), hdu.columns[name]
+            if isinstance(stored.null, int):
+                values[values == stored.null * (stored.bscale or 1) + (stored.bzero or 0)] = np.nan
+            values[(values < -1e30) | np.isclose(values, float(cards.get("BAD_DATA", "nan")), 1e-6, 0)] = np.nan
+            values = _on_whole_sky(path, values, cards, np.ravel(hdu.data.field(0)) if indexed else None)
     nside, assumptions = SkyMap(values).pixelization.nside, []
-    ordering = str(header.get("ORDERING", "")).strip().upper()
-    if ordering.startswith("NEST"):
+    if cards.get("ORDERING", "").startswith("NEST"):
         values = values[ducc0.healpix.Healpix_Base(nside, "NEST").ring2nest(np.arange(len(values)))]
-    elif ordering != "RING":
+    elif cards.get("ORDERING") != "RING":
         assumptions.append(f"{path} states no ordering, and was assumed to be RING.")
-    if (frame := frame_named(header.get("COORDSYS", ""))) is None:
+    if (frame := frame_named(cards.get("COORDSYS", ""))) is None:
         assumptions.append(f"{path} states no frame, and was assumed to be Galactic.")
-    return SkyMap(values, frame or "galactic", unit, tuple(assumptions))
+    if column is None and len(names) > 1 and not re.match(r"I$|I_|T$|TEMP", name, re.I):
+        assumptions.append(f"{path} has the maps {quoted(names)}. The first was used: choose with {option} NAME.")
+    return SkyMap(values, frame or "galactic", stored.unit or "", tuple(assumptions))
+
+
+def _on_whole_sky(path: PathName, values: Array, cards: dict[str, str], pixels: Array | None) -> Array:
+    if "NSIDE" not in cards and pixels is None:
+        return values
+    if "NSIDE" not in cards:
+        raise InputError(f"{path} lists its pixels, but states no NSIDE")
+    whole = np.full(Healpix(int(cards["NSIDE"])).shape, np.nan)
+    if pixels is None and len(values) == len(whole):
+        return values
+    if pixels is None:
+        first, last = int(cards.get("FIRSTPIX", 0)), int(cards.get("LASTPIX", len(whole) - 1))
+        if last + 1 - first != len(values):
+            raise InputError(f"{path} has {len(values):,} values, and its header says pixels {first} to {last}")
+        pixels = np.arange(first, last + 1)
+    if len(pixels) and not 0 <= pixels.min() <= pixels.max() < len(whole):
+        raise InputError(f"{path} has pixels that do not exist at its NSIDE of {cards['NSIDE']}")
+    whole[pixels] = values
+    return whole

@@ -1,8 +1,9 @@
 """A table of any format, and how its columns are found by name."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,10 +11,11 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
-from .._timestream import Column, Lazy
+from .._timestream import Column, Lazy, derive
+from .cells import parse_numbers
 
 _UNIT_IN_NAME = re.compile(r"(.*?)[\s_]*(?:\[(.*)\]|\((.*)\)|\s*/\s*(deg|rad|s|hz))", re.I | re.S)
-_UNIT_SUFFIX = re.compile(r"(.+)[\s_](deg|degrees|arcmin|arcsec|rad|radians|s|sec|ms|mjd|jd|hz|k|mk|uk)", re.I)
+_UNIT_SUFFIX = re.compile(r"(.+)[\s_](deg|degrees|arcmin|arcsec|rad|radians|s|sec|ms|us|ns|mjd|jd|hz|k|mk|uk)", re.I)
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Field:
     read: Callable[[Any], Array]
     unit: str = ""
     text: Callable[[], Array] | None = None  # the cells as written, where the file is text
+    meta: Mapping[str, Any] = field(default_factory=dict)  # its own header, over those of its table and its file
 
     @classmethod
     def of(cls, values: Array, unit: str = "") -> "Field":
@@ -35,18 +38,31 @@ class Table:
     source: str
     fields: Mapping[str, Field]
     meta: Mapping[str, Any] = field(default_factory=dict)  # keys in lower case
+    notes: tuple[str, ...] = ()  # what was passed over, or taken from elsewhere
+    warnings: tuple[str, ...] = ()
+    n_samples: int | None = None  # once known, it tells which axis of a 2-d array is time
+
+    def find_all(self, *names: str) -> list[str]:
+        """The columns with the first of these names that any has, whatever its case, padding, group or stated unit."""
+        for name in names:
+            for form in (str, simplify, _bare):
+                wanted = name if form is str else simplify(name)
+                if found := [n for n in self.fields if wanted in (form(n), form(leaf(n)))]:
+                    return found
+        return []
 
     def find(self, *names: str) -> str | None:
-        """The column with the first of these names, whatever its case, padding or stated unit."""
-        for name in names:
-            for form in (str, simplify, lambda text: simplify(split_unit(text)[0])):
-                wanted = name if form is str else simplify(name)
-                found = [n for n in self.fields if wanted in (form(n), form(n.rsplit("/")[-1]))]
-                if len(found) > 1:
-                    raise InputError(f"{self.source}: {name!r} could be any of {quoted(found)}. Name one exactly.")
-                if found:
-                    return found[0]
-        return None
+        if len(found := self.find_all(*names)) > 1:
+            raise InputError(f"{self.source}: {leaf(found[0])!r} could be any of {quoted(found)}. Name one exactly.")
+        return found[0] if found else None
+
+    def stated(self, name: str | None, *keys: str) -> Any:
+        """The first of these cards or attributes that a column has, or else the file. None if neither has any."""
+        metas = (self.fields[name].meta if name else {}, self.meta)
+        return next((meta[key] for meta in metas for key in keys if key in meta), None)
+
+    def with_fields(self, fields: Mapping[str, Field]) -> "Table":
+        return replace(self, fields={**self.fields, **fields})
 
     def require(self, name: str, *aliases: str, purpose: str = "") -> str:
         if (found := self.find(name, *aliases)) is None:
@@ -56,15 +72,23 @@ class Table:
     def unit(self, name: str) -> str:
         return (self.fields[name].unit or split_unit(name)[1]).strip()
 
+    def time_axis(self, name: str) -> int:
+        shape = self.fields[name].shape
+        return shape.index(self.n_samples if self.n_samples in shape else max(shape))
+
+    def n_series(self, name: str) -> int:
+        shape = self.fields[name].shape
+        return shape[1 - self.time_axis(name)] if len(shape) == 2 else 1
+
     def column(self, name: str, series: int | None = None) -> Column:
-        """A lazy column. In a 2-d array the long axis is time, and `series` picks from the other."""
-        shape, read = self.fields[name].shape, self.fields[name].read
+        """A lazy column. In a 2-d array, `series` picks along the axis that is not time."""
+        shape, read, n_series = self.fields[name].shape, self.fields[name].read, self.n_series(name)
         if len(shape) == 1:
             return Lazy(shape[0], read)
-        if len(shape) != 2 or (min(shape) != 1 and (series is None or series >= min(shape))):
+        if len(shape) != 2 or (n_series != 1 and (series is None or series >= n_series)):
             raise InputError(f"{self.source}: column {name!r} has shape {shape}, not one value a sample")
-        which = 0 if min(shape) == 1 else series
-        if shape[0] >= shape[1]:
+        which = 0 if n_series == 1 else series
+        if self.time_axis(name) == 0:
             return Lazy(shape[0], lambda rows: read(rows)[:, which])
         return Lazy(shape[1], lambda rows: read((which, rows)))
 
@@ -74,8 +98,6 @@ class Table:
         if first.dtype.kind in "biuf":
             return column
         if first.dtype.kind in "SUO":
-            from .cells import parse_numbers
-
             return parse_numbers(self.labels(name).tolist(), f"{self.source}, column {name!r}")
         raise InputError(f"{self.source}: column {name!r} holds {first.dtype}, not real numbers")
 
@@ -87,11 +109,44 @@ class Table:
         return np.array([as_text(value) for value in distinct.tolist()], dtype=str)[index]
 
 
+def glimpse(column: Column) -> Array:
+    """Finite values from all along a column, without reading all of a long one."""
+    n = len(column)
+    starts = range(0, n, max(n // 16, 4096))
+    values = np.concatenate([np.empty(0), *(column[i : i + 4096] for i in starts)])
+    return values[np.isfinite(values)]
+
+
+def linear(column: Column, scale: float, shift: float = 0.0) -> Column:
+    if scale == 1 and shift == 0:
+        return column
+    return derive(lambda values: values.astype(float) * scale + shift, column)
+
+
+@lru_cache(maxsize=4096)
+def leaf(name: str) -> str:
+    """A column's name without its groups. A slash in a unit, as in 'v [km/s]', divides nothing."""
+    return name[split_unit(name)[0].rfind("/") + 1 :]
+
+
+def group_of(name: str) -> str:
+    return name[: len(name) - len(leaf(name))]
+
+
+def _bare(name: str) -> str:
+    return simplify(split_unit(name)[0])
+
+
+def bare_name(name: str) -> str:
+    """Without its groups, its unit or its capitals."""
+    return _bare(leaf(name))
+
+
 def as_text(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     text = value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
-    return re.sub(r"[\x00-\x1f\x7f]", " ", text).strip()
+    return unicodedata.normalize("NFC", re.sub(r"[\x00-\x1f\x7f\xa0\u2007\u202f]", " ", text)).strip()
 
 
 @lru_cache(maxsize=4096)

@@ -6,14 +6,14 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from .._base import Array
 from .._errors import InputError
 from .._limits import require_memory
-from .cells import ISO_DATE, is_missing, is_value, parse_numbers
+from .cells import is_missing, is_text_value, is_value, parse_numbers
+from .objects import from_astropy
 from .table import Field, Table, as_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -21,8 +21,13 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|%|!|//)+\s*"
 _BLANK = re.compile(r"[\s,;|\"\x1a]*|[\s|+=-]*[=-]{3}[\s|+=-]*")
 _SPACED_CELL = re.compile(r'"(?:[^"]|"")*"|\d{4}-\d\d-\d\d \d\d:\S+|\S+(?: +[\[(][^\])]*[\])])?')
 _UNIT_CELL = re.compile(
-    r"|-+|[\[(].*[\])]|[muµn]?(s|k|k_cmb|hz|v|jy)|sec|deg(rees)?|°|rad(ians)?|m?jd|counts|adu", re.I
+    r"|-+|[\[(].*[\])]|[muµn]?(s|k|k_cmb|hz|v|jy)|sec|deg(rees)?|°|rad(ians)?|m?jd|counts|adu|arc(min|sec)|h(ours)?",
+    re.I,
 )
+_OPEN_QUOTE = re.compile(r'(^|[,;|\s])"(?:[^"]|"")*$')
+_LONGEST_CELL_LINES = 20
+_MUDDLED = re.compile(r"\d\s*[;,|\t ]\s*([-\d]|nan\b)|\S\t+\S", re.I)
+_DATE_GAP = re.compile(r"(\d{4}-\d\d-\d\d) (?=\d\d:)")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -43,7 +48,7 @@ def decode(data: bytes, source: str) -> tuple[str, str]:
         if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096] + text[-4096:]):
             break
         return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")), encoding
-    raise InputError(f"{source} is damaged, or is not text, FITS, HDF5 or NPZ")
+    raise InputError(f"{source} is damaged, or is none of text, FITS, HDF5, netCDF, NPZ, Parquet and xlsx")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -64,18 +69,19 @@ def _trimmed(cells: list[str]) -> list[str]:
 def _dialect(sample: list[str]) -> tuple[str, int, int]:
     """The delimiter that makes the most sense of some rows, their width, and their count of values."""
 
-    def judge(delimiter: str) -> tuple[tuple[float, int], tuple[str, int, int]]:
+    def judge(delimiter: str) -> tuple[tuple[float, bool, int], tuple[str, int, int]]:
         rows = [_split(line, delimiter) for line in sample]
         width = Counter(map(len, rows)).most_common(1)[0][0]
         values = [sum(map(is_value, row)) for row in rows if len(row) == width]
         filled = sum(bool(cell.strip()) for row in rows for cell in row)
         # Digits inside cells that are no numbers betray a wrong split.
         muddled = sum(
-            not is_value(cell) and bool(re.search(r"\d\s*[;,|\t ]\s*[-\d]", cell))
+            not is_value(cell) and bool(_MUDDLED.search(cell))
             for row in rows for cell in row
         )  # fmt: skip
         score = (sum(values) > 0) - muddled / max(filled, 1)
-        return (round(score, 1), width), (delimiter, width, int(np.median(values)))
+        # Cells may hold spaces, so any other delimiter that makes as much sense goes first.
+        return (round(score, 1), delimiter != " " and width > 1, width), (delimiter, width, int(np.median(values)))
 
     return max(map(judge, _DELIMITERS), key=lambda judged: judged[0])[1]
 
@@ -121,7 +127,7 @@ class _Body:
     def values(self, j: int, name: str) -> Array:
         if self.plain is not None:
             return np.ascontiguousarray(self.plain[:, j])
-        if any(ISO_DATE.fullmatch(cell.strip()) for cell in self.cells[j][:100]):
+        if any(is_text_value(cell) or re.match(r"\d{8}T", cell) for cell in self.cells[j][:100]):
             return self.text(j)
         mark = None if self.delimiter == "," else ","
         return parse_numbers(self.cells[j], f"{self.source}, column {name!r}", self.numbers, mark)
@@ -148,12 +154,24 @@ def _header(above: list[str], delimiter: str, width: int, filled: int) -> tuple[
     return [""] * width, units, ""
 
 
+def _joined_lines(text: str) -> list[str]:
+    """A quoted cell may run over several lines. Empty lines take the place of the others, to keep the numbering."""
+    lines = text.split("\n")
+    for i in range(len(lines)) if '"' in text else ():
+        if lines[i].count('"') % 2 and _OPEN_QUOTE.search(lines[i]) and not _COMMENT.match(lines[i]):
+            for stop in range(i + 2, min(i + _LONGEST_CELL_LINES, len(lines)) + 1):
+                if not (row := " ".join(lines[i:stop])).count('"') % 2:
+                    lines[i:stop] = [row] + [""] * (stop - i - 1)
+                    break
+    return lines
+
+
 def read_text(data: bytes, source: str) -> Table:
     require_memory(12 * len(data), f"Reading {source}", "HDF5, FITS and NPZ are read in pieces.")
     text, encoding = decode(data, source)
     if text.startswith("# %ECSV"):
         return _read_ecsv(text, source)
-    lines = text.split("\n")
+    lines = _joined_lines(text)
     # Rows of data mostly begin with a digit, and then need no closer look.
     filled = [i for i, line in enumerate(lines) if line[:1].isdigit() or not _BLANK.fullmatch(line)]
     real = [i for i in filled if lines[i][0].isdigit() or not _COMMENT.match(lines[i])]
@@ -171,7 +189,19 @@ def read_text(data: bytes, source: str) -> Table:
 
     first = next(filter(is_data, real), real[0])
     used = max(len(_trimmed(_split(line, delimiter))) for line in sample)
-    names, units, header = _header([lines[i] for i in filled if i < first], delimiter, width, used)
+    above = [lines[i] for i in filled if i < first]
+    names, units, header = _header(above, delimiter, width, used)
+    # With spaces between cells, a date and its time are one cell, unless the header names both.
+    if (
+        delimiter == " "
+        and not header
+        and (apart := [_DATE_GAP.sub('"\\1" ', lines[i]) for i in real]) != [lines[i] for i in real]
+    ):
+        wider = _header(above, delimiter, width + 1, used + 1)
+        if wider[2]:
+            (names, units, header), width = wider, width + 1
+            for i, line in zip(real, apart, strict=True):
+                lines[i] = line
     rows = [i for i in real if i >= first and lines[i] != header]
     body = _Body(source, [lines[i] for i in rows], [i + 1 for i in rows], delimiter, width)
     if body.plain is None:
@@ -195,16 +225,3 @@ def _read_ecsv(text: str, source: str) -> Table:
     except ValueError as error:
         raise InputError(f"{source} is not valid ECSV: {error}") from None
     return from_astropy(table, source)
-
-
-def from_astropy(table: Any, source: str) -> Table:
-    fields = {}
-    for name, column in table.columns.items():
-        if hasattr(column, "unix"):
-            fields[name] = Field.of(np.asarray(column.unix), "unix")
-        elif hasattr(column, "dtype"):
-            values = np.asarray(column)
-            if np.any(getattr(column, "mask", False)) and values.dtype.kind in "biuf":
-                values = np.where(column.mask, np.nan, values)
-            fields[name] = Field.of(values, str(column.unit or ""))
-    return Table(source, fields, {str(key).lower(): value for key, value in table.meta.items()})

@@ -1,5 +1,6 @@
 """Observations saved by TOAST 3, read without TOAST."""
 
+import gzip
 import json
 from collections.abc import Sequence
 from functools import partial
@@ -10,14 +11,18 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
+from .._sky.sphere import unit_vectors
 from .._timestream import Column, Lazy, Timestream, derive
-from .binary import hdf5_field
+from .hdf5 import hdf5_field
 from .quaternions import angles, pointing_columns
+from .stored import unreadable
 from .table import as_text, quoted
 
 # What TOAST's own map-maker leaves out: its "nonscience" masks.
 _DETECTOR_MASK = 0b111
 _SHARED_MASK = 0b1111
+_ECLIPTIC_POLE_DEG = {"equatorial": (270.0, 66.561), "ecliptic": (0.0, 90.0), "galactic": (96.384, 29.811)}
+_SAME_POLE_DEG = 3.0
 
 
 def is_toast(file: Any) -> bool:
@@ -31,9 +36,46 @@ def _shared(path: Path, file: Any, name: str) -> Column:
     return Lazy(field.shape[0], field.read)
 
 
+def _format_1_data(path: Path, item: Any, row: int, n: int) -> Column:
+    """Format 1 compresses each detector whole, into its range of one array of bytes."""
+    own, (first, stop) = dict(item["compressed"].attrs), item["ranges"][row]
+    if (kind := as_text(own["comp_type"])) != "gzip":
+        raise InputError(f"{path} has format 1's {kind} compression. Load it in TOAST, and save it again.")
+    read = hdf5_field(path, item["compressed"]).read
+
+    def decompress(rows: slice) -> Array:
+        values = np.frombuffer(gzip.decompress(read(slice(first, stop)).tobytes()), as_text(own["dtype"]))
+        if len(values) != n:
+            raise InputError(f"{path}: a compressed field does not have one value a sample")
+        return values[rows]
+
+    return Lazy(n, decompress)
+
+
+def _unit(item: Any) -> str:
+    return as_text(
+        (item["compressed"] if "compressed" in getattr(item, "keys", tuple)() else item).attrs.get("units", "")
+    )
+
+
+def _frame(file: Any) -> str | None:
+    """A satellite's pointing, position and velocity share one of three frames. Its orbit's plane shows which."""
+    if "site_lat_deg" in file["instrument"].attrs:
+        return "equatorial"
+    if "shared/position" not in file or "shared/velocity" not in file:
+        return None
+    pole = np.cross(file["shared/position"][0], file["shared/velocity"][0])
+    least = np.cos(np.radians(_SAME_POLE_DEG)) * np.linalg.norm(pole)
+    return next((frame for frame, place in _ECLIPTIC_POLE_DEG.items() if pole @ unit_vectors(*place) > least), None)
+
+
 def _detector_data(path: Path, file: Any, name: str, row: int, n: int) -> Column:
     item = file["detdata"][name]
+    if "compressed" in getattr(item, "keys", tuple)():
+        return _format_1_data(path, item, row, n)
     if hasattr(item, "shape"):
+        if len(item.shape) != 2:
+            raise InputError(f"{path}: the field {name!r} has shape {item.shape}, not one value a sample")
         read = hdf5_field(path, item).read
         return Lazy(n, lambda rows: read((row, rows)))
     try:
@@ -75,9 +117,16 @@ def read_toast(
     for name in [*fields, *templates]:
         if name not in file["detdata"] and (name in fields or name not in file["shared"]):
             raise InputError(f"{path} has no field {name!r}. It has {quoted(file['detdata'])}.")
+        if name not in file["detdata"] and len(file["shared"][name].shape) != 1:
+            raise InputError(
+                f"{path}: the field {name!r} has shape {file['shared'][name].shape}, not one value a sample"
+            )
     if len(fields) > 1:
         raise InputError(f"{path}: pick one signal field; its detectors are all read")
-    times, boresight = np.asarray(file["shared/times"]), _shared(path, file, "boresight_radec")
+    clock = as_text(file["intervals"].attrs.get("times", "times")) if "intervals" in file else "times"
+    if clock not in file["shared"]:
+        raise InputError(f"{path} has no shared/{clock}. It has {quoted(file['shared'])}.")
+    times, boresight = np.asarray(file["shared"][clock]), _shared(path, file, "boresight_radec")
     if boresight is None:
         raise InputError(f"{path} has no shared/boresight_radec. It has {quoted(file['shared'])}.")
     n, hwp = len(times), _shared(path, file, "hwp_angle")
@@ -93,22 +142,35 @@ def read_toast(
         for name in ("azimuth", "elevation")
         if name in file["shared"]
     }
-    streams = []
-    for row, name in enumerate(json.loads(file.attrs["observation_detectors"])):
-        own = properties[name]
+    names, frame, streams = json.loads(file.attrs["observation_detectors"]), _frame(file), []
+    if demodulated := [name for name in names if name.startswith(("demod0", "demod2", "demod4"))]:
+        raise InputError(
+            f"{path} is demodulated ({demodulated[0]}). Map the data from before Demodulate, with --stokes IQU."
+        )
+    assumed = ("Nothing in the TOAST file shows its frame. It was taken as equatorial: change that with --frame.",)
+    for row, name in enumerate(names):
+        own, is_cut = properties[name], int(cut.get(name, 0)) & detector_mask
+        if not np.linalg.norm(offset := np.array(own["quat"])) > 0.5:
+            if not is_cut:
+                raise InputError(f"{path}: detector {name} is not cut, but has no valid quaternion")
+            offset = np.array([0.0, 0, 0, 1])
         gamma_rad = 0.0
         if hwp is not None and "gamma" in plane.colnames:
             gamma_rad = float(own["gamma"]) * (plane["gamma"].unit.to("rad") if plane["gamma"].unit else 1)
         leakage = float(own["pol_leakage"]) if "pol_leakage" in plane.colnames else 0.0
-        flag: Column = np.ones(n, dtype=bool) if int(cut.get(name, 0)) & detector_mask else bad
+        flag: Column = np.ones(n, dtype=bool) if is_cut else bad
         if "flags" in file["detdata"]:
             own_flags = _detector_data(path, file, "flags", row, n)
             flag = derive(lambda a, b: a | (b.astype(int) & detector_mask != 0), flag, own_flags)
+        pointing = pointing_columns(n, partial(_pointing, boresight, hwp, offset, gamma_rad))
+        if hwp is not None and "gamma" not in plane.colnames:
+            reason = f"{path} has a wave plate, but no gamma in its focal plane. Only I can be mapped."
+            pointing["psi_rad"] = Lazy(n, unreadable((n,), reason).read)
         streams.append(
             Timestream(
                 _detector_data(path, file, fields[0], row, n),
                 time_s=times,
-                **pointing_columns(n, partial(_pointing, boresight, hwp, np.array(own["quat"]), gamma_rad)),
+                **pointing,
                 pol_efficiency=(1 - leakage) / (1 + leakage),
                 flag=flag,
                 **horizontal,
@@ -119,8 +181,9 @@ def read_toast(
                     for t in templates
                 },
                 detector=as_text(name),
-                unit=as_text(file["detdata"][fields[0]].attrs.get("units", "")),
-                frame="equatorial",
+                unit=_unit(file["detdata"][fields[0]]),
+                frame=frame or "equatorial",
+                notes=() if frame else assumed,
                 absolute_time=True,
                 source=str(path),
             )

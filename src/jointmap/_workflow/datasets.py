@@ -10,7 +10,7 @@ from pydantic import PositiveInt, field_validator, model_validator
 from .._errors import InputError
 from .._options import build_parser, flags_of
 from .._paper.settings import Section
-from .._readers.files import expand
+from .._readers.folders import expand
 from .._settings import CalibrationSettings, MapSettings, file_options
 
 _FILE_FLAGS = file_options(MapSettings, CalibrationSettings)

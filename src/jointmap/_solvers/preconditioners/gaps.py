@@ -36,7 +36,10 @@ class GapPreconditioner:
             places = np.arange(self.runs[run], self.runs[run + 1])[:: self.mirrors[run] or 1]
             alike[lengths[run], bool(self.mirrors[run])].append((places, variance))
         # Long runs of one length, such as all detectors' padding, are transformed together.
-        self.long = [(mirrored, *map(np.array, zip(*runs, strict=True))) for (_, mirrored), runs in alike.items()]
+        self.long = [
+            (mirrored, np.array([run[0] for run in runs]), np.array([run[1] for run in runs]))
+            for (_, mirrored), runs in alike.items()
+        ]
         beside = 2 * np.cumsum(np.abs(self.kernel[:, 1:]), axis=1)
         self.longest_white = 1 + np.count_nonzero(beside < _NEARLY_WHITE * self.kernel[:, :1], axis=1)
 

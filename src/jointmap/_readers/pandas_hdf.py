@@ -1,0 +1,67 @@
+"""The two layouts of pandas' `to_hdf`, read without PyTables and without unpickling anything."""
+
+import pickletools
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .stored import unreadable
+from .table import Field, as_text
+
+
+def _typed(field: Field, kind: object) -> Field:
+    """Dates and durations are stored as integer ticks, and their type is stated beside them."""
+    if not (stated := re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", as_text(kind))):
+        return field
+    return replace(field, read=lambda rows: field.read(rows).astype(f"{stated[1]}[{stated[2] or 'ns'}]"))
+
+
+def _split(block: Field, names: list[str]) -> dict[str, Field]:
+    return {
+        name: Field(block.shape[:1], lambda rows, j=j: block.read(rows)[:, j])  # type: ignore[misc]
+        for j, name in enumerate(names)
+    }
+
+
+def _with_index(fields: dict[str, Field], index: Field, name: str, kind: object) -> dict[str, Field]:
+    """An index of dates is the time, whatever its name."""
+    timed = _typed(index, kind)
+    return {name: timed, **({} if timed is index else {"datetime": timed}), **fields}
+
+
+def fixed_frame(path: Path, stored: Mapping[str, tuple[Field, Mapping[str, Any]]]) -> dict[str, Field]:
+    """The default layout: blocks of columns of one type, each beside its names."""
+    fields: dict[str, Field] = {}
+    for key in (key for key in stored if re.fullmatch(r"block\d+_items", key)):
+        names = [as_text(name) for name in stored[key][0].read(slice(None))]
+        block, own = stored[key.replace("items", "values")]
+        if len(block.shape) == 2:
+            fields |= _split(_typed(block, own.get("value_type", "")), names)
+        else:
+            reason = f"{path}: pandas pickled the column {names[0]!r}. Save with to_hdf(format='table'), or as Parquet."
+            fields |= dict.fromkeys(names, unreadable((), reason))
+    if "axis1" not in stored:
+        return fields
+    index, own = stored["axis1"]
+    return _with_index(fields, index, str(own.get("name", "N.")).replace("N.", "index"), own.get("kind", ""))
+
+
+def table_frame(members: dict[str, Field], attributes: Mapping[str, Any]) -> dict[str, Field]:
+    """`format="table"`: one compound dataset. Any other compound dataset comes back as it is."""
+    fields: dict[str, Field] = {}
+    for name, field in members.items():
+        field = _typed(field, attributes.get(f"{name}_dtype", ""))
+        if name.startswith("values_block_") and f"{name}_kind" in attributes:
+            # The names are a pickled list. Its strings can be read off without running it.
+            steps = pickletools.genops(np.bytes_(attributes[f"{name}_kind"]))
+            fields |= _split(field, [str(value) for step, value, _ in steps if "UNICODE" in step.name])
+        else:
+            fields[name] = field
+    if "index" in fields and "index_kind" in attributes:
+        index = fields.pop("index")
+        return _with_index(fields, index, "index", attributes["index_kind"])
+    return fields
