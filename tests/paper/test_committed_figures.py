@@ -63,3 +63,8 @@ def test_fitting_both_spectra_together_is_unbiased_where_the_periodogram_is_not(
     found = table("joint_spectra").assign(pull=lambda t: (t.d_ell_over_input - 1) / t.d_ell_over_input_error)
     assert np.all(np.abs(found.query("noise_estimate == 'fitted together'").pull) < 3)
     assert found.query("noise_estimate == 'periodogram'").pull.min() < -3
+
+
+def test_the_faulty_camera_is_right_only_when_its_faults_are_fitted():
+    found = table("faulty_camera").set_index("case")
+    assert found.all(axis=1).tolist() == found.any(axis=1).tolist() == [False, True, True]

@@ -22,4 +22,10 @@ def faulty_camera(camera: Results) -> Drawn:
     axes[0].set_ylabel("arcmin north")
     ticks = [tick for tick in (-100, -10, -1, 0, 1, 10, 100) if abs(tick) < top]
     figure.colorbar(shown, ax=axes, label="white noise of a sample", ticks=ticks, format="%g", shrink=0.8)
-    return figure, rows(case=_CASES, peak=peak.round(2), flux=flux.round(2), small_scale_noise=noise.round(2))
+    # Rounding can change the path of the search, so the table holds what must be so on any processor.
+    return figure, rows(
+        case=list(_CASES),
+        peak_within_3_percent=np.abs(peak - 1) < 0.03,
+        flux_within_3_percent=np.abs(flux - 1) < 0.03,
+        noise_within_twice_the_clean=noise < 2 * noise[-1],
+    )
