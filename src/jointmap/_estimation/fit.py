@@ -113,8 +113,10 @@ class Fit:
     # While a quiet detector has not shown that it sees the sky, no level may be below this.
     caution: float = 0.0
     last_stride: float = np.inf  # the size of the last step in the detectors' responses
-    offsets_pending: bool = False  # whether the last look at them still asked for large steps
     last_misfit: float = 0.0  # the total, before that step
+    offsets_pending: bool = False  # whether the last look at them still asked for large steps
+    before_steps: Findings | None = None  # as they were before the first such step
+    withdrawn: bool = False  # whether those steps were undone, for want of evidence
 
     def __init__(self, build: Callable[[Findings], Problem], options: Options, state: State) -> None:
         self._build, self.options, self.state = build, options, state

@@ -9,11 +9,9 @@ import numpy as np
 from .._base import Array, listed
 from .._errors import InputError
 from .._model.findings import Findings
-from .._model.instrument import VALUES, Response
+from .._model.instrument import POINTING_TERMS, VALUES, Response
 from .._model.pickup import has_plate
 from .._timestream import Timestream
-
-_POINTING_TERMS = ("lag", "time-constants", "offsets")
 
 
 def detector_rows(findings: Findings, names: list[str], dropped: Mapping[str, str]) -> list[dict[str, Any]]:
@@ -72,5 +70,5 @@ def require_columns(terms: frozenset[str], streams: list[Timestream], bilinear: 
             raise InputError(f"{stream.name}: the term ground needs the column az (--columns az=NAME)")
         if "plate" in terms and not has_plate(stream):
             raise InputError(f"{stream.name}: the term plate needs the column hwp (--columns hwp=NAME)")
-    if not bilinear and (needy := [term for term in _POINTING_TERMS if term in terms]):
+    if not bilinear and (needy := [term for term in POINTING_TERMS if term in terms]):
         raise InputError(f"the term {needy[0]} needs the columns lon and lat, and bilinear interpolation")

@@ -16,6 +16,7 @@ from .._sky.sphere import lon_lat_deg, unit_vectors
 from .._timestream import Timestream, coordinates_deg
 from .segments import Segment
 
+POINTING_TERMS = ("lag", "time-constants", "offsets")
 VALUES = ("gain", "lag_s", "time_constant_s", "offset_x_arcmin", "offset_y_arcmin")
 DERIVATIVE_REACH = 2  # samples on each side
 

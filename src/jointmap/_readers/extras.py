@@ -68,7 +68,7 @@ def read_workbook(path: Path) -> Table:
             width, text = max(map(len, rows), default=0), io.StringIO()
             csv.writer(text, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
             try:
-                sheets[sheet.title] = read_text(text.getvalue().encode(), f"{path}, sheet {sheet.title!r},")
+                sheets[sheet.title] = read_text(text.getvalue().encode(), f"{path} (sheet {sheet.title!r})")
             except InputError as error:
                 failures.append(error)
     if failures and not sheets:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.design import Design
-from ..._model.instrument import VALUES, Response
+from ..._model.instrument import POINTING_TERMS, VALUES, Response
 from ..._sky.pixelization import Labels
 from ..derivatives import DELAY, EAST, GAIN, NORTH, SMEAR, Derivatives, sure_sky, twin
 from ..evidence import CHUNKS, add_by_chunk, agreement, beyond_chance, some_panels, weighted_residual
@@ -97,7 +97,7 @@ def find_responses(fit: Fit) -> Change | None:
     if not (sky := sure_sky(fit)).any():
         return None
     findings, sure = fit.state.findings, Derivatives(fit, sky)
-    fitting = set(findings.terms) & {"lag", "time-constants", "offsets"} or findings.gains_from_sky
+    fitting = set(findings.terms) & set(POINTING_TERMS) or findings.gains_from_sky
     if not (fitting or fit.caution or _worth_a_look(fit, sure, allowed)):
         return None
     crossing_s = fit.design.samples_per_pixel / max(group.rate_hz for group in fit.layout.groups)
@@ -110,7 +110,8 @@ def find_responses(fit: Fit) -> Change | None:
         common[SMEAR] = Step.unmeasured(1)  # a delay that is still wrong smears too
 
     # Where each detector crosses a source a few times, the others' offsets are its errors, until a step has been tried.
-    on_trial = bool(fit.design.n_loose and EAST in own) and (
+    lenient = bool(fit.design.n_loose) and not fit.withdrawn
+    on_trial = (lenient and EAST in own) and (
         np.median(np.abs([own[EAST].value, own[NORTH].value])) > _GLARING * pixel_arcmin
         and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
     )
@@ -121,7 +122,7 @@ def find_responses(fit: Fit) -> Change | None:
         value, doubt = (np.concatenate([getattr(step, key) for step in steps]) for key in ("value", "doubt"))
         if term in (EAST, NORTH) and on_trial:
             return True
-        chance = _CHANCE_WITH_MISFIT if fit.design.n_loose else _CHANCE
+        chance = _CHANCE_WITH_MISFIT if lenient and term != GAIN else _CHANCE
         return beyond_chance((value / doubt) ** 2, chance) and np.sqrt(np.mean(value**2)) > _LEAST[term] * units[term]
 
     terms = set(findings.terms) - (set() if findings.gains_from_sky else {"gains"})
@@ -146,13 +147,38 @@ def find_responses(fit: Fit) -> Change | None:
     misfit = 0.0 if fit.state.misfit is None else float(fit.state.misfit.sum())
     stalled = stride > _SHRINKING * fit.last_stride and misfit >= _SHRINKING * fit.last_misfit
     if not on_trial and (max(sizes, default=0) < 1 or (terms <= set(findings.terms) and stalled)):
-        return None
+        return _withdrawn(fit, own, common)
+    fit.before_steps = fit.before_steps or findings
     fit.last_stride, fit.last_misfit = stride, misfit
     own, common = (
         {term: step.limited(_LARGEST_STEP[term] * units[term]) for term, step in steps.items()}
         for steps in (own, common)
     )
     return _stepped(fit, own, common, terms)
+
+
+def _withdrawn(fit: Fit, own: dict[int, Step], common: dict[int, Step]) -> Change | None:
+    """Delays and offsets were let in on a hint. Once settled, they go again unless some of them are beyond doubt."""
+    findings, before, names = fit.state.findings, fit.before_steps, fit.layout.detectors
+    if before is None or not (tried := set(findings.terms) & set(POINTING_TERMS) - set(before.terms)):
+        return None
+    keys = ("lag_s", "time_constant_s", "offset_x_arcmin", "offset_y_arcmin")
+    lag, tau, east, north = (
+        np.array([getattr(findings.response(name), key) - getattr(before.response(name), key) for name in names])
+        for key in keys
+    )
+    moved = [(common, DELAY, np.mean(lag + tau)), (common, SMEAR, np.mean(tau**2)), (own, DELAY, tau - tau.mean())]
+    moved += [(own, EAST, east), (own, NORTH, north)]
+    if any(beyond_chance((value / steps[term].doubt) ** 2, _CHANCE) for steps, term, value in moved if term in steps):
+        return None
+    fit.withdrawn, responses = True, dict(findings.responses)
+    for name in names:
+        old, new = before.response(name), findings.response(name)
+        sigma = {key: value for key, value in new.sigma.items() if key not in keys}
+        sigma |= {key: value for key, value in old.sigma.items() if key in keys}
+        responses[name] = replace(new, **{key: getattr(old, key) for key in keys}, sigma=sigma)
+    terms = tuple(term for term in findings.terms if term not in tried)
+    return Change(findings=replace(findings, terms=terms, responses=responses), last=True)
 
 
 def _stepped(fit: Fit, own: dict[int, Step], common: dict[int, Step], terms: set[str]) -> Change | None:
