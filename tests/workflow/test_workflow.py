@@ -96,7 +96,10 @@ def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
         ("_spectrum/joint.py", {"bandpowers", "joint_spectra", "figure_bandpowers", "figure_joint_spectra"}),
         ("_paper/figures/calibration.py", {"figure_dipole_calibration"}),
         ("_cli/commands.py", {"calibrate_dataset", "map_dataset", "spectrum_dataset"}),
-        ("_plots/report.html.j2", {"calibrate_dataset", "map_dataset", "spectrum_dataset"}),
+        (
+            "_plots/report.html.j2",
+            {"calibrate_dataset", "map_dataset", "spectrum_dataset", "camera", "figure_faulty_camera"},
+        ),
     ):
         source = checkout / "src/jointmap" / name
         text = source.read_text()

@@ -53,9 +53,7 @@ def _format_1_data(path: Path, item: Any, row: int, n: int) -> Column:
 
 
 def _unit(item: Any) -> str:
-    return as_text(
-        (item["compressed"] if "compressed" in getattr(item, "keys", tuple)() else item).attrs.get("units", "")
-    )
+    return as_text((item["compressed"] if "ranges" in getattr(item, "keys", tuple)() else item).attrs.get("units", ""))
 
 
 def _frame(file: Any) -> str | None:
@@ -71,7 +69,7 @@ def _frame(file: Any) -> str | None:
 
 def _detector_data(path: Path, file: Any, name: str, row: int, n: int) -> Column:
     item = file["detdata"][name]
-    if "compressed" in getattr(item, "keys", tuple)():
+    if "ranges" in getattr(item, "keys", tuple)():
         return _format_1_data(path, item, row, n)
     if hasattr(item, "shape"):
         if len(item.shape) != 2:

@@ -29,6 +29,7 @@ _LEAST = {GAIN: 0.005, DELAY: 0.015, EAST: 0.02, NORTH: 0.02, SMEAR: 0.03}
 _LARGEST_STEP = {GAIN: 3.0, DELAY: 1.5, EAST: 1.5, NORTH: 1.5, SMEAR: 1.0}
 _SMALL_DELAY = 0.3  # of the time across a pixel
 _GLARING = 0.05  # of a pixel, which the misfit within pixels does not cause
+_GLARING_MISFIT = 0.1  # likewise; with less, large steps are only noise
 _SHRINKING = 0.85
 _FEW_CROSSINGS = 8
 _TERM = {GAIN: "gains", DELAY: "time-constants", EAST: "offsets", NORTH: "offsets"}
@@ -50,6 +51,13 @@ def normalised(responses: Mapping[str, Response], used: Sequence[str]) -> dict[s
 def _well_crossed(design: Design) -> bool:
     """Otherwise a scan has pixels nearly to itself, and the map takes up its errors of pointing."""
     return design.n_good >= _FEW_CROSSINGS * design.samples_per_pixel * design.n_pixels
+
+
+def _misfit_share(fit: Fit) -> float:
+    """The largest extra rms of a loose sample, over the range of the map."""
+    assert fit.state.misfit is not None
+    intensity = fit.solver.solution[: fit.design.n_sky : fit.design.n_stokes]
+    return float(np.sqrt(fit.state.misfit.max()) / (np.ptp(intensity) + 1e-300))
 
 
 def _allowed(fit: Fit) -> _Wanted:
@@ -111,8 +119,8 @@ def find_responses(fit: Fit) -> Change | None:
 
     # Where each detector crosses a source a few times, the others' offsets are its errors, until a step has been tried.
     lenient = bool(fit.design.n_loose) and not fit.withdrawn
-    on_trial = (lenient and EAST in own) and (
-        np.median(np.abs([own[EAST].value, own[NORTH].value])) > _GLARING * pixel_arcmin
+    on_trial = (lenient and EAST in own and _misfit_share(fit) > _GLARING_MISFIT) and (
+        _GLARING < np.median(np.abs([own[EAST].value, own[NORTH].value])) / pixel_arcmin < 1
         and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
     )
 
