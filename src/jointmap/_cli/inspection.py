@@ -84,13 +84,13 @@ def _pixel_advice(places: Array, thinning: float) -> str:
         lon, lat = lon_lat_deg(project(places, np.array([out, east, -south])))
         x, y = 60 * ((lon + 180) % 360 - 180) * np.cos(np.radians(lat)), 60 * lat  # a projection that keeps areas
         for size in _SIZES_ARCMIN[np.sqrt(np.ptp(x) * np.ptp(y) / len(x)) / 30 < _SIZES_ARCMIN]:
-            cells = np.unique((x // size).astype(np.int64) * 2**31 + (y // size).astype(np.int64))
+            keys = np.sort((x // size).astype(np.int64) * 2**31 + (y // size).astype(np.int64))
+            cells = keys[np.append(True, np.diff(keys) > 0)]
             if len(x) * thinning < _LEAST_HITS * len(cells):
                 continue
-            if (
-                np.all([np.isin(cells + step, cells) for step in (1, -1, 2**31, -(2**31))], axis=0).mean()
-                > _LEAST_SURROUNDED
-            ):
+            neighbours = cells + np.array([[1], [-1], [2**31], [-(2**31)]])
+            seen = cells.take(cells.searchsorted(neighbours), mode="clip") == neighbours
+            if seen.all(axis=0).mean() > _LEAST_SURROUNDED:
                 nside = 2 ** max(int(np.log2(3518 / size)), 0)
                 flag = f"--nside {nside}" if max(np.ptp(x), np.ptp(y)) > 60 * 60 else f"--pixel-size {size:g}"
                 return f"The sampling supports pixels of {size:g} arcmin or more: {flag}"
