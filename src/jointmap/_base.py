@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+MAD_TO_SIGMA = 1.4826  # for Gaussian values, from the median absolute deviation
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

@@ -8,17 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base import Array
+from .._base import MAD_TO_SIGMA, Array
 from .._sky.pixelization import Labels
 from .._solvers.matrix_free import MatrixFreeSolver
 from .fit import Fit, loosened
 
 _SOURCE_SIGMA = 4.0
-_MAD_TO_SIGMA = 1.4826
 
 
 def _spread(values: Array) -> float:
-    return float(_MAD_TO_SIGMA * np.median(np.abs(values - np.median(values))))
+    return float(MAD_TO_SIGMA * np.median(np.abs(values - np.median(values))))
 
 
 def _sources(fit: Fit, intensity: Array) -> Array:

@@ -104,7 +104,7 @@ def _noted(parts: list[Part], note: str) -> list[Part]:
 def _file_parts(given: list[Path], request: _Request) -> list[Part]:
     parts, left, files = [], passed_over(given), expand(given)
     for path in files:
-        optional = len(files) > 1 and path not in given and path.suffix.lower() in MAYBE_DATA
+        optional = len(files) > 1 and path.suffix.lower() in MAYBE_DATA and path not in given
         if found := _read_one(path, request, optional):
             parts += found
         else:

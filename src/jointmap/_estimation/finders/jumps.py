@@ -6,7 +6,7 @@ sudden, which weather is not, and larger than the sky's own changes nearby, whic
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import MAD_TO_SIGMA, Array
 from ..._model.layout import Place
 from ..evidence import weighted_residual
 from ..fit import Change, Fit
@@ -16,7 +16,6 @@ _SUDDEN_SIGMA = 7.0
 _WIDTHS = (3, 8, 24)  # samples on each side
 _APART = 16
 _MOST_IN_A_ROW = 50
-_MAD_TO_SIGMA = 1.4826
 
 
 def find_jumps(fit: Fit) -> Change | None:
@@ -51,7 +50,7 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
         weighted += system.filter(i, hidden)
     sums = -np.cumsum(weighted.reshape(-1, panel.length), axis=1)
     scores = np.abs(sums)
-    limit = _THRESHOLD_SIGMA * _MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
+    limit = _THRESHOLD_SIGMA * MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
     if not len(rows := np.flatnonzero(scores.max(axis=1) > limit)):
         return []
     from scipy.signal import find_peaks
@@ -107,7 +106,7 @@ def _lasts(values: Array, at: int) -> bool:
     for far in range(4):
         steps = levels[2 * far + 1 :] - levels[: -2 * far - 1]
         heights.append(steps[block - far - 1])
-        if abs(heights[-1]) <= _SUDDEN_SIGMA * _MAD_TO_SIGMA * np.median(np.abs(steps)):
+        if abs(heights[-1]) <= _SUDDEN_SIGMA * MAD_TO_SIGMA * np.median(np.abs(steps)):
             return False
     close = np.median(values[at : at + _WIDTHS[1]]) - np.median(values[at - _WIDTHS[1] : at])
     return bool(np.ptp([*heights, close]) < 0.4 * abs(np.mean(heights)))
@@ -125,7 +124,7 @@ def _sudden_step(values: Array, near: int) -> tuple[int, float, int] | None:
         close = np.flatnonzero(np.abs(np.arange(len(steps)) + width + first - near) <= max(width, 4))
         if not len(close):
             return None
-        top, scatter = close[np.abs(steps[close]).argmax()], _MAD_TO_SIGMA * np.median(np.abs(steps))
+        top, scatter = close[np.abs(steps[close]).argmax()], MAD_TO_SIGMA * np.median(np.abs(steps))
         # A spike comes back, and a ramp goes on. A step leaves the samples beyond it alone.
         beyond = np.abs(
             steps[

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import MAD_TO_SIGMA, Array
 from ..._model.design import Panel
 from ..._model.layout import Layout, Place, Sheet
 from ..._solvers.system import System
@@ -18,7 +18,6 @@ from ..fit import Change, Fit
 _THRESHOLD_SIGMA = 6.0
 _REACH = 8  # samples on each side that one spike may cover
 _SCALE_REACH = 64
-_MAD_TO_SIGMA = 1.4826
 _CONTRAST_MARGIN = 1.5
 _WITNESS_SIGMA = 3.0
 _CHANCE = 0.02
@@ -116,7 +115,7 @@ def _outliers(scores: Array, residual: Array, sigma: float) -> list[tuple[int, s
     height = np.abs(scores)
     peaks = np.flatnonzero(height > _THRESHOLD_SIGMA)
     peaks = peaks[height[peaks] >= _around(height, peaks, _REACH).max(axis=1, initial=0)]
-    scale = np.maximum(np.median(_around(height, peaks, _SCALE_REACH), axis=1) * _MAD_TO_SIGMA, 1)
+    scale = np.maximum(np.median(_around(height, peaks, _SCALE_REACH), axis=1) * MAD_TO_SIGMA, 1)
     found = []
     for peak, local in zip(peaks, scale, strict=True):
         if height[peak] < _THRESHOLD_SIGMA * local:
@@ -127,7 +126,7 @@ def _outliers(scores: Array, residual: Array, sigma: float) -> list[tuple[int, s
         # Red weighting marks a wide spike by its edges, so the top may be a sample away.
         beside = max(peak - first - 1, 0)
         top = low = high = beside + int(np.abs(excess[beside : peak - first + 2]).argmax())
-        size, spread = abs(excess[top]), np.median(np.abs(excess)) * _MAD_TO_SIGMA
+        size, spread = abs(excess[top]), np.median(np.abs(excess)) * MAD_TO_SIGMA
         if size < max(5 * sigma * local, 3 * spread):
             continue
         raised = excess * np.sign(excess[top]) > max(3 * sigma * local, 3 * spread, size / 20)
