@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: all test lint report bench clean
+.PHONY: all test lint report bench bench-large clean
 
 all: $(INSTALLED)
 	$(BIN)/snakemake
@@ -22,6 +22,9 @@ report: all
 
 bench: $(INSTALLED)
 	$(BIN)/python benchmarks/run.py
+
+bench-large: $(INSTALLED)
+	$(BIN)/python benchmarks/run.py large
 
 clean:
 	rm -rf results logs .snakemake figures/*.pdf report.html benchmarks/.work

@@ -1,4 +1,4 @@
-"""The benchmark's data, and the exact GLS map that every program is measured against."""
+"""The benchmark's satellite, and the exact GLS map that every program is measured against."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -11,7 +11,7 @@ import jointmap
 from jointmap._estimation.knee_fit import band_average
 from jointmap._results.csv_writer import write_csv
 from jointmap._simulation.noise import knee_spectrum, random_flags, stationary_noise
-from jointmap._simulation.scans import raster_scan, spinning_scan
+from jointmap._simulation.scans import spinning_scan
 from jointmap._simulation.sky import continuous_sky
 from jointmap._sky.healpix import Healpix
 from jointmap._solvers import system
@@ -22,29 +22,26 @@ SKY_RMS_K = 1e-4
 
 @dataclass(frozen=True)
 class Case:
-    scan: str
     samples: int
     stokes: str = "I"
     flagged: bool = False
+    bright: bool | None = None  # of a continuous sky; None for a faint one that is constant in each pixel
 
     @property
     def name(self) -> str:
         size = f"2^{np.log2(self.samples):.4g}"
-        return f"{self.scan} {self.stokes} {size}" + " flagged" * self.flagged
+        return f"satellite {self.stokes} {size}" + " flagged" * self.flagged + {None: "", False: " faint", True: " bright"}[self.bright]
 
     @property
     def setup(self) -> dict[str, float]:
-        if self.scan == "ground":
-            return {"nside": 256, "rate_hz": 50.0, "knee_hz": 1.0, "slope": 2.0}
         return {"nside": 64, "rate_hz": 19.0, "knee_hz": 0.1, "slope": 1.0}
 
     def folder(self, work: Path) -> Path:
         return work / self.name.replace(" ", "-").replace("^", "e")
 
 
-def compared_cases() -> list[Case]:
-    satellite = [Case("satellite", n, s, f) for n in (2**22, 2**24) for s in ("I", "IQU") for f in (False, True)]
-    return [*satellite, Case("ground", 2**22)]
+PYSANEPIC_CASES = [Case(2**24, stokes, flagged) for flagged in (False, True) for stokes in ("I", "IQU")]
+PYSANEPIC_SETTINGS = Path(__file__).parent / "peers/settings.json"  # tune.py writes it
 
 
 def satellite_pointing(time_s: np.ndarray, duration_s: float) -> tuple[np.ndarray, ...]:
@@ -70,35 +67,32 @@ def _exact_map(folder: Path, case: Case) -> np.ndarray:
     return np.atleast_2d(exact.map)
 
 
-def prepare(case: Case, work: Path, with_exact: bool = True) -> Path:
+def prepare(case: Case, work: Path) -> Path:
     folder, setup, n = case.folder(work), case.setup, case.samples
-    if (folder / "case.json").exists() and (not with_exact or (folder / "exact.npy").exists()):
+    if (folder / "case.json").exists():
         return folder
     folder.mkdir(parents=True, exist_ok=True)
     sky_rng, noise_rng, flag_rng = np.random.default_rng(0).spawn(3)
     grid, time_s = Healpix(int(setup["nside"])), np.arange(n) / setup["rate_hz"]
-    if case.scan == "ground":
-        lon, lat = raster_scan(n, 20.0, (30.0, -40.0), 1000.37)
-        psi = np.zeros(n)
-    else:
-        pieces = np.array_split(time_s, 1 + n // 2**18)
-        lon, lat, psi = np.hstack([satellite_pointing(piece, time_s[-1]) for piece in pieces])
-    centres, pixels = grid.centres_deg(np.arange(grid.shape[0])), grid.nearest(lon, lat)
-    levels = [SKY_RMS_K, SKY_RMS_K / 20, SKY_RMS_K / 20][: len(case.stokes)]
-    sky = np.array([continuous_sky(rms, 3.0, sky_rng)(*centres) for rms in levels])
+    pieces = np.array_split(time_s, 1 + n // 2**18)
+    lon, lat, psi = np.hstack([satellite_pointing(piece, time_s[-1]) for piece in pieces])
+    rms = 100 * WHITE_RMS_K if case.bright else SKY_RMS_K
+    skies = [continuous_sky(level, 3.0, sky_rng) for level in [rms, rms / 20, rms / 20][: len(case.stokes)]]
+    sky = np.array([values(*grid.centres_deg(np.arange(grid.shape[0]))) for values in skies])
+    seen = sky[:, grid.nearest(lon, lat)] if case.bright is None else [values(lon, lat) for values in skies]
     spectrum = knee_spectrum(setup["knee_hz"] / setup["rate_hz"], setup["slope"], WHITE_RMS_K**2)
     columns = {"time": time_s, "theta": np.radians(90 - lat), "phi": np.radians(lon)}
-    columns["signal"] = sky[0, pixels] + stationary_noise(n, spectrum, noise_rng)
+    columns["signal"] = seen[0] + stationary_noise(n, spectrum, noise_rng)
     if case.stokes == "IQU":
-        columns["signal"] += sky[1, pixels] * np.cos(2 * psi) + sky[2, pixels] * np.sin(2 * psi)
+        columns["signal"] += seen[1] * np.cos(2 * psi) + seen[2] * np.sin(2 * psi)
         columns["psi"] = psi
     if case.flagged:
         columns["flag"] = random_flags(n, 0.1, 20, flag_rng)
     np.savez(folder / "data.npz", **columns)
-    del columns, lon, lat, psi, pixels, time_s
+    del columns, lon, lat, psi, seen, time_s
     np.save(folder / "sky.npy", sky)
     write_noise_table(folder / "noise.csv", setup)
-    if with_exact:
+    if case.bright is None:
         np.save(folder / "exact.npy", _exact_map(folder, case))
     (folder / "case.json").write_text(json.dumps({**asdict(case), **setup, "white_rms": WHITE_RMS_K}))
     return folder

@@ -1,58 +1,100 @@
-"""jointmap and its peers, side by side. Prints the tables of docs/performance.md."""
+"""The figures of docs/performance.md. With no names, the parts that `make bench` runs."""
 
 import argparse
-from functools import partial
+import json
+import os
+import tarfile
+from pathlib import Path
 
-import numpy as np
-from cases import Case, compared_cases, prepare
-from measure import PEERS, WORK, bare_pass_s, in_touched_memory, in_turns, run_jointmap, run_peer
-from targets import print_targets, print_threads
+from camera_case import camera, means_of_nodes, small_scale_error, write_for_sotodlib
+from cases import PYSANEPIC_CASES, PYSANEPIC_SETTINGS, Case, error_ratio, prepare
+from measure import WORK, run_jointmap, run_peer
 
-_SLOW_PEERS_MB = 3500.0  # they run once, so their peak is not known beforehand
+import jointmap
+from jointmap._results.write_timestream import write_timestream
 
-
-def compare(case: Case, peers: list[str], rounds: int) -> None:
-    prepare(case, WORK)
-    runs = {
-        "jointmap, noise given": partial(run_jointmap, case, True),
-        "jointmap, noise unknown": partial(run_jointmap, case, False),
-    }
-    for run in runs.values():  # brings the file into the cache, and compiles
-        run()
-    slow = {peer: partial(run_peer, peer, case) for peer in peers}
-    if "pysanepic" in slow:
-        runs["pysanepic"] = slow.pop("pysanepic")
-    runs = {name: in_touched_memory(run) for name, run in runs.items()}
-    slow = {name: in_touched_memory(run, peak_mb=_SLOW_PEERS_MB) for name, run in slow.items()}
-    label = f"{case.name} ({bare_pass_s(case):.2f} s)"
-    for name, figures in (in_turns(runs, rounds) | in_turns(slow, 1)).items():
-        r = {key: np.median(values) for key, values in figures.items()}
-        print(
-            f"| {label} | {name} | {r['process_s']:.1f} | {r['call_s']:.1f} | {r['cpu_s']:.1f} | "
-            f"{r['iterations']:.0f} | {r['peak_mb']:.0f} | {r['error']:.4f} |",
-            flush=True,
-        )
-        label = ""
+ARCMIN = {"pixel_size_arcmin": 1}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=list(PEERS))
-    parser.add_argument("--only", choices=["targets", "threads", "peers"], help="print one of the tables")
-    parser.add_argument(
-        "--rounds", type=int, default=5, help="of each run but furax's and TOAST's; threads get thrice as many"
-    )
-    options = parser.parse_args()
-    if options.only in (None, "targets"):
-        print_targets(options.rounds)
-    if options.only in (None, "threads"):
-        print_threads(3 * options.rounds)
-    if options.only in (None, "peers"):
-        print("| case (bare pass) | program | process, s | call, s | CPU, s | iterations | peak MB | error over GLS |")
-        print("|---" * 8 + "|")
-        for case in compared_cases():
-            compare(case, options.peers, options.rounds)
+def row(name: str, ours: dict, other: dict, target: str, more: str = "") -> None:
+    times = (f"{run['cpu_s']:.1f} s, {run['iterations']:,} iterations" for run in (ours, other))
+    warned = " ".join(ours["warnings"])
+    print(f"| {name} | {' | '.join(times)} | {ours['cpu_s'] / other['cpu_s']:.2f} | {target} | {more}{warned} |", flush=True)
 
+
+def against_sotodlib(runs: int) -> None:
+    streams = jointmap.read_timestreams(path := camera(WORK))
+    grid = jointmap.make_map(streams, **ARCMIN, errors=False, checks=False)
+    peer = run_peer("sotodlib", write_for_sotodlib(streams, grid, WORK / "sotodlib"), runs)
+    quick = run_jointmap(path, runs, "quick", **ARCMIN)
+    error = small_scale_error(quick["map"], grid) / small_scale_error(means_of_nodes(peer["map"]), grid)
+    row("camera, default run, over sotodlib", default := run_jointmap(path, runs, "default", **ARCMIN), peer, "1")
+    row("camera, map and noise, over sotodlib", quick, peer, "0.5", f"small-scale error {error:.3f} of its")
+    two = run_jointmap(path, runs, "default", threads=2, **ARCMIN)
+    row("camera, default run, two threads over one", two, default, "", f"{default['wall_s'] / two['wall_s']:.2f} times sooner")
+
+
+def satellite(runs: int) -> None:
+    for case in (Case(2**22, stokes, bright=bright) for stokes in ("I", "IQU") for bright in (False, True)):
+        path, pixels = prepare(case, WORK) / "data.npz", {"nside": case.setup["nside"], "stokes": case.stokes}
+        both = (run_jointmap(path, runs, job, **pixels) for job in ("default", "quick"))
+        row(f"{case.name}, default run over map and noise", *both, "3")
+
+
+def against_pysanepic(runs: int) -> None:
+    for case in PYSANEPIC_CASES:
+        folder, pixels = prepare(case, WORK), {"nside": case.setup["nside"], "stokes": case.stokes}
+        peer = run_peer("pysanepic", folder, runs, json.loads(PYSANEPIC_SETTINGS.read_text())[case.name])
+        for noise, name, target in ((folder / "noise.csv", "given", "0.5"), (None, "unknown", "1")):
+            ours = run_jointmap(folder / "data.npz", runs, "quick", interpolation="nearest", noise=noise, **pixels)
+            more = f"error {error_ratio(folder, ours['map']):.4f} of GLS; {ours['peak_bytes'] / peer['peak_bytes']:.2f} of its memory"
+            row(f"{case.name}, noise {name}, over pysanepic", ours, peer, target, more)
+
+
+def faults(runs: int) -> None:
+    both = (run_jointmap(camera(WORK, faulty=faulty), runs, "default", **ARCMIN) for faulty in (True, False))
+    row("camera with every fault and a planet, default run, over the clean one", *both, "4")
+
+
+def growth(runs: int) -> None:
+    small = run_jointmap(camera(WORK, 6, 20000), runs, "default", **ARCMIN)
+    for name, size in (("detectors", (19, 20000)), ("samples", (6, 200000))):
+        large = run_jointmap(camera(WORK, *size), runs, "default", **ARCMIN)
+        more = f"{large['peak_bytes'] / small['peak_bytes']:.1f} times the memory"
+        row(f"ten times the {name} of 36 x 20,000, default run", large, small, "12", more)
+
+
+def many_detectors(runs: int) -> None:
+    run = run_jointmap(camera(WORK, 45, 20000), 1, "default", **ARCMIN)
+    row("2,025 detectors x 20,000, default run", run, run, "", f"{run['peak_bytes'] / run['samples']:.0f} bytes a sample")
+
+
+def ic443(runs: int) -> None:
+    if not (archive := Path(os.environ.get("JOINTMAP_TEST_DATA", ""), "srt_3c157/subscans.tar.xz")).exists():
+        print("| IC 443 needs JOINTMAP_TEST_DATA |")
+        return
+    with tarfile.open(archive) as opened:
+        opened.extractall(WORK / "ic443", filter="data")
+    options = {"columns": "lon=raj2000,lat=decj2000,signal=Ch0,good=flag_track", "pixel_size_arcmin": 1.5}
+    both = (run_jointmap(WORK / "ic443", runs, "default", release=old, **options) for old in (False, True))
+    row("IC 443, default run, over the first release", *both, "0.25")
+
+
+def spectrum(runs: int) -> None:
+    write_timestream(path := WORK / "raster.npz", jointmap.simulate(n_samples=100000, seed=1)[0], {})
+    both = (run_jointmap(path, 1, "spectrum", release=old, pixel_size_arcmin=1.72) for old in (False, True))
+    row("spectrum on 5,041 pixels, over the first release", *both, "0.25")
+
+
+QUICK = (against_sotodlib, satellite)
+LARGE = (against_pysanepic, faults, growth, many_detectors, ic443, spectrum)
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: [part] for part in QUICK + LARGE} | {"large": LARGE}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(parts))
+    parser.add_argument("--runs", type=int, default=3, help="the best of so many counts")
+    options = parser.parse_args()
+    print("| | this | the other | ratio | target | |\n" + "|---" * 6 + "|")
+    for part in [part for name in options.names for part in parts[name]] or QUICK:
+        part(options.runs)

@@ -7,23 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-folder, out = Path(sys.argv[1]), Path(sys.argv[2])
+folder, runs, settings, out = Path(sys.argv[1]), int(sys.argv[2]), json.loads(sys.argv[3]), Path(sys.argv[4])
 case = json.loads((folder / "case.json").read_text())
-settings = json.loads(sys.argv[3])
-data = np.load(folder / "data.npz")
-polarised = case["stokes"] == "IQU"
+data = dict(np.load(folder / "data.npz"))
 
 
-def signal():
-    """With `detrend`, less straight lines between every so many samples: a drift makes jumps at a filter's ends."""
-    values = data["signal"]
-    if step := settings.pop("detrend", None):
-        knots = np.append(np.arange(0, len(values) - 1, step), len(values) - 1)
-        values -= np.interp(np.arange(len(values)), knots, [values[max(k - 8, 0) : k + 8].mean() for k in knots])
-    return values
-
-
-def finish(maps, iterations, began):
-    seconds = time.perf_counter() - began
+def timed(make_map):
+    """`make_map()` returns the map and its iterations. Reading the data is not counted."""
+    seconds = []
+    for _ in range(runs):
+        began = time.process_time()
+        maps, iterations = make_map()
+        seconds.append(time.process_time() - began)
     np.save(out / "map.npy", maps)
-    (out / "run.json").write_text(json.dumps({"iterations": iterations, "call_s": seconds}))
+    (out / "run.json").write_text(json.dumps({"iterations": iterations, "cpu_s": min(seconds)}))

@@ -26,6 +26,8 @@ def factor(unit: str, kind: str) -> float | None:
     known, key = _SPELLINGS[kind], text.lower().replace(" ", "")
     if (found := known.get(key, known.get(key.removesuffix("s")))) is not None:
         return found
+    if not text:
+        return None
     from astropy.units import Unit
 
     lower = text.lower().replace("hz", "Hz")

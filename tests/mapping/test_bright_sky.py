@@ -29,7 +29,7 @@ from support import (
 )
 
 from jointmap import Timestream, make_map, simulate
-from jointmap._estimation.errors import sampled_variance
+from jointmap._estimation.errors.sampled import sampled_variances
 from jointmap._estimation.noise_table import known_noise
 from jointmap._model.pixel_means import mean_matrix
 from jointmap._paper.camera import photometry, pixel_means
@@ -106,7 +106,7 @@ def test_loose_samples_are_extra_white_noise_in_dense_algebra():
     assert rms((design.centre(solution) - exact) / sigma) < 0.04
     found, _ = normal_matrix.pseudo_inverse(normal_matrix.weight_matrix(system), design)
     np.testing.assert_allclose(np.sqrt(np.diag(found)), sigma, rtol=0.005)
-    assert np.mean(np.sqrt(sampled_variance(system, 200)) / sigma) == pytest.approx(1, abs=0.02)
+    assert np.mean(np.sqrt(sampled_variances(system, problem.sky)[0][0]) / sigma) == pytest.approx(1, abs=0.02)
 
 
 def test_pixels_are_means_with_sigma_to_match():

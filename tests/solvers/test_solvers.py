@@ -3,7 +3,7 @@ import pytest
 from support import QUICK, build, centred, dense_gls, fence, knee_table, noise_covariance, red_noise, rms, with_signal
 
 import jointmap
-from jointmap._estimation.errors import sampled_variance
+from jointmap._estimation.errors.sampled import sampled_variances
 from jointmap._estimation.loop import ESTIMATORS, Estimator, first_step, iterate, settle
 from jointmap._estimation.noise_table import known_noise
 from jointmap._model.noise import GroupNoise, Noise
@@ -92,7 +92,7 @@ def test_sampled_sigma_matches_the_exact_one(slope):
     problem = flagged_problem(side=20, hits=12)
     equations = system.System(problem.design, known_noise(knee_table(0.1, slope), problem.layout))
     exact, _ = normal_matrix.pseudo_inverse(normal_matrix.weight_matrix(equations), problem.design)
-    ratio = np.sqrt(sampled_variance(equations, 64) / np.diag(exact))
+    ratio = np.sqrt(sampled_variances(equations, problem.sky)[0][0] / np.diag(exact))
     assert ratio.mean() == pytest.approx(1, abs=0.02)
     assert ratio.std() < 0.05
 

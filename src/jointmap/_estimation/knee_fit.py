@@ -25,9 +25,13 @@ class KneeFit:
 
 
 def band_average(f_lo: Array, f_hi: Array, knee: float, slope: float) -> Array:
-    span = np.log(f_hi / f_lo)[:, None]
-    f = f_lo[:, None] * np.exp(span * (_NODES + 1) / 2)
-    return 1 + np.average((knee / f) ** slope, axis=1, weights=f * _NODE_WEIGHTS)
+    f, weight = _quadrature(f_lo, f_hi)
+    return 1 + np.sum((knee / f) ** slope * weight, axis=1)
+
+
+def _quadrature(f_lo: Array, f_hi: Array) -> tuple[Array, Array]:
+    f = f_lo[:, None] * np.exp(np.log(f_hi / f_lo)[:, None] * (_NODES + 1) / 2)
+    return f, f * _NODE_WEIGHTS / (f @ _NODE_WEIGHTS)[:, None]
 
 
 def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> KneeFit:
@@ -45,8 +49,10 @@ def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> Kn
         ratio = value / model
         return np.sign(ratio - 1) * np.sqrt(dof * np.maximum(ratio - 1 - np.log(ratio), 0))
 
+    f, weight = _quadrature(f_lo, f_hi)
+
     def misfit(p: Array) -> Array:
-        return deviance(np.exp(p[0]) * band_average(f_lo, f_hi, np.exp(p[1]), p[2]))
+        return deviance(np.exp(p[0]) * (1 + np.einsum("bk,bk->b", (np.exp(p[1]) / f) ** p[2], weight)))
 
     flat = float(np.average(value, weights=dof))
     residual, n_parameters = deviance(flat), 1
@@ -56,7 +62,11 @@ def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> Kn
         white = float(np.median(value[-1 - len(value) // 4 :]))
         knee = f_hi[np.flatnonzero(value > 2 * white).max(initial=0)]
         limits = ([np.log(white) - 25, np.log(f_lo[0]) - 7, 0.1], [np.log(white) + 25, np.log(f_hi[-1]) + 7, 8])
-        fit = least_squares(misfit, [np.log(white), np.log(knee), 1.5], bounds=limits, ftol=1e-5)
+        start = [np.log(white), np.log(knee), 1.5]
+        with np.errstate(all="ignore"):  # without limits it is far quicker, and nearly always stays within them
+            fit = least_squares(misfit, start, method="lm", ftol=1e-5, max_nfev=60)
+        if not (fit.success and np.all((limits[0] < fit.x) & (fit.x < limits[1]))):
+            fit = least_squares(misfit, start, bounds=limits, ftol=1e-5)
         if residual @ residual - fit.fun @ fit.fun > _KNEE_DETECTION:
             residual, n_parameters = fit.fun, 3
             estimate = [*np.exp(fit.x[:2]), fit.x[2]]

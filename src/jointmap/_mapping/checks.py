@@ -1,5 +1,6 @@
 """Checks that catch a wrong map. Each returns its figures and a warning, if one is due."""
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._model.pixel_means import published
 from .._model.pointing import Sky
 from .._model.segments import Segment
 from .._sky.pixelization import Labels
+from .._sky.polynomials import monomials, orthonormal
 from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._solvers.system import Source, System
@@ -23,6 +25,7 @@ Check = tuple[dict[str, Any], str | None]
 
 _WAVELENGTHS_PIXELS = (8, 16, 32)
 _ALARM_SIGMA = 5.0
+_LEAST_MODE = 0.005  # of the power that a free mode holds on average; it holds less one time in twenty
 _LEAST_OVERLAP = 0.05  # of the map's modes must be seen by both halves, for their difference to mean anything
 
 
@@ -99,7 +102,9 @@ def _null_map(layout: Layout, system: System, solution: Array, source: Source) -
     given, null = system.adjoint(flipped), np.zeros(system.design.size)
     for span in system.design.loose:  # their own equations are met
         given[span] = 0
-    system.solve(null, residual=given.copy(), tolerance_sigma=1.0)
+    # Of a probe's map only chi^2 is used, which scatters by the root of twice its modes.
+    tolerance_sigma = 1.0 if source is None else max(0.3 * system.design.n_sky**0.25, 1.0)
+    system.solve(null, residual=given.copy(), precise=False, tolerance_sigma=tolerance_sigma)
     return null[: system.design.n_shared], system.dot(null, given)
 
 
@@ -152,6 +157,15 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise, given: boo
     return figures, warning
 
 
+def _slow_modes(system: System) -> Array:
+    """Shared noise makes a few polynomials very slow to come back. Where a scan leaves one free, it leaves far more."""
+    design = system.design
+    if design.directions is None or design.n_pixels < 500 or not any(group.n_modes for group in system.noise.groups):
+        return np.zeros((0, design.n_pixels))
+    modes = np.vstack(list(islice(monomials(design.directions()), 3)))
+    return orthonormal(modes - modes.mean(axis=1, keepdims=True))
+
+
 def unconstrained_modes(system: System, means: Any, polarised: Array | None) -> Check:
     """Observe a random map without noise. What fails to come back is not measured by this scan."""
     design = system.design
@@ -159,13 +173,23 @@ def unconstrained_modes(system: System, means: Any, polarised: Array | None) -> 
     scale = 1000 * _typical_sigma(system)
     lost = np.zeros(design.size)
     lost[: design.n_sky] = scale * np.random.default_rng(0).standard_normal(design.n_sky)
-    for tolerance_sigma in (1.0, 0.02):  # a mode that is only noisy comes back in the end
-        system.solve(lost, lambda i: np.zeros(design.panels[i].signal.shape), tolerance_sigma=tolerance_sigma)
-        missing = published(design, means, lost)[: design.n_sky] / scale
+
+    def not_back() -> Array:
+        found = published(design, means, lost)[: design.n_sky] / scale
         if polarised is not None:
-            missing.reshape(-1, 3)[~polarised, 1:] = 0
-        if not (n_modes := max(round(float(missing @ missing)), 1) if missing @ missing > 0.005 else 0):
-            break
+            found.reshape(-1, 3)[~polarised, 1:] = 0
+        return found
+
+    smooth = _slow_modes(system)
+
+    def all_back() -> bool:
+        found = not_back().reshape(design.n_pixels, -1)
+        return bool(np.sum(found**2) - np.sum((smooth @ found) ** 2) <= _LEAST_MODE)
+
+    # A mode that is only noisy comes back in the end.
+    system.solve(lost, lambda i: np.zeros(design.panels[i].signal.shape), tolerance_sigma=0.005, enough=all_back)
+    missing = not_back()
+    n_modes = 0 if all_back() else max(round(float(missing @ missing)), 1)
     warning = None
     if n_modes:
         energy = np.sum(missing.reshape(-1, design.n_stokes) ** 2, axis=1)

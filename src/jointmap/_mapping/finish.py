@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,11 +58,14 @@ def finish(
     survey: Survey, fit: Fit, means: Any, checked: Checked, settings: MapSettings, progress: Progress
 ) -> MapResult:
     design, sky, solver = fit.design, fit.sky, fit.solver
-    amplitudes, sigma, method = published(design, means, solver.solution), None, None
+    amplitudes, sigma, local, method = published(design, means, solver.solution), None, None, None
     if settings.errors:
         from .._estimation.errors import parameter_sigma
 
-        sigma, method = parameter_sigma(solver.system(fit.noise), means, lambda done: progress("error bars", done))
+        n_templates = len(survey.templates) * len(fit.layout.detectors)
+        sigma, local, method = parameter_sigma(
+            solver.system(fit.noise), sky, means, n_templates, solver.probe_solutions, partial(progress, "error bars")
+        )
     unit, shape = common_value(survey.streams, "unit") or "", survey.pixelization.shape
     knees = knee_rows(undeconvolved_table(fit), factor(unit, "temperature")) if fit.estimating else []
     flagged = {

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, compiled
 from .basis import mode_frequencies
 
 _LOG_STEP = 1.25
@@ -76,33 +76,40 @@ def split_bounds(bounds: Array, power: Array, dof: Array) -> Array:
     pending = list(pairwise(bounds.tolist()))
     while pending:
         low, high = pending.pop()
-        if stretch := _outstanding(power[low:high], dof[low:high]):
-            parts = sorted({low, low + stretch[0], low + stretch[1], high})
+        begin, end = _outstanding(power[low:high], dof[low:high])
+        if end:
+            parts = sorted({low, low + begin, low + end, high})
             found.update(parts)
             pending += pairwise(parts)
     return np.array(sorted(found))
 
 
-def _outstanding(power: Array, dof: Array) -> tuple[int, int] | None:
-    """The run of bins whose level differs most surely from the rest, if any does."""
-    n = len(power)
-    if n < 2 or not power.sum() > 0:
-        return None
-    widths = np.unique(np.geomspace(1, n - 1, 2 * n.bit_length()).astype(int))
-    starts = [np.append(np.arange(0, n - w, max(1, w // 3)), n - w) for w in widths]
-    begin = np.concatenate(starts)
-    end = begin + np.repeat(widths, [len(s) for s in starts])
-    power_below, dof_below = (np.concatenate([[0], np.cumsum(x)]) for x in (power, dof))
-    # What would be left as a sliver beside the run joins it.
-    begin[dof_below[begin] < _SPLIT_MIN_DOF] = 0
-    end[dof_below[-1] - dof_below[end] < _SPLIT_MIN_DOF] = n
-    dof_in, power_in = dof_below[end] - dof_below[begin], power_below[end] - power_below[begin]
-    dof_out, power_out = dof_below[-1] - dof_in, power_below[-1] - power_in
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean = power_below[-1] / dof_below[-1]
-        inside, outside = np.log(power_in / dof_in / mean), np.log(power_out / dof_out / mean)
-        gain = -dof_in * inside - dof_out * outside
-        usable = np.isfinite(gain) & (np.abs(inside - outside) > _SPLIT_MIN_CONTRAST)
-    gain = np.where(usable & (np.minimum(dof_in, dof_out) >= _SPLIT_MIN_DOF), gain, 0)
-    best = int(np.argmax(gain))
-    return (int(begin[best]), int(end[best])) if gain[best] > _SPLIT_THRESHOLD else None
+@compiled
+def _outstanding(power: Array, dof: Array) -> tuple[int, int]:
+    """The run of bins whose level differs most surely from the rest. It is empty if none does."""
+    n, best, found = len(power), _SPLIT_THRESHOLD, (0, 0)
+    power_below, dof_below = np.zeros(n + 1), np.zeros(n + 1)
+    for k in range(n):
+        power_below[k + 1], dof_below[k + 1] = power_below[k] + power[k], dof_below[k] + dof[k]
+    if n < 2 or not power_below[n] > 0:
+        return found
+    mean, width, n_widths = power_below[n] / dof_below[n], 0, 2 * int(np.log2(n) + 1)
+    for step in range(n_widths):
+        narrower, width = width, int((n - 1) ** (step / (n_widths - 1)) + 1e-9)
+        stride = max(1, width // 3)
+        for start in range(0, (n - width + stride) * (width > narrower), stride):
+            begin, end = min(start, n - width), min(start + width, n)
+            # What would be left as a sliver beside the run joins it.
+            begin = 0 if dof_below[begin] < _SPLIT_MIN_DOF else begin
+            end = n if dof_below[n] - dof_below[end] < _SPLIT_MIN_DOF else end
+            dof_in, power_in = dof_below[end] - dof_below[begin], power_below[end] - power_below[begin]
+            dof_out = dof_below[n] - dof_in
+            if min(dof_in, dof_out) < _SPLIT_MIN_DOF:
+                continue
+            inside, outside = power_in / (dof_in * mean), (power_below[n] - power_in) / (dof_out * mean)
+            # This bounds the gain, and spares nearly all the logarithms.
+            if dof_in * (inside - 1) ** 2 * outside + dof_out * (outside - 1) ** 2 * inside > best * inside * outside:
+                gain = -dof_in * np.log(inside) - dof_out * np.log(outside)
+                if best < gain < np.inf and abs(np.log(inside / outside)) > _SPLIT_MIN_CONTRAST:
+                    best, found = gain, (begin, end)
+    return found

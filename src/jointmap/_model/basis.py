@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base import Array
 
-# At these lengths ducc takes rows one by one. SciPy still takes four at once, in half the time.
-_LONG_ROWS = range(2**15, 2**17 + 1)
+# For rows this long ducc is slower than SciPy, which transforms 16 bytes of different rows at once.
+_LONG_ROWS = range(2**13, 2**17 + 1)
 
 
 def mode_frequencies(length: int, periodic: bool) -> Array:
@@ -27,10 +27,11 @@ def _paired(rows: Array) -> Array:
 
 
 def _cosine_transform(rows: Array, kind: int, threads: int) -> None:
-    if rows.dtype == np.float32 and rows.size >= 4 * rows.shape[-1] and rows.shape[-1] in _LONG_ROWS:
+    if rows.nbytes >= 16 * rows.shape[-1] and rows.shape[-1] in _LONG_ROWS:
         from scipy.fft import dct
 
-        rows[...] = dct(rows, kind, norm="ortho", overwrite_x=True, workers=threads)
+        if not np.may_share_memory(done := dct(rows, kind, norm="ortho", overwrite_x=True, workers=threads), rows):
+            rows[...] = done
     else:
         ducc0.fft.dct(rows, kind, (rows.ndim - 1,), 1, rows, threads)
 
@@ -63,6 +64,8 @@ def padded_length(n_samples: int) -> int:
     The padding takes up the kink at each mirror, which would leak into quiet bands.
     """
     with_ends = n_samples + 2 * end_padding(n_samples)
+    if with_ends >= _LONG_ROWS.start:  # many factors of two make a long transform a third quicker
+        return 32 * int(ducc0.fft.good_size(-(-with_ends // 32), True))
     return int(ducc0.fft.good_size(-(-with_ends // 32) * 32, True))
 
 

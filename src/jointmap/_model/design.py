@@ -10,7 +10,7 @@ parameter that adds to the model and has a Gaussian prior: the same as extra whi
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,23 @@ from .runs import Runs, bridge_runs, find_runs
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+
+_STRIP_SAMPLES = 2**17  # few enough to stay in cache from the gather to the transform
+_STRIP_ROWS = 4  # are transformed at once
+
+
+class Strip(NamedTuple):
+    """Some rows of a panel, and where their gaps and loose samples are among the panel's."""
+
+    panel: "Panel"
+    rows: slice
+    gaps: slice
+    loose: slice
+
+    def of(self, samples: Array) -> Array:
+        """Its part of an array that is shaped like the whole panel."""
+        return samples.reshape(-1, self.panel.length)[self.rows].reshape(self.panel.signal.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +86,8 @@ class Panel:
     def part(self, epoch: int, detectors: slice) -> "Panel":
         first, stop = (epoch * self.signal.shape[1] + d for d in (detectors.start, detectors.stop))
         span = slice(first * self.length, stop * self.length)
-        gaps = self.gaps[slice(*self.gaps.searchsorted([span.start, span.stop]))] - span.start
-        loose = slice(*self.loose.searchsorted([span.start, span.stop]))
+        gaps = self.gaps[slice(*_between(self.gaps, span.start, span.stop))] - span.start
+        loose = slice(*_between(self.loose, span.start, span.stop))
         return Panel(
             self.group,
             self.epochs[epoch : epoch + 1],
@@ -80,6 +97,22 @@ class Panel:
             self.loose[loose] - span.start,
             self.slack[loose],
         )
+
+    @property
+    def strips(self) -> list[Strip]:
+        """Detectors that share noise are one panel, however many. Whatever treats rows apart can work in strips."""
+        return self._strips or [Strip(self, slice(None), slice(None), slice(None))]
+
+    @cached_property
+    def _strips(self) -> list[Strip]:
+        n_epochs, n_detectors, length = self.signal.shape
+        step = _STRIP_ROWS * max(_STRIP_SAMPLES // (_STRIP_ROWS * length), 1)
+        found = []
+        for first in range(0, n_detectors if n_epochs == 1 and n_detectors > step else 0, step):
+            rows = slice(first, min(first + step, n_detectors))
+            spans = (slice(*_between(places, rows.start * length, rows.stop * length)) for places in (self.gaps, self.loose))
+            found.append(Strip(self.part(0, rows), rows, *spans))
+        return found
 
     def apply(self, shared: Array, own: Array, dtype: Any = np.float64) -> Array:
         """X b, for the shared parameters and this panel's gap parameters."""
@@ -269,6 +302,11 @@ class Design:
         for row in centred:
             row[:] = self.centre(row)
         return centred
+
+
+def _between(places: Array, first: int, stop: int) -> list[int]:
+    # Bounds of another type would make NumPy convert all the places.
+    return list(places.searchsorted(np.array([first, stop], places.dtype)))
 
 
 @compiled

@@ -58,6 +58,10 @@ class Sheet:
         segment = self.segments[row]
         return segment.start_s + (np.arange(self.length) - self.margin(segment)) / segment.rate_hz
 
+    def part(self, rows: slice) -> "Sheet":
+        """Some detectors of a sheet that has one epoch, or all of any sheet."""
+        return replace(self, segments=self.segments[rows])
+
     def fill(self, read: Callable[[Segment], Any], dtype: Any, tail: tuple[int, ...] = ()) -> Array:
         """An array of (rows, length, *tail) with `read(segment)` at the samples, else zero."""
         values = np.zeros((len(self.segments), self.length, *tail), dtype=dtype)

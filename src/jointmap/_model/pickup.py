@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, compiled
 from .._timestream import Timestream, take
 from .blocks import Block
 from .design import Panel
@@ -20,27 +20,36 @@ def azimuth_deg(layout: Layout, sheet: Sheet, middle_deg: float) -> Array:
     """Within half a turn of the middle; NaN where it is not known."""
 
     def read(segment: Segment) -> Array | float:
-        column = layout.streams[segment.stream].az_deg
-        return np.nan if column is None else (take(column, segment.rows) - middle_deg + 180) % 360 - 180
+        if (column := layout.streams[segment.stream].az_deg) is None:
+            return np.nan
+        offset = take(column, segment.rows) - middle_deg
+        return offset - 360 * np.rint(offset / 360)
 
-    return sheet.fill(read, float) + middle_deg
+    found = sheet.fill(read, float)
+    found += middle_deg
+    return found
 
 
 def ground_block(layout: Layout, sheet: Sheet, range_deg: Sequence[float], owners: Array, start: int) -> Block:
     """Cubic B-splines in azimuth, `GROUND_TERMS` of them for each detector."""
     low, high = range_deg
-    place = np.clip((azimuth_deg(layout, sheet, (low + high) / 2) - low) / (high - low), 0, 1 - 1e-7) * (
-        GROUND_TERMS - 3
-    )
-    known = np.isfinite(place)
-    x, first = np.modf(np.nan_to_num(place).astype(np.float32))
-    weight = (
-        np.stack([(1 - x) ** 3, 4 + x * x * (3 * x - 6), 1 + 3 * x * (1 + x - x * x), x**3], axis=-1)
-        * known[..., None]
-        / 6
-    )
-    index = (owners[:, None] * GROUND_TERMS + first).astype(np.int32)[..., None] + np.arange(4, dtype=np.int32)
-    return Block(index.reshape(-1, 4), weight.astype(np.float32).reshape(-1, 4, 1), start)
+    az = azimuth_deg(layout, sheet, (low + high) / 2)
+    index, weight = np.empty((*az.shape, 4), np.int32), np.empty((*az.shape, 4), np.float32)
+    _splines(az, float(low), float(high), owners * GROUND_TERMS, index, weight)
+    return Block(index.reshape(-1, 4), weight.reshape(-1, 4, 1), start)
+
+
+@compiled
+def _splines(az: Array, low: float, high: float, firsts: Array, index: Array, weight: Array) -> None:
+    for row in range(len(az)):
+        for t in range(az.shape[1]):
+            known = np.isfinite(az[row, t])
+            place = min(max((az[row, t] - low) / (high - low), 0), 1 - 1e-7) * (GROUND_TERMS - 3) if known else 0.0
+            x, sixth = place - int(place), 1 / 6 if known else 0.0
+            weight[row, t, 0], weight[row, t, 1] = sixth * (1 - x) ** 3, sixth * (4 + x * x * (3 * x - 6))
+            weight[row, t, 2], weight[row, t, 3] = sixth * (1 + 3 * x * (1 + x - x * x)), sixth * x**3
+            for c in range(4):
+                index[row, t, c] = firsts[row] + int(place) + c
 
 
 def has_plate(stream: Timestream) -> bool:

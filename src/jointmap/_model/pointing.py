@@ -49,8 +49,7 @@ class Sky:
 
     @cached_property
     def axes(self) -> Array:
-        assert not isinstance(self.pixelization, Labels)
-        return local_axes(*self.pixelization.centres_deg(self.pixels))
+        return local_axes(*self._centres_deg)
 
     def directions(self) -> Array:
         return self.axes[:, 0]
@@ -83,6 +82,21 @@ class Sky:
             values = (values + self.smoothed(values)) / 2
         return values
 
+    def against_surroundings(self, values: Array) -> Array:
+        """Each pixel less the mean around it, under a Gaussian with a sigma of three pixels."""
+        return values - self.blurred(values, 36)
+
+    def interpolation_from(self, factor: int) -> Block:
+        """From a grid whose pixels are that many times as wide."""
+        assert not isinstance(self.pixelization, Labels)
+        index, share = self.pixelization.coarser(factor).corners(*self._centres_deg)
+        return Block(index, share[:, :, None])
+
+    @cached_property
+    def _centres_deg(self) -> list[Array]:
+        assert not isinstance(self.pixelization, Labels)
+        return [np.ascontiguousarray(angle) for angle in self.pixelization.centres_deg(self.pixels)]
+
     def neighbourhoods(self, size_pixels: float) -> Array:
         """For each pixel, the number of a piece of sky of about this size. Labels have no neighbours."""
         if isinstance(self.pixelization, Labels) or size_pixels <= 1:
@@ -93,8 +107,7 @@ class Sky:
     @cached_property
     def attitudes(self) -> Array:
         """Each pixel's axes, as a quaternion."""
-        assert not isinstance(self.pixelization, Labels)
-        lon, lat = self.pixelization.centres_deg(self.pixels)
+        lon, lat = self._centres_deg
         return _quaternions(_half_angles(lon, lat, np.zeros(len(lon)))).T.copy()
 
     def coarse(self, n_stokes: int) -> Block | None:
@@ -104,9 +117,8 @@ class Sky:
         most = int(np.clip(_COARSE_SCALE * np.cbrt(self.hits.sum()), *_COARSE_UNKNOWNS)) // n_stokes
         node_sr = self.pixelization.pixel_rad**2 * max(len(self.pixels) / most, 4)
         nside = int(np.clip(np.sqrt(np.pi / (3 * node_sr)), 1, MAX_NSIDE))
-        centres = [np.ascontiguousarray(angle) for angle in self.pixelization.centres_deg(self.pixels)]
         while True:
-            index, share = Healpix(nside).corners(*centres)
+            index, share = Healpix(nside).corners(*self._centres_deg)
             if len(used := np.unique(index)) <= most:
                 return Block(used.searchsorted(index).astype(np.int32), share[:, :, None])
             nside = max(int(nside * np.sqrt(most / len(used))), 1)

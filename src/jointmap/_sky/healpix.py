@@ -36,6 +36,9 @@ class Healpix:
     def _base(self) -> Any:
         return ducc0.healpix.Healpix_Base(int(self.nside), "RING")
 
+    def coarser(self, factor: int) -> "Healpix":
+        return Healpix(max(int(self.nside) // factor, 1))
+
     def nearest(self, lon_deg: Array, lat_deg: Array) -> Array:
         pixels = np.empty(len(lon_deg), dtype=np.int32)
         _locate(int(self.nside), np.ascontiguousarray(lon_deg, float), np.ascontiguousarray(lat_deg, float), pixels)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, compiled
 from .._errors import InputError
 from .._limits import MAX_PATCH_PIXELS
 from .._team import Team
-from .sphere import local_axes, lon_lat_deg, project, unit_vectors
+from .sphere import along_axes, local_axes, lon_lat_deg, project
 
 _WIDEST_RADIUS_DEG = 60
 _IN_ROWS = 0.4  # how well the samples must agree on their place within a pixel; 1 is exactly
@@ -33,10 +33,14 @@ class Patch:
     def pixel_rad(self) -> float:
         return float(np.radians(self.pixel_arcmin / 60))
 
+    def coarser(self, factor: int) -> "Patch":
+        """One that covers this, with pixels that many times as wide."""
+        rows, columns = (n // factor + 3 for n in self.shape)
+        return Patch(self.lon_deg, self.lat_deg, self.pixel_arcmin * factor, rows, columns)
+
     def _position(self, lon_deg: Array, lat_deg: Array) -> tuple[Array, Array]:
         """Fractional row and column."""
-        axes = local_axes(self.lon_deg, self.lat_deg)
-        out, south, east = project(unit_vectors(lon_deg, lat_deg), axes).T
+        out, south, east = along_axes(lon_deg, lat_deg, local_axes(self.lon_deg, self.lat_deg))
         scale = 1 / (np.maximum(out, 1e-9) * self.pixel_rad)
         # Only flagged samples can lie outside.
         row, column = (
@@ -50,11 +54,9 @@ class Patch:
         return (row + 0.5).astype(int) * self.n_columns + (column + 0.5).astype(int)
 
     def corners(self, lon_deg: Array, lat_deg: Array) -> tuple[Array, Array]:
-        (y, row), (x, column) = map(np.modf, self._position(lon_deg, lat_deg))
-        first = (row * self.n_columns + column).astype(np.int32)
-        steps = np.array([0, 1, self.n_columns, self.n_columns + 1], dtype=np.int32)
-        weight = np.stack([(1 - y) * (1 - x), (1 - y) * x, y * (1 - x), y * x], axis=1)
-        return first[:, None] + steps, weight.astype(np.float32)
+        index, weight = np.empty((len(lon_deg), 4), np.int32), np.empty((len(lon_deg), 4), np.float32)
+        _share_out(*self._position(lon_deg, lat_deg), int(self.n_columns), index, weight)
+        return index, weight
 
     def centres_deg(self, pixels: Array) -> tuple[Array, Array]:
         return self._place_deg(*np.divmod(pixels, self.n_columns))
@@ -83,6 +85,17 @@ class Patch:
         }  # fmt: skip
 
 
+@compiled
+def _share_out(rows: Array, columns: Array, n_columns: int, index: Array, weight: Array) -> None:
+    for t in range(len(rows)):
+        row, column = int(rows[t]), int(columns[t])
+        y, x = rows[t] - row, columns[t] - column
+        for up in range(2):
+            for across in range(2):
+                index[t, 2 * up + across] = (row + up) * n_columns + column + across
+                weight[t, 2 * up + across] = (y if up else 1 - y) * (x if across else 1 - x)
+
+
 def _on_the_rows(
     directions: Callable[[], Iterable[Array]], lon_deg: float, lat_deg: float, pixel_rad: float, team: Team
 ) -> tuple[float, float]:
@@ -104,14 +117,14 @@ def _on_the_rows(
 
 def enclosing_patch(directions: Callable[[], Iterable[Array]], pixel_arcmin: float, team: Team) -> Patch:
     """The patch around the unit vectors that `directions()` yields, in pieces, at each call."""
-    total = team.sum(sum((vectors.sum(axis=0) for vectors in directions()), np.zeros(3)))
+    total = team.sum(sum((np.einsum("tk->k", vectors) for vectors in directions()), np.zeros(3)))
     # Rounding keeps the grid the same whatever the order of the sum.
     lon_deg, lat_deg = (round(float(angle), 7) for angle in lon_lat_deg(total))
     lon_deg, lat_deg = _on_the_rows(directions, lon_deg, lat_deg, np.radians(pixel_arcmin / 60), team)
     axes = local_axes(lon_deg, lat_deg)
     extents = [np.zeros(3)]
     for vectors in directions():
-        out, south, east = project(vectors, axes).T
+        out, south, east = np.einsum("ij,tj->it", axes, vectors)
         if len(out) and out.min() < np.cos(np.radians(_WIDEST_RADIUS_DEG)):
             lon, lat = lon_lat_deg(vectors[out.argmin()])
             raise InputError(
@@ -119,7 +132,7 @@ def enclosing_patch(directions: Callable[[], Iterable[Array]], pixel_arcmin: flo
                 f"degrees from the field's centre ({lon_deg:.3f}, {lat_deg:.3f}), and a flat patch "
                 f"ends at {_WIDEST_RADIUS_DEG}. Use --nside, or flag that sample if it is wrong."
             )
-        extents.append(np.abs([out * 0, south / out, east / out]).max(axis=1, initial=0))
+        extents.append(np.array([0, *(np.abs(offset / out).max(initial=0) for offset in (south, east))]))
     _, *reach = np.max(team.join(extents), axis=0) / np.radians(pixel_arcmin / 60)
     n_rows, n_columns = (2 * int(pixels + 1.001) + 1 for pixels in reach)
     if n_rows * n_columns > MAX_PATCH_PIXELS:

@@ -33,6 +33,7 @@ def descend(
     precision: float,
     smallest_eigenvalue: float,
     max_iterations: int,
+    enough: Callable[[], bool] = lambda: False,
 ) -> Descent:
     """Improve `solution`, whose residual b - A x is given, in place.
 
@@ -61,6 +62,8 @@ def descend(
         steps.append(size / curvature)
         team.sliced(partial(_advance, steps[-1]), solution, residual, direction, product)
         del product
+        if enough():
+            return Descent(len(steps), True, False, smallest_eigenvalue)
         preconditioned = precondition(residual)
         fall += steps[-1] * size
         previous, size = size, dot(residual, preconditioned)

@@ -14,13 +14,14 @@ _ROUGH_FRACTION = 1e-3
 _ROUGH_ITERATIONS = 150  # the next solve goes on from where this one stops
 _PROBE_TOLERANCE_SIGMA = 1.0
 _ROUGH_TOLERANCE_SIGMA = 2.5
+_SAME_RMS = 0.02
 
 
 def default_probes(design: Design) -> int:
     """Probes add scatter to the noise estimate only where the fit absorbs much of a band."""
     if design.n_pixels == 0:
         return 1
-    return int(np.clip(2**19 // max(design.n_good, 1), 1, 4))
+    return int(np.clip(2**18 // max(design.n_good, 1), 1, 4))
 
 
 class Retired(NamedTuple):
@@ -148,9 +149,10 @@ class MatrixFreeSolver:
         system, dof = self.system(noise), np.zeros(len(noise.level))
         tolerance = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
         tolerance, settled = max(tolerance, _ROUGH_TOLERANCE_SIGMA * self._rough), True
+        growth = 1.0 if self._probed is None else np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
-            if self._probed is not None:
-                solution *= np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
+            if abs(growth - 1) > _SAME_RMS:
+                solution *= growth
             settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS)
             dof += system.power(solution, probe) / len(self.probes)
         self._probed, self._probed_roughly = (noise, dof) if settled else None, self._rough

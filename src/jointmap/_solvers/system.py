@@ -5,25 +5,32 @@ One product costs a gather, two FFTs and a scatter for each sample, panel by pan
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from .._base import Array
 from .._model.basis import to_modes, to_samples
-from .._model.design import Design
+from .._model.design import Design, Panel, Strip
 from .._model.noise import Noise
 from .._model.weights import Weights, panel_weights
+from .._team import Team
 from .conjugate_gradient import descend, inner
 from .multirate import Multirate
 from .preconditioners import Preconditioner
+from .recent_modes import RecentModes
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
 _PATIENCE = 40  # iterations of one solve, after which a sparse factorisation is worth its cost
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
+
+
+@lru_cache(maxsize=2**14)
+def _key(*numbers: int) -> np.uint64:
+    return np.uint64(np.random.SeedSequence(numbers).generate_state(1, np.uint64)[0])
 
 
 @dataclass(frozen=True)
@@ -33,8 +40,7 @@ class Probe:
     seed: int
 
     def keys(self, group: int, epochs: Array) -> Array:
-        states = [np.random.SeedSequence([self.seed, group, int(epoch)]) for epoch in epochs]
-        return np.array([state.generate_state(1, np.uint64)[0] for state in states])
+        return np.array([_key(self.seed, group, epoch) for epoch in epochs.tolist()])
 
     def signs(self, group: int, epoch: int, places: Array) -> Array:
         """A sign for each place, which does not depend on the other places."""
@@ -52,6 +58,12 @@ def _fits_single_precision(noise: Noise) -> bool:
     return bool(plain and level.min() > 1e-25 and level.max() < min(1e25, 1e8 * level.min()))
 
 
+def _with_loose(panel: Panel, samples: Array, values: Array) -> Array:
+    if len(values):
+        samples.reshape(-1)[panel.loose] += values
+    return samples
+
+
 class System:
     def __init__(
         self, design: Design, noise: Noise, previous: "System | None" = None, weights: list[Weights] | None = None
@@ -61,6 +73,9 @@ class System:
         self.weights = weights or panel_weights(design, noise)
         self.numbers = range(len(design.panels))
         self.fft_threads = design.team.threads if len(design.panels) == 1 else 1
+        self._within_panel = Team(self.fft_threads)
+        same = previous is not None and previous.design.panels is design.panels
+        self._recent: RecentModes = previous._recent if previous and same else RecentModes(design)
         self.iterations: int = previous.iterations if previous else 0
         # The smallest eigenvalue seen, or 1. Doubling lets it recover as the noise model improves.
         self._smallest = 1.0
@@ -85,15 +100,26 @@ class System:
     def to_samples(self, modes: Array) -> Array:
         return to_samples(modes, self.design.periodic, self.fft_threads)
 
-    def model(self, i: int, solution: Array, dtype: Any = np.float64) -> Array:
-        """X b on panel i."""
-        samples = self.design.panels[i].apply(solution, solution[self.design.own[i]], dtype)
-        return self._add_loose(i, samples, solution[self.design.loose[i]])
+    def model(self, i: int, solution: Array, dtype: Any = np.float64, strip: Strip | None = None) -> Array:
+        """X b on panel i, or on a strip of it."""
+        panel, own, loose = self._parameters(i, solution, strip)
+        return _with_loose(panel, panel.apply(solution, own, dtype), loose)
 
-    def _add_loose(self, i: int, samples: Array, values: Array) -> Array:
-        if len(values):
-            samples.reshape(-1)[self.design.panels[i].loose] += values
-        return samples
+    def _parameters(self, i: int, solution: Array, strip: Strip | None) -> tuple[Panel, Array, Array]:
+        """The panel or strip, and the parameters of its gaps and of its loose samples."""
+        own, loose = solution[self.design.own[i]], solution[self.design.loose[i]]
+        return (strip.panel, own[strip.gaps], loose[strip.loose]) if strip else (self.design.panels[i], own, loose)
+
+    def _modes_of(self, i: int, samples_of: Callable[[Strip], Array], dtype: Any) -> Array:
+        """The modes of panel i, from its samples strip by strip."""
+        panel = self.design.panels[i]
+        if len(strips := panel.strips) == 1:
+            return self.to_modes(samples_of(strips[0]))
+        modes = np.empty(panel.signal.shape, dtype)
+        self._within_panel.map(
+            lambda strip: np.copyto(strip.of(modes), to_modes(samples_of(strip), self.design.periodic)), strips
+        )
+        return modes
 
     def filter(self, i: int, samples: Array) -> Array:
         """N^-1 samples, in place."""
@@ -105,48 +131,72 @@ class System:
         panel = self.design.panels[i]
         return self.weights[i].draw(probe.keys(panel.group, panel.epochs), self._dtype)
 
-    def _residual(self, i: int, solution: Array, source: Source) -> Array:
-        panel = self.design.panels[i]
+    def _data(self, i: int, source: Source) -> Array:
         if isinstance(source, Probe):
-            data = self.to_samples(self._draw(i, source))
-        else:
-            data = panel.signal if source is None else source(i)
-        rest = panel.residual(data, solution, solution[self.design.own[i]], self._dtype)
-        return self._add_loose(i, rest, -solution[self.design.loose[i]])
+            return self.to_samples(self._draw(i, source))
+        return self.design.panels[i].signal if source is None else source(i)
+
+    def _residual(self, i: int, solution: Array, data: Array, strip: Strip | None = None) -> Array:
+        panel, own, loose = self._parameters(i, solution, strip)
+        rest = panel.residual(strip.of(data) if strip else data, solution, own, self._dtype)
+        return _with_loose(panel, rest, -loose)
 
     def residual_modes(self, i: int, solution: Array, source: Source = None) -> Array:
         if isinstance(source, Probe):
-            modes = self.to_modes(self.model(i, solution, self._dtype))
-            return np.subtract(self._draw(i, source), modes, out=modes)
-        return self.to_modes(self._residual(i, solution, source))
+            drawn = self._draw(i, source)
+            if solution.any():
+                model = partial(self._modes_of, i, partial(self.model, i, solution, self._dtype), self._dtype)
+                drawn -= self._recent.get(i, solution, source.seed, self._dtype, model)
+            return drawn
+        find = partial(self._modes_of, i, partial(self._residual, i, solution, self._data(i, source)), self._dtype)
+        return find() if source else np.require(self._recent.get(i, solution, None, self._dtype, find), None, "W")
 
     def weighted_residual(self, i: int, solution: Array, source: Source = None) -> Array:
         """N^-1 (d - X b), as samples."""
         if self._multirate[i]:
-            return self.filter(i, self._residual(i, solution, source))
+            return self.filter(i, self._residual(i, solution, self._data(i, source)))
         return self.to_samples(self.weights[i].weigh(self.residual_modes(i, solution, source)))
 
     def whitened_residual(self, i: int, solution: Array, source: Source = None) -> Array:
         """The modes of each noise component, in units of their rms."""
         return self.weights[i].whiten(self.residual_modes(i, solution, source))
 
-    def adjoint(self, samples_of: Callable[[int], Array]) -> Array:
-        """X^T of the samples that a function gives for each panel."""
-        design, out = self.design, np.empty(self.design.size)
+    def adjoint(self, values_of: Callable[[int], Array], in_modes: Callable[[int], bool] = lambda i: False) -> Array:
+        """X^T of the samples that a function gives for each panel, or of their modes for the panels `in_modes`."""
+        design, out, team = self.design, np.empty(self.design.size), self._within_panel
 
         def add(i: int, shared: Array) -> None:
-            panel, samples = design.panels[i], samples_of(i)
-            out[design.loose[i]] = samples.reshape(-1)[panel.loose]
-            panel.adjoint(samples, shared, out[design.own[i]])
+            strips, values = design.panels[i].strips, values_of(i)
+            threads = self.fft_threads if len(strips) == 1 else 1
+
+            def add_strip(strip: Strip, total: Array) -> None:
+                samples = to_samples(strip.of(values), design.periodic, threads) if in_modes(i) else strip.of(values)
+                out[design.loose[i]][strip.loose] = samples.reshape(-1)[strip.panel.loose]
+                strip.panel.adjoint(samples, total, out[design.own[i]][strip.gaps])
+
+            if len(strips) > 1 and team.threads > 1:
+                shared += team.accumulate(add_strip, strips, len(shared))
+            else:
+                for strip in strips:
+                    add_strip(strip, shared)
 
         design.team.sliced(
             np.copyto, out[: design.n_shared], design.team.accumulate(add, design.largest_first, design.n_shared)
         )
         return out
 
+    def _at_full_rate(self, i: int) -> bool:
+        return self._multirate[i] is None
+
     def gradient(self, solution: Array, source: Source = None) -> Array:
         """X^T N^-1 (d - X b), less the priors' pull. A probe also draws the priors' centres."""
-        out = self.adjoint(lambda i: self.weighted_residual(i, solution, source))
+
+        def weighted(i: int) -> Array:
+            if self._at_full_rate(i):
+                return self.weights[i].weigh(self.residual_modes(i, solution, source))
+            return self.weighted_residual(i, solution, source)
+
+        out = self.adjoint(weighted, self._at_full_rate)
         for panel, span in zip(self.design.panels, self.design.loose, strict=True):
             out[span] -= solution[span] / panel.slack
             if isinstance(source, Probe) and len(panel.loose):
@@ -163,11 +213,16 @@ class System:
         design = self.design
         shared = vector[: design.n_shared].astype(dtype, copy=False)
 
-        def weighted(i: int) -> Array:
-            samples = design.panels[i].apply(shared, vector[design.own[i]], dtype)
-            return self.filter(i, self._add_loose(i, samples, vector[design.loose[i]]))
+        def scanned(i: int, strip: Strip | None = None) -> Array:
+            panel, own, loose = self._parameters(i, vector, strip)
+            return _with_loose(panel, panel.apply(shared, own, dtype), loose)
 
-        out = self.adjoint(weighted)
+        def weighted(i: int) -> Array:
+            if self._at_full_rate(i):
+                return self.weights[i].weigh(self._modes_of(i, partial(scanned, i), dtype))
+            return self.filter(i, scanned(i))
+
+        out = self.adjoint(weighted, self._at_full_rate)
         for panel, span in zip(design.panels, design.loose, strict=True):
             if len(panel.loose):
                 out[span] += vector[span] / panel.slack
@@ -204,21 +259,26 @@ class System:
         source: Source = None,
         *,
         residual: Array | None = None,
+        precise: bool = True,
         tolerance_sigma: float = TOLERANCE_SIGMA,
         fraction: float = 0.0,
         max_iterations: int = MAX_ITERATIONS,
         sky: bool = True,
         templates: bool = True,
+        enough: Callable[[], bool] = lambda: False,
     ) -> bool:
         """Improve `solution` in place, and say whether it converged.
 
-        `residual`, which is used up, replaces the source's own b - A x.
+        `residual`, which is used up, replaces the source's own b - A x. Unless `precise`, four digits of its solution
+        will do. `enough` is asked after each iteration.
         """
         if templates and self.design.n_templates and self.design.n_pixels and tolerance_sigma < 1:
             tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
-        # A given residual cannot be recomputed, so its solve may not run out of precision.
-        dtype = self._search_dtype if residual is None else np.float64
-        precisions = [(1e-9, np.float32)] * (2 * (dtype == np.float32)) + [(1e-22, float)]
+        single = self._search_dtype == np.float32
+        if residual is None:
+            precisions = [(1e-9, np.float32)] * (2 * single) + [(1e-22, float)]
+        else:  # it cannot be recomputed, so the solve has one precision throughout
+            precisions = [(1e-9, np.float32) if single and not precise else (1e-22, float)]
         while precisions:
             patient = (
                 self.slow
@@ -238,6 +298,7 @@ class System:
                 precision=precisions[0][0],
                 smallest_eigenvalue=self._smallest,
                 max_iterations=max_iterations if patient else _PATIENCE,
+                enough=enough,
             )
             self.iterations += descent.iterations
             self._smallest = descent.smallest_eigenvalue

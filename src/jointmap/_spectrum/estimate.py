@@ -87,9 +87,9 @@ def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) 
     band_covariance = scaled_inverse(likelihood.fisher(best))[reported, reported]
     physical = best if best.powers.min() >= 0 else likelihood.at(np.maximum(best.powers, 0))
     assert physical is not None
-    filtered, filtered_covariance = likelihood.wiener(physical)
+    filtered, variance = likelihood.wiener_map(physical)
     maps = np.full((2, int(np.prod(grid.shape))), np.nan)
-    maps[:, pixels] = filtered, np.sqrt(np.maximum(np.diag(filtered_covariance), 0))
+    maps[:, pixels] = filtered, np.sqrt(np.maximum(variance, 0))
 
     warnings = ["The bandpowers did not converge. Use fewer, wider bins."] * (not converged)
     warnings += ["The map itself had not converged."] * (not mapped.converged)

@@ -1,27 +1,50 @@
 """Section 2.2: the likelihood of bandpowers given a map, and the Wiener filter."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.optimize import lsq_linear
+from scipy.linalg import lapack, solve_triangular
+from scipy.optimize import brentq, lsq_linear
 
 from .._base import Array
 
 _TOLERANCE_SIGMA = 0.01
 _MAX_STEPS = 60
-_DRAWS = 48
 _LARGEST_FALL = 0.8
+# Past this many pixels, products of whole matrices give way to products with a few simulated maps.
+_FEW_PIXELS = 1500
+_STEERING_DRAWS = 48
+_FISHER_DRAWS = 192
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The likelihood at some bandpowers."""
+    """The likelihood at some bandpowers. The covariance C = C_T + C_N gives the unmeasured modes infinite variance."""
 
     powers: Array
-    log_likelihood: float
-    inverse: Array  # (C_T + C_N)^-1, with the unmeasured modes given infinite variance
-    simulated: Array  # columns drawn from that covariance
+    factor: Array  # L, the Cholesky factor of C before that
+    unmeasured: Array  # orthonormal columns that span L^-1 of those modes
+    log_likelihood: float = np.nan
+
+    def whiten(self, columns: Array) -> Array:
+        """W columns, where W^T W = C^-1."""
+        white = solve_triangular(self.factor, columns, lower=True, check_finite=False)
+        white -= self.unmeasured @ (self.unmeasured.T @ white)
+        return white
+
+    def weigh_white(self, white: Array) -> Array:
+        """W^T white."""
+        white = white - self.unmeasured @ (self.unmeasured.T @ white)
+        return solve_triangular(self.factor, white, lower=True, trans="T", check_finite=False)
+
+    @cached_property
+    def inverse(self) -> Array:
+        inverse = lapack.dpotri(self.factor, lower=True)[0]
+        inverse += np.tril(inverse, -1).T
+        lifted = solve_triangular(self.factor, self.unmeasured, lower=True, trans="T", check_finite=False)
+        inverse -= lifted @ lifted.T
+        return inverse.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,36 +64,45 @@ class MapLikelihood:
         factor, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
         if failed:
             return None
-        log_det = 2 * np.log(np.diag(factor)).sum()
-        simulated = factor @ np.random.default_rng(0).standard_normal((len(factor), _DRAWS))
-        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        inverse += np.tril(inverse, -1).T
-        weighted = inverse @ self.unmeasured
-        core = self.unmeasured.T @ weighted
-        inverse -= weighted @ np.linalg.solve(core, weighted.T)
-        log_det += np.linalg.slogdet(core)[1]
-        return Point(powers, float(-(self.sky @ inverse @ self.sky + log_det) / 2), inverse.T, simulated)
+        white = solve_triangular(factor, self.unmeasured, lower=True, check_finite=False)
+        basis, triangle = np.linalg.qr(white)
+        log_det = 2 * (np.log(np.diag(factor)).sum() + np.log(np.abs(np.diag(triangle))).sum())
+        chi2 = np.sum(Point(powers, factor, basis).whiten(self.sky) ** 2)
+        return Point(powers, factor, basis, float(-(chi2 + log_det) / 2))
 
     def gradient(self, point: Point) -> Array:
-        weighted = point.inverse @ self.sky
-        return (self.band_covariances @ weighted @ weighted - self._traces(point)) / 2
+        return (self._powers_seen(point) - self.traces(point)) / 2
 
-    def _traces(self, point: Point) -> Array:
+    def _powers_seen(self, point: Point) -> Array:
+        weighted = point.weigh_white(point.whiten(self.sky))
+        return self.band_covariances @ weighted @ weighted
+
+    def traces(self, point: Point) -> Array:
+        """tr(C^-1 B) for each band's B."""
         return self.band_covariances.reshape(len(point.powers), -1) @ point.inverse.ravel()
 
-    def _rough_fisher(self, point: Point) -> Array:
-        """From the simulated maps, at a cost of pixels^2: good enough to steer by."""
-        responses, n = self.band_covariances @ (point.inverse @ point.simulated), len(point.powers)
-        return responses.reshape(n, -1) @ (point.inverse @ responses).reshape(n, -1).T / (2 * _DRAWS)
+    def _simulated(self, point: Point, n_draws: int) -> tuple[Array, Array]:
+        """The traces and the Fisher matrix from simulated maps, at a cost of pixels^2."""
+        n, n_bands = len(self.sky), len(point.powers)
+        weighted = point.weigh_white(np.random.default_rng(0).standard_normal((n, n_draws)))
+        responses = (self.band_covariances.reshape(-1, n) @ weighted).reshape(n_bands, n, n_draws)
+        white = point.whiten(np.hstack(responses)).reshape(n, n_bands, n_draws).swapaxes(0, 1).reshape(n_bands, -1)
+        return responses.reshape(n_bands, -1) @ weighted.ravel() / n_draws, white @ white.T / (2 * n_draws)
 
     def fisher(self, point: Point) -> Array:
+        return self.curvature(point)[1]
+
+    def curvature(self, point: Point) -> tuple[Array, Array]:
+        """The traces and the Fisher matrix. From simulations, a band of m modes has its sigma right to 5% / sqrt(m)."""
+        if len(self.sky) > _FEW_PIXELS:
+            return self._simulated(point, _FISHER_DRAWS)
         products = [point.inverse @ band for band in self.band_covariances]
         fisher = np.empty((len(products), len(products)))
         for i, product in enumerate(products):
             turned = product.T.ravel()
             for j in range(i + 1):
                 fisher[i, j] = fisher[j, i] = turned @ products[j].ravel() / 2
-        return fisher
+        return self.traces(point), fisher
 
     def first_guess(self) -> Array:
         """Flat power that accounts for the map's variance."""
@@ -80,25 +112,33 @@ class MapLikelihood:
 
     def climb(self, point: Point) -> tuple[Point, float]:
         """A Newton step, halved until the likelihood rises; and the full step's size in sigma."""
-        gradient, fisher = self.gradient(point), self._rough_fisher(point)
+        step, size = self._step(point, self.traces(point), self._simulated(point, _STEERING_DRAWS)[1])
+        return self._along(point, step), size
+
+    def _step(self, point: Point, traces: Array, fisher: Array) -> tuple[Array, float]:
+        gradient = (self._powers_seen(point) - traces) / 2
         scale = np.sqrt(np.diag(fisher))
         root = np.linalg.cholesky(fisher / scale / scale[:, None] + 1e-9 * np.eye(len(scale)))
         # No band may lose all of its power, signal and noise together, in one step.
-        lowest = -_LARGEST_FALL * self._traces(point) / (2 * scale)
+        lowest = -_LARGEST_FALL * traces / (2 * scale)
         target = np.linalg.solve(root, gradient / scale)
         scaled_step = lsq_linear(root.T, target, (lowest, np.inf), "bvls").x
-        step, size = scaled_step / scale, float(np.linalg.norm(root.T @ scaled_step))
+        return scaled_step / scale, float(np.linalg.norm(root.T @ scaled_step))
+
+    def _along(self, point: Point, step: Array, allowed_fall: float = 1e-7) -> Point:
         for halvings in range(20):
             trial = self.at(point.powers + step / 2**halvings)
-            if trial is not None and trial.log_likelihood >= point.log_likelihood - 1e-7:
-                return trial, size
-        return point, size
+            if trial is not None and trial.log_likelihood >= point.log_likelihood - allowed_fall:
+                return trial
+        return point
 
     def maximise(self, start: Array | None = None) -> tuple[Point, bool]:
         """The best bandpowers, and whether they were reached. They may be negative, so unbiased."""
         point = (None if start is None else self.at(start)) or self.at(self.first_guess())
         if point is None:
             raise np.linalg.LinAlgError("the map's covariance is not positive definite")
+        if len(self.sky) > _FEW_PIXELS:
+            return self._maximise_large(point)
         for _ in range(_MAX_STEPS):
             previous = point
             point, size = self.climb(point)
@@ -106,8 +146,45 @@ class MapLikelihood:
                 break
         return point, size < 10 * _TOLERANCE_SIGMA
 
+    def _maximise_large(self, point: Point) -> tuple[Point, bool]:
+        """The traces are simulated, so that no step inverts C. Near the top, their error is measured and taken out."""
+        error, moved = None, 0.0
+        for _ in range(_MAX_STEPS):
+            traces, fisher = self._simulated(point, _STEERING_DRAWS // 2)
+            step, size = self._step(point, traces - (0 if error is None else error), fisher)
+            if size < np.sqrt(len(step)) and (error is None or moved > 2 * np.sqrt(len(step))):
+                error, moved = traces - self.traces(point), 0.0
+                step, size = self._step(point, traces - error, fisher)
+            if error is not None and size < 0.1:
+                return point, True
+            previous, point, moved = point, self._along(point, step, allowed_fall=0.01), moved + size
+            if point is previous:
+                break
+        return point, False
+
     def wiener(self, point: Point) -> tuple[Array, Array]:
         """The posterior mean C_T (C_T + C_N)^-1 T, and its covariance C_T (C_T + C_N)^-1 C_N."""
         signal = np.tensordot(point.powers, self.band_covariances, 1)
         gain = signal @ point.inverse
         return gain @ self.sky, signal - gain @ signal
+
+    def wiener_map(self, point: Point) -> tuple[Array, Array]:
+        """The same mean, and that covariance's diagonal, in a quarter of the time."""
+        signal = np.tensordot(point.powers, self.band_covariances, 1)
+        white = point.whiten(signal.T)
+        return point.whiten(self.sky) @ white, np.diag(signal) - np.einsum("kp,kp->p", white, white)
+
+
+def likelihood_intervals(powers: Array, traces: Array, fisher: Array, sigma: Array) -> Array:
+    """(2, bands): where -2 ln L has risen by 1.
+
+    A band's signal and noise together, tr(C^-1 B) / 2 F, are taken to be a scaled chi^2 variate of that sigma.
+    """
+    total = traces / (2 * np.diag(fisher))
+
+    def rise(log_ratio: float, dof: float) -> float:
+        return float(dof * (np.exp(-log_ratio) + log_ratio - 1) - 1)
+
+    dofs = np.clip(2 * (total / sigma) ** 2, 0.5, 1e12)
+    ends = [[brentq(rise, 0, far, (dof,)) for dof in dofs] for far in (-30, 30)]
+    return powers + sigma * np.sqrt(dofs / 2) * np.expm1(ends)

@@ -61,7 +61,7 @@ def _look_up(directions: Array, table: Array, step: float, covariance: Array) ->
     scales = (-1 / 120, 1 / 24, -1 / 12, 1 / 12, -1 / 24, 1 / 120)
     weights = np.empty(6)
     for p in range(len(directions)):
-        for q in range(len(directions)):
+        for q in range(p + 1):
             apart = together = 0.0
             for k in range(3):
                 apart += (directions[p, k] - directions[q, k]) ** 2
@@ -78,3 +78,8 @@ def _look_up(directions: Array, table: Array, step: float, covariance: Array) ->
                 for j in range(6):
                     total += weights[j] * table[first + j, b]
                 covariance[b, p, q] = total
+    for matrix in covariance:  # in tiles that stay in cache
+        for first in range(0, len(matrix), 32):
+            for q in range(first, len(matrix)):
+                for p in range(first, min(first + 32, q)):
+                    matrix[p, q] = matrix[q, p]

@@ -53,8 +53,6 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     limit = _THRESHOLD_SIGMA * MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
     if not len(rows := np.flatnonzero(scores.max(axis=1) > limit)):
         return []
-    from scipy.signal import find_peaks
-
     rest = panel.unexplained(fit.solver.solution)
     weights = system.weights[i]
     own = rest - np.median(rest, axis=1, keepdims=True) if weights.coupled and rest.shape[1] > 4 else rest
@@ -68,7 +66,7 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     energy = weights.diagonal().reshape(len(scores), -1) @ np.diff(np.cumsum(np.append([0, 0], power))[weights.bounds])
     found, reach = [], max(round(4 * fit.design.samples_per_pixel), 2)
     for row in rows.tolist():
-        peaks = find_peaks(scores[row], limit[row], distance=_APART)[0]
+        peaks = _peaks(scores[row], limit[row])
         places: list[int] = []
         kept, anchors = np.flatnonzero(good[row]), np.flatnonzero(firm[row])
         values, beneath, lone = rest[row, kept], sky[row, kept], own[row, anchors]
@@ -93,6 +91,19 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     return found
 
 
+def _peaks(scores: Array, limit: float) -> Array:
+    """The places above the limit that are the highest within `_APART`."""
+    from scipy.ndimage import maximum_filter1d
+
+    return 1 + np.flatnonzero(((scores > limit) & (scores == maximum_filter1d(scores, 2 * _APART - 1)))[1:-1])
+
+
+def _median(values: Array) -> Array:
+    """Along the last axis. On a few values NumPy's own takes ten times as long."""
+    ordered, n = np.sort(values), values.shape[-1]
+    return (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
+
+
 def _lasts(values: Array, at: int) -> bool:
     """Whether the level differs across this place by the same amount near it and far from it.
 
@@ -101,15 +112,14 @@ def _lasts(values: Array, at: int) -> bool:
     width = _WIDTHS[-1]
     if not 4 * width <= at <= len(values) - 4 * width or len(values) < 64 * width:
         return False
-    levels = np.median(values[at % width :][: (len(values) - at % width) // width * width].reshape(-1, width), axis=1)
-    block, heights = at // width, []
-    for far in range(4):
-        steps = levels[2 * far + 1 :] - levels[: -2 * far - 1]
-        heights.append(steps[block - far - 1])
-        if abs(heights[-1]) <= _SUDDEN_SIGMA * MAD_TO_SIGMA * np.median(np.abs(steps)):
-            return False
-    close = np.median(values[at : at + _WIDTHS[1]]) - np.median(values[at - _WIDTHS[1] : at])
-    return bool(np.ptp([*heights, close]) < 0.4 * abs(np.mean(heights)))
+    near = _median(values[at - 4 * width : at + 4 * width].reshape(-1, width))
+    heights = near[4:] - near[3::-1]
+    close = _median(values[at : at + _WIDTHS[1]]) - _median(values[at - _WIDTHS[1] : at])
+    if not np.ptp([*heights, close]) < 0.4 * abs(np.mean(heights)):
+        return False
+    levels = _median(values[at % width :][: (len(values) - at % width) // width * width].reshape(-1, width))
+    scatters = [_median(np.abs(levels[apart:] - levels[:-apart])) for apart in (1, 3, 5, 7)]
+    return bool(np.all(np.abs(heights) > _SUDDEN_SIGMA * MAD_TO_SIGMA * np.array(scatters)))
 
 
 def _sudden_step(values: Array, near: int) -> tuple[int, float, int] | None:
@@ -120,18 +130,20 @@ def _sudden_step(values: Array, near: int) -> tuple[int, float, int] | None:
         if len(local) < 12 * width:
             return None
         steps = (below[2 * width :] - 2 * below[width:-width] + below[: -2 * width]) / width  # at each place + width
-        steps -= np.median(steps)
+        steps -= _median(steps)
         close = np.flatnonzero(np.abs(np.arange(len(steps)) + width + first - near) <= max(width, 4))
         if not len(close):
             return None
-        top, scatter = close[np.abs(steps[close]).argmax()], MAD_TO_SIGMA * np.median(np.abs(steps))
+        top, scatter = close[np.abs(steps[close]).argmax()], MAD_TO_SIGMA * _median(np.abs(steps))
+        if abs(steps[top]) <= _SUDDEN_SIGMA * scatter:
+            continue
         # A spike comes back, and a ramp goes on. A step leaves the samples beyond it alone.
         beyond = np.abs(
             steps[
                 np.maximum(np.minimum(top + np.r_[-4 * width : -width - 1, width + 2 : 4 * width], len(steps) - 1), 0)
             ]
         )
-        if abs(steps[top]) > max(_SUDDEN_SIGMA * scatter, 2 * beyond.max()):
+        if abs(steps[top]) > 2 * beyond.max():
             sides = local[top + width : top + 2 * width], local[top : top + width]
             if abs(np.median(sides[0]) - np.median(sides[1])) > abs(steps[top]) / 2:
                 return int(first + top + width), float(steps[top]), 2 + width // 4

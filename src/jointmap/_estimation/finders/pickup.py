@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.blocks import Block
+from ..._model.layout import Sheet
 from ..._model.pickup import GROUND_TERMS, azimuth_deg, ground_block, has_plate, plate_block
 from ..._timestream import take
 from ..evidence import CHUNKS, agreement, beyond_chance, chunk_numbers, some_panels, unshared_residual
@@ -17,16 +18,18 @@ _POLARISATION_ORDER = 4
 _LEAST_RANGE_DEG = 1e-4
 
 
-def _chi2(fit: Fit, block_of: Callable[[int, Array], Block], n_terms: int) -> Array:
-    """(detectors, terms). `block_of(i, owners)` is the term's block on panel i, for these owners of its rows."""
+def _chi2(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> Array:
+    """(detectors, terms). `block_of(sheet, owners)` is the term's block, for these owners of the sheet's rows."""
     n = len(fit.layout.detectors)
 
     def add(i: int, total: Array) -> None:
-        panel = fit.design.panels[i]
-        block = block_of(i, fit.layout.owners[i])
-        chunks = np.broadcast_to(chunk_numbers(fit, i)[:, None], panel.signal.shape).reshape(-1, 1)
-        index = (block.index + chunks * (n * n_terms // block.width)).astype(np.int32)
-        Block(index, block.weight).adjoint(unshared_residual(fit, i).ravel().astype(float), total)
+        residual = unshared_residual(fit, i)
+        chunks = chunk_numbers(fit, i).astype(np.int32)[:, None, :, None]
+        for strip in fit.design.panels[i].strips:
+            block = block_of(fit.layout.sheets[i].part(strip.rows), fit.layout.owners[i][strip.rows])
+            index = block.index.reshape(*strip.panel.signal.shape, -1)
+            index += chunks * np.int32(n * n_terms // block.width)
+            block.adjoint(strip.of(residual).ravel(), total)
 
     votes = fit.design.team.accumulate(add, some_panels(fit), CHUNKS * n * n_terms)
     return agreement(np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2))
@@ -40,13 +43,15 @@ def find_ground(fit: Fit) -> Change | None:
     middle = float(np.degrees(np.angle(np.nansum([np.exp(1j * np.radians(take(az, slice(0, 1)))) for az in known]))))
     ends = [(np.inf, -np.inf)]
     for sheet, panel in zip(layout.sheets, fit.design.panels, strict=True):
-        az = azimuth_deg(layout, sheet, middle).ravel()[panel.good().ravel()]
-        ends.append((np.nanmin(az, initial=np.inf), np.nanmax(az, initial=-np.inf)))
+        for strip in panel.strips:
+            az = azimuth_deg(layout, sheet.part(strip.rows), middle).ravel()
+            az[strip.panel.gaps] = np.nan
+            ends.append((np.fmin.reduce(az, initial=np.inf), np.fmax.reduce(az, initial=-np.inf)))
     lows, highs = zip(*layout.team.join(ends), strict=True)
     span = float(min(lows)), float(max(highs))
     if not span[1] - span[0] > _LEAST_RANGE_DEG:
         return None
-    chi2 = _chi2(fit, lambda i, owners: ground_block(layout, layout.sheets[i], span, owners, 0), GROUND_TERMS)
+    chi2 = _chi2(fit, lambda sheet, owners: ground_block(layout, sheet, span, owners, 0), GROUND_TERMS)
     # Neighbouring splines overlap, and detectors share noise.
     if "ground" in fit.options.insisted or beyond_chance(chi2, _CHANCE, 3 * np.sqrt(len(chi2))):
         return Change(findings=findings.with_terms("ground", ground_deg=span))
@@ -57,7 +62,7 @@ def find_plate(fit: Fit) -> Change | None:
     layout = fit.layout
     if "plate" not in fit.options.terms or fit.noiseless or not any(map(has_plate, layout.streams)):
         return None
-    chi2 = _chi2(fit, lambda i, owners: plate_block(layout, layout.sheets[i], _ORDERS, owners, 0), 2 * _ORDERS)
+    chi2 = _chi2(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS)
     seen = [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE, np.sqrt(len(chi2)))]
     known = fit.state.findings.plate_orders
     if max(seen, default=0) <= known and (known or "plate" not in fit.options.insisted):

@@ -70,7 +70,11 @@ class PickupPreconditioner:
             )
 
     def suits(self, design: Design, all_weights: list[Weights]) -> bool:
-        moved = design is not self._design or any(
+        old = self._design
+        same = design.template_prior is old.template_prior and all(
+            new.gaps is panel.gaps for new, panel in zip(design.panels, old.panels, strict=True)
+        )
+        moved = not same or any(
             (now := outline(weights)).shape != then.shape or np.abs(now - then).max() > np.log(_STALE_FACTOR)
             for weights, then in zip(all_weights, self._outlines, strict=True)
         )

@@ -5,7 +5,6 @@ that all detectors have, and the smoothest modes of the sky.
 """
 
 from dataclasses import replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from ..._model.basis import to_modes
 from ..._model.design import Design, Panel
 from ..._model.noise import Noise
 from ..._model.weights import Weights
+from ..._sky.polynomials import FLAT_DEGREE, monomials, orthonormal
 from .gaps import GapPreconditioner
 from .weight_spectrum import Frequencies
 
-_DEGREE = 5  # of the smooth modes, as polynomials across the field
 _STALE_FACTOR = 2.0
 _WEAK = 0.4  # a mode with less than this share of its white-noise weight is corrected
 
@@ -75,17 +74,8 @@ class SharedGaps:
 
 def _polynomials(directions: Array) -> Array:
     """(modes, pixels): orthonormal, and with no mean."""
-    offsets = directions - directions.mean(axis=0)
-    spread, axes = np.linalg.eigh(offsets.T @ offsets)
-    used = spread > 0.05 * spread[-1]  # a small field is flat, and has two axes
-    coordinates = (offsets @ axes[:, used] / np.sqrt(spread[used] / len(offsets) + 1e-300)).T
-    degrees = range(1, 1 + (_DEGREE if used.sum() < 3 else 3))
-    powers = [p for degree in degrees for p in combinations_with_replacement(range(len(coordinates)), degree)]
-    modes = np.array([coordinates[list(p)].prod(axis=0) for p in powers]).reshape(-1, len(directions))
-    modes -= modes.mean(axis=1, keepdims=True)
-    values, vectors = np.linalg.eigh(modes @ modes.T)
-    kept = values > 1e-10 * values.max(initial=0)
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ modes
+    modes = np.vstack(list(monomials(directions)))
+    return orthonormal(modes - modes.mean(axis=1, keepdims=True))
 
 
 def _held(panel: Panel) -> Array:
@@ -121,7 +111,7 @@ class SmoothModes:
         self._gap_skies = [panel.blocks[0].at(held) for panel, held in zip(design.panels, holds, strict=True)]
         maps = np.zeros((n, design.n_sky))
         maps[:, ::n_stokes] = modes
-        longest_stride = design.samples_per_pixel * np.sqrt(design.n_pixels) / (4 * _DEGREE)
+        longest_stride = design.samples_per_pixel * np.sqrt(design.n_pixels) / (4 * FLAT_DEGREE)
 
         def add(i: int, total: Array) -> None:
             panel, weights = design.panels[i], all_weights[i]

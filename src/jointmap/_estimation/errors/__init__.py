@@ -1,0 +1,56 @@
+"""The error of each published value, correlated noise included: exact where that is cheap, else from simulations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.pixel_means import published_covariance
+from ..._model.pointing import Sky
+from ..._sky.pixelization import Labels
+from ..._solvers.normal_matrix import pseudo_inverse, weight_matrix, weight_matrix_cost
+from ..._solvers.system import System
+from .sampled import sampled_variances
+
+_MOST_EXACT = 1500
+_CHEAP_SAMPLES = 3e7  # to filter
+
+
+class Errors(NamedTuple):
+    sigma: Array  # of the sky, then of the templates that were asked for
+    local: Array | None  # of the sky against its surroundings; pixels that are only labels have none
+    method: str
+
+
+def parameter_sigma(
+    system: System,
+    sky: Sky,
+    means: Any = None,
+    n_templates: int = 0,
+    starts: Sequence[Array] = (),
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> Errors:
+    """sqrt(diag C_N) for the sky as it is published, and for the first `n_templates` templates.
+
+    `starts` are solutions for the first probes, under about the same noise.
+    """
+    design = system.design
+    if design.n_shared <= _MOST_EXACT and weight_matrix_cost(system) <= max(_CHEAP_SAMPLES, 60 * design.n_good):
+        variances, method = exact_variances(system, sky, means), "exact"
+    else:
+        variances, n_draws = sampled_variances(system, sky, means, n_templates, starts, progress)
+        method = f"{n_draws} noise simulations"
+    sigma, *local = (np.sqrt(np.maximum(variance, 0)) for variance in variances)
+    return Errors(sigma[: design.n_sky + n_templates], local[0] if local else None, method)
+
+
+def exact_variances(system: System, sky: Sky, means: Any) -> list[Array]:
+    design = system.design
+    covariance = published_covariance(design, means, pseudo_inverse(weight_matrix(system), design)[0])
+    if isinstance(sky.pixelization, Labels):
+        return [np.diag(covariance)]
+    contrast, local = sky.against_surroundings(np.eye(design.n_pixels)), np.empty(design.n_sky)
+    for own in (slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)):
+        local[own] = np.einsum("pq,pq->p", contrast @ covariance[own, own].copy(), contrast)
+    return [np.diag(covariance), local]

@@ -1,0 +1,157 @@
+"""The variance of a large map, from a few solves.
+
+A map x of noise has the covariance C = A^-1. For any statistic t^T x, one solve gives z = C t, and
+
+    x = z (t^T x) / (t^T z) + a rest that is independent of t^T x.
+
+The first part's variance is z^2 / (t^T z), exactly. That is done for the few smooth modes that dominate a map, and
+which no pooling over pixels could average down. The rest is spread over many modes, so a few draws measure it.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.pixel_means import published
+from ..._model.pointing import Sky
+from ..._sky.pixelization import Labels
+from ..._sky.polynomials import monomials, orthonormal
+from ..._solvers.system import Probe, System
+from .shapes import variance_shapes
+from .variance_field import Pooling
+
+_DOUBTS = (0.07, 0.12)  # of the two variances, and so half as much of sigma and of the local sigma
+_DRAWS = (3, 4, 6, 8, 16, 24, 32, 48, 64)
+_CHEAP_SAMPLES = 2**20  # so many are drawn in any case, in up to 16 draws
+_DOMINANT = 0.04  # the share of the variance in one degree's polynomials, from which they are solved for
+_MOST_EXACT_TEMPLATES = 48
+_UNSOLVED = 2e-3  # the share of a solution's chi^2 that may be missing
+_MOST_ITERATIONS = 400
+
+
+class _Draws:
+    """Maps of noise, less what the statistics so far explain; and the variance of that. All are shared parameters."""
+
+    def __init__(self, system: System, sky: Sky, means: Any, starts: Sequence[Array]) -> None:
+        self.system, self._sky, self._means, self._starts = system, sky, means, starts
+        self._statistics: list[tuple[Array, Array]] = []  # t and z, with t^T z = 1
+        self.raw: list[Array] = []
+        self._seen: list[list[Array]] = []  # the views of each rest
+        self.explained = self._views(np.zeros(system.design.n_shared))
+
+    def _views(self, shared: Array) -> list[Array]:
+        """As published, and against the surroundings."""
+        design = self.system.design
+        values = published(design, self._means, shared)
+        if isinstance(self._sky.pixelization, Labels):
+            return [values]
+        return [values, self._sky.against_surroundings(values[: design.n_sky].reshape(design.n_pixels, -1)).ravel()]
+
+    def _rest(self, shared: Array) -> Array:
+        return shared - sum(z * np.sum(t * shared) for t, z in self._statistics)
+
+    def rests(self, view: int, part: slice) -> Array:
+        return np.array([views[view][part] for views in self._seen])
+
+    def add(self) -> None:
+        design, number = self.system.design, len(self.raw)
+        solution = self._starts[number].copy() if number < len(self._starts) else np.zeros(design.size)
+        self.system.solve(solution, Probe(number), tolerance_sigma=max(np.sqrt(_UNSOLVED * design.n_sky), 1.0))
+        self.raw.append(solution[: design.n_shared].copy())
+        self._seen.append(self._views(self._rest(self.raw[-1])))
+
+    def condition_on(self, statistic: Array) -> bool:
+        """Whether it could be done: a mode that the scan does not measure has no solution."""
+        design, n = self.system.design, self.system.design.n_shared
+        t = statistic if self._means is None else self._means.T @ statistic
+        t = design.centre(t - sum(earlier * np.sum(z * t) for earlier, z in self._statistics))
+        solution = np.zeros(design.size)
+        converged = self.system.solve(
+            solution, residual=np.pad(t, (0, design.size - n)), precise=False, tolerance_sigma=0.0, fraction=_UNSOLVED,
+            max_iterations=_MOST_ITERATIONS,
+        )  # fmt: skip
+        z = self._rest(solution[:n])
+        variance, drawn = np.sum(t * z), np.array([np.sum(t * self._rest(x)) for x in self.raw])
+        if not (converged and 0 < variance < 1e4 * np.mean(drawn**2)):
+            return False
+        self._statistics.append((t / np.sqrt(variance), z / np.sqrt(variance)))
+        for k, values in enumerate(self._views(self._statistics[-1][1])):
+            self.explained[k] += values**2
+            for views, amplitude in zip(self._seen, drawn / np.sqrt(variance), strict=True):
+                views[k] -= amplitude * values
+        return True
+
+
+def sampled_variances(
+    system: System,
+    sky: Sky,
+    means: Any = None,
+    n_templates: int = 0,
+    starts: Sequence[Array] = (),
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> tuple[list[Array], int]:
+    """The variance of the published values, and of the sky against its surroundings; and the number of draws."""
+    design, draws, pooling = system.design, _Draws(system, sky, means, starts), Pooling(sky)
+    parts, shapes = [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)], variance_shapes(system, sky, means)
+    fewest = 32 if n_templates > _MOST_EXACT_TEMPLATES or design.n_pixels < 100 else min(_CHEAP_SAMPLES // design.n_good, 16)
+    for turn, n_draws in enumerate(n for n in _DRAWS if n >= fewest):
+        while len(draws.raw) < n_draws:
+            draws.add()
+            progress(len(draws.raw) / (len(draws.raw) + n_draws))
+        if turn == 0:
+            for j, part in enumerate(() if design.directions is None else parts):
+                _condition_on_smooth_modes(draws, pooling, part, shapes[j])
+            for k in range(n_templates * (n_templates <= _MOST_EXACT_TEMPLATES)):
+                draws.condition_on(1.0 * (np.arange(design.n_shared) == design.n_sky + k))
+        variances, doubt = [known.copy() for known in draws.explained], 0.0
+        for view, variance in enumerate(variances):
+            for part, own in zip(parts, shapes, strict=True):
+                field = pooling.field(draws.rests(view, part), own)
+                variance[part] += field.variance
+                sampled = np.sqrt(np.mean((field.variance / (variance[part] + 1e-300)) ** 2))
+                doubt = max(doubt, field.doubt * sampled / _DOUBTS[view])
+        if doubt < 1:
+            break
+    templates = slice(design.n_sky, design.n_sky + n_templates)
+    variances[0][templates] += np.mean(draws.rests(0, templates) ** 2, axis=0)
+    if n_templates > _MOST_EXACT_TEMPLATES:
+        variances[0][templates] = _variance_of_many(draws, templates)
+    return variances, n_draws
+
+
+def _condition_on_smooth_modes(draws: _Draws, pooling: Pooling, part: slice, shapes: Array) -> None:
+    """Degree by degree, while that degree's polynomials hold much of the variance."""
+    design = draws.system.design
+    assert design.directions is not None
+    taper = np.sqrt(np.median(shapes[0]) / np.maximum(shapes[0], np.median(shapes[0])))  # an edge's pixels are noisy
+    basis = np.zeros((0, design.n_pixels))
+    for degree, terms in enumerate(chain([np.ones((1, design.n_pixels))], monomials(design.directions()))):
+        terms = terms * taper
+        modes = orthonormal(terms - terms @ basis.T @ basis, 1e-8 * np.sum(terms**2))
+        basis = np.vstack([basis, modes])
+        if degree == part.start == 0:  # the mean intensity is not measured
+            continue
+        rests = draws.rests(0, part)
+        variance = draws.explained[0][part] + pooling.field(rests, shapes).variance
+        smooth = (rests * taper) @ modes.T @ (modes / np.maximum(taper, 1e-30))
+        if np.mean(smooth**2 / (variance + 1e-300)) < _DOMINANT:
+            if degree:
+                return
+            continue
+        for mode in modes:
+            statistic = np.zeros(design.n_shared)
+            statistic[part] = mode * taper
+            if not draws.condition_on(statistic):
+                return
+
+
+def _variance_of_many(draws: _Draws, part: slice) -> Array:
+    """Each value x_p is b_p / A_pp plus an independent rest, where b = A x. Only the rest's variance is sampled."""
+    system, x = draws.system, np.array([raw[part] for raw in draws.raw])
+    b = np.array([system.gradient(np.zeros(system.design.size), Probe(seed))[part] for seed in range(len(x))])
+    xb, bb = np.sum(x * b, axis=0), np.sum(b * b, axis=0)
+    slope = np.divide(xb, bb, out=np.zeros(len(bb)), where=bb > 0)
+    return np.maximum(slope, 0) + np.maximum(np.sum(x * x, axis=0) - slope * xb, 0) / (len(x) - 1)
