@@ -37,7 +37,11 @@ def write_for_sotodlib(streams: list[jointmap.Timestream], result: jointmap.MapR
     folder.mkdir(parents=True, exist_ok=True)
     signal = np.array([stream.signal[:] for stream in streams])
     np.savez(folder / "data.npz", signal=signal, boresight_deg=boresight, psi_rad=-psi, xi_eta_rad=xi_eta)
-    case = {"shape": result.map.shape, "wcs": dict(result.wcs.to_header()), "rate_hz": 1 / np.diff(streams[0].time_s[:2])[0]}
+    case = {
+        "shape": result.map.shape,
+        "wcs": dict(result.wcs.to_header()),
+        "rate_hz": 1 / np.diff(streams[0].time_s[:2])[0],
+    }
     (folder / "case.json").write_text(json.dumps(case))
     return folder
 

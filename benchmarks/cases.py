@@ -30,7 +30,11 @@ class Case:
     @property
     def name(self) -> str:
         size = f"2^{np.log2(self.samples):.4g}"
-        return f"satellite {self.stokes} {size}" + " flagged" * self.flagged + {None: "", False: " faint", True: " bright"}[self.bright]
+        return (
+            f"satellite {self.stokes} {size}"
+            + " flagged" * self.flagged
+            + {None: "", False: " faint", True: " bright"}[self.bright]
+        )
 
     @property
     def setup(self) -> dict[str, float]:

@@ -23,7 +23,14 @@ def main() -> None:
         spectrum = knee_spectrum(0.1 / RATE_HZ, 1.0, WHITE_RMS_K**2)
         noise = stationary_noise(PER_FILE, spectrum, np.random.default_rng([1, first]))
         with h5py.File(path, "w") as file:
-            file.update({"time": np.concatenate(pieces) + 1000 * (first // PER_FILE), "lon": lon, "lat": lat, "signal": sky[GRID.nearest(lon, lat)] + noise})
+            file.update(
+                {
+                    "time": np.concatenate(pieces) + 1000 * (first // PER_FILE),
+                    "lon": lon,
+                    "lat": lat,
+                    "signal": sky[GRID.nearest(lon, lat)] + noise,
+                }
+            )
     measured = run_jointmap(folder, 1, "quick", threads=2, nside=1024, interpolation="nearest")
     measured["rms_error_k"] = np.nanstd(measured.pop("map") - sky)
     print(measured)

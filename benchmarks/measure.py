@@ -29,7 +29,11 @@ def _measured(command: list, threads: int = 1, source: Path | str = "") -> dict:
     done = subprocess.run(words, env=os.environ | limits | {"PYTHONPATH": str(source)}, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stderr[-3000:]}")
-    return {**json.loads((out / "run.json").read_text()), "peak_bytes": int(done.stdout), "map": np.load(out / "map.npy")}
+    return {
+        **json.loads((out / "run.json").read_text()),
+        "peak_bytes": int(done.stdout),
+        "map": np.load(out / "map.npy"),
+    }
 
 
 def run_jointmap(data: Path, runs: int, job: str, *, threads: int = 1, release: bool = False, **keywords) -> dict:
@@ -40,7 +44,9 @@ def run_jointmap(data: Path, runs: int, job: str, *, threads: int = 1, release: 
 
 def _first_release() -> Path:
     if not (folder := WORK / "release").exists():
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE, "src"], cwd=HERE.parent, capture_output=True, check=True)
+        archive = subprocess.run(
+            ["git", "archive", FIRST_RELEASE, "src"], cwd=HERE.parent, capture_output=True, check=True
+        )
         folder.mkdir(parents=True)
         subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
     return folder / "src"

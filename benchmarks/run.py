@@ -19,7 +19,10 @@ ARCMIN = {"pixel_size_arcmin": 1}
 def row(name: str, ours: dict, other: dict, target: str, more: str = "") -> None:
     times = (f"{run['cpu_s']:.1f} s, {run['iterations']:,} iterations" for run in (ours, other))
     warned = " ".join(ours["warnings"])
-    print(f"| {name} | {' | '.join(times)} | {ours['cpu_s'] / other['cpu_s']:.2f} | {target} | {more}{warned} |", flush=True)
+    print(
+        f"| {name} | {' | '.join(times)} | {ours['cpu_s'] / other['cpu_s']:.2f} | {target} | {more}{warned} |",
+        flush=True,
+    )
 
 
 def against_sotodlib(runs: int) -> None:
@@ -31,7 +34,13 @@ def against_sotodlib(runs: int) -> None:
     row("camera, default run, over sotodlib", default := run_jointmap(path, runs, "default", **ARCMIN), peer, "1")
     row("camera, map and noise, over sotodlib", quick, peer, "0.5", f"small-scale error {error:.3f} of its")
     two = run_jointmap(path, runs, "default", threads=2, **ARCMIN)
-    row("camera, default run, two threads over one", two, default, "", f"{default['wall_s'] / two['wall_s']:.2f} times sooner")
+    row(
+        "camera, default run, two threads over one",
+        two,
+        default,
+        "",
+        f"{default['wall_s'] / two['wall_s']:.2f} times sooner",
+    )
 
 
 def satellite(runs: int) -> None:
@@ -66,7 +75,13 @@ def growth(runs: int) -> None:
 
 def many_detectors(runs: int) -> None:
     run = run_jointmap(camera(WORK, 45, 20000), 1, "default", **ARCMIN)
-    row("2,025 detectors x 20,000, default run", run, run, "", f"{run['peak_bytes'] / run['samples']:.0f} bytes a sample")
+    row(
+        "2,025 detectors x 20,000, default run",
+        run,
+        run,
+        "",
+        f"{run['peak_bytes'] / run['samples']:.0f} bytes a sample",
+    )
 
 
 def ic443(runs: int) -> None:

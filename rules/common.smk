@@ -84,7 +84,8 @@ def datasets_where(test):
 
 def files_read(wildcards, command):
     found = dataset(wildcards)
-    return found.timestream_files() + found.other_files(command)
+    timestreams = [] if command == "spectrum" else found.timestream_files()
+    return timestreams + found.other_files(command)
 
 
 def gains_made(wildcards, command):

@@ -91,6 +91,7 @@ rule spectrum_dataset:
     """jointmap spectrum."""
     input:
         "results/datasets/{name}/map/summary.json",
+        dataset_inputs("spectrum"),
     output:
         "results/datasets/{name}/spectrum/summary.json",
         "results/datasets/{name}/spectrum/bandpowers.csv",
@@ -105,6 +106,7 @@ rule spectrum_dataset:
     params:
         python=sys.executable,
         words=command_line("spectrum"),
+        changed=undeclared_inputs("spectrum"),
         code=command_hash(jointmap.estimate_spectrum),
     shell:
         "{params.python:q} {params.words:q} > {log:q} 2>&1 || [ $? = 3 ]"

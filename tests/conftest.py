@@ -8,14 +8,15 @@ from hypothesis import settings
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+OUTSIDE_DATA = (given := os.environ.get("JOINTMAP_TEST_DATA")) and Path(given).resolve()
 
 
 @pytest.fixture(scope="session")
 def outside_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("needs the real observations and peers' files in ../shared/data")
-    return folder
+    if not OUTSIDE_DATA:
+        pytest.skip("needs JOINTMAP_TEST_DATA: see docs/architecture.md")
+    assert OUTSIDE_DATA.is_dir(), f"JOINTMAP_TEST_DATA names {OUTSIDE_DATA}, which is no folder"
+    return OUTSIDE_DATA
 
 
 @pytest.fixture

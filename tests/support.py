@@ -149,3 +149,13 @@ def survey(sky_k=None, white=1.0, seed=0, n=30000, frame="ecliptic"):
 
 def pull(result, gain=GAIN):
     return (result.gains["gain"] - gain) / result.gains["gain_sigma"]
+
+
+def split_result(grid, splits, hits):
+    """A result that holds only these maps of splits, each with these hits."""
+    from jointmap._results.map_result import MapResult, Split
+
+    hits = np.ceil(hits).astype(int)
+    summary = {"converged": True, "frame": None, "unit": "", "splits": {"by": "time"}}
+    parts = tuple(Split(values, None, hits) for values in splits)
+    return MapResult(np.mean(splits, axis=0), None, len(parts) * hits, None, None, summary, grid, splits=parts)

@@ -1,5 +1,6 @@
 """What every layer shares: the array type, the one error for bad input, and compilation."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -12,6 +13,16 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def listed(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def natural_order(name: str) -> list[tuple[int, int, str]]:
+    """A key that sorts d2 before d10."""
+    parts = re.split(r"([0-9]{1,18})", name)
+    return [(k % 2, int(part) if k % 2 else 0, part) for k, part in enumerate(parts)]
 
 
 def compiled(function: _Function) -> _Function:

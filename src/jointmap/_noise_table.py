@@ -1,6 +1,7 @@
 """Noise spectra in users' units, as plain data."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,14 +68,21 @@ class NoiseTable:
 
     def spectra_of(self, detector: str) -> dict[str, Array]:
         """The rows of each of a detector's segments, in order of frequency."""
-        rows = np.argsort(self.f_lo_hz, kind="stable")
-        if self.detector is not None:
-            rows = rows[self.detector[rows] == detector]
-            if len(rows) == 0:
-                found = ", ".join(np.unique(self.detector)[:10])
-                raise InputError(f"the noise table has no detector {detector!r}; it has {found}")
+        if self.detector is not None and detector not in self._rows:
+            raise InputError(
+                f"the noise table has no detector {detector!r}; it has {', '.join(sorted(self._rows)[:10])}"
+            )
+        rows = np.arange(len(self.psd)) if self.detector is None else np.array(self._rows[detector])
+        rows = rows[np.argsort(self.f_lo_hz[rows], kind="stable")]
         labels = np.full(len(rows), "0") if self.segment is None else self.segment[rows]
         return {label: rows[labels == label] for label in dict.fromkeys(labels[np.argsort(rows)])}
+
+    @cached_property
+    def _rows(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for row, name in enumerate([] if self.detector is None else self.detector.tolist()):
+            found.setdefault(name, []).append(row)
+        return found
 
     def cuts(self) -> list[tuple[str, int]]:
         return [(span.detector, span.first_sample) for span in self.spans]

@@ -4,6 +4,7 @@ Flags that the user leaves out are absent from the result, so the Python API's d
 """
 
 import argparse
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -20,6 +21,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today could become ambiguous when a flag is added.
         super().__init__(argument_default=argparse.SUPPRESS, allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that `--site -68,-23,5000` is a value
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see `{self.prog} --help`)")
@@ -47,9 +49,14 @@ def _add_settings(parser: argparse.ArgumentParser, kind: type[Settings]) -> None
 
 def _add_timestream_flags(parser: argparse.ArgumentParser) -> None:
     _add_reader_flags(parser)
+    _add_output_flags(parser)
+
+
+def _add_output_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
     add("--quiet", action="store_true", help="print only warnings and errors")
+    add("--no-report", dest="report", action="store_false", help="no report.html or pictures")
 
 
 def _add_reader_flags(parser: argparse.ArgumentParser) -> None:
@@ -81,7 +88,6 @@ def _add_reader_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_map(parser: argparse.ArgumentParser) -> None:
     _add_timestream_flags(parser)
-    parser.add_argument("--no-report", dest="report", action="store_false", help="no report.html or quicklook.png")
     _add_settings(parser, MapSettings)
 
 
@@ -91,10 +97,8 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_spectrum(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("map_dir", type=Path, metavar="MAP_DIR", help="the result of `jointmap map`")
-    add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
-    add("--quiet", action="store_true", help="print only warnings and errors")
+    parser.add_argument("map_dir", type=Path, metavar="MAP_DIR", help="the result of `jointmap map`")
+    _add_output_flags(parser)
     _add_settings(parser, SpectrumSettings)
 
 
@@ -130,7 +134,7 @@ _COMMANDS = {
     "map": ("make a map and its noise spectrum from timestreams", _add_map),
     "inspect": ("show what would be read from timestreams, and a pixel size to try", _add_reader_flags),
     "calibrate": ("fit detector gains to the CMB dipole", _add_calibrate),
-    "spectrum": ("estimate a map's angular power spectrum and Wiener map", _add_spectrum),
+    "spectrum": ("estimate a map's angular power spectra and Wiener map", _add_spectrum),
     "simulate": ("write a simulated timestream", _add_simulate),
     "paper": ("regenerate the figures of Ferreira & Jaffe", _add_paper),
 }

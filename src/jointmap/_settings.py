@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import wraps
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from ._errors import InputError, require_choice, require_positive
@@ -24,6 +25,7 @@ Progress = Callable[[str, float], None]
 PLANCK_2018 = (3362.08, 264.021, 48.253)
 
 TERMS = ("gains", "drift", "lag", "time-constants", "offsets", "jumps", "ground", "plate")
+BODIES = ("sun", "moon", "mercury", "venus", "mars", "jupiter", "saturn", "uranus", "neptune")
 METHODS = ("gls", "segments", "interpolate")
 
 _Keywords = ParamSpec("_Keywords")
@@ -55,8 +57,8 @@ def chosen_terms(given: str | Sequence[str], everything: str = "auto") -> frozen
 def option(default: Any, text: str, flag: str | None = None, *, recorded: bool = True, **rules: Any) -> Any:
     """A setting. `flag` is its name on the command line, with a placeholder for its value unless it is a switch.
 
-    The `rules` are `type` or `choices`, `positive`, and `file` for a value that may name an input file. A setting
-    that is not `recorded` cannot change a result, and is left out of the summary.
+    The `rules` are `type` or `choices`, `positive`, and `file` for a value that may name an input file, or be one of
+    some `words`. A setting that is not `recorded` cannot change a result, and is left out of the summary.
     """
     return field(default=default, metadata={"text": text, "flag": flag, "recorded": recorded, **rules})
 
@@ -112,6 +114,10 @@ class FitSettings(Settings):
         PLANCK_2018, "Its amplitude in microkelvin, and Galactic l and b", "solar-dipole UK,L,B", type=numbers(float, 3)
     )
     orbital_dipole: bool = option(True, "Add the orbit's dipole, given a velocity or absolute times", "no-orbital")
+    site: Sequence[float] | None = option(
+        None, "The telescope's east longitude and latitude in degrees, and its height, for pointing in az and el. By "
+        "default the file's", "site LON,LAT,HEIGHT_M", type=numbers(float, 3),
+    )  # fmt: skip
     threads: int | None = option(
         None, "By default every core, or one for each MPI rank", "threads N", recorded=False, type=int, positive=True
     )
@@ -121,8 +127,8 @@ class FitSettings(Settings):
 class MapSettings(FitSettings):
     nside: int | None = option(None, "Make a HEALPix map of this resolution", "nside N", type=int)
     pixel_size_arcmin: float | None = option(
-        None, "Make a flat patch. With neither this nor an nside, the pixel column holds labels", "pixel-size ARCMIN",
-        type=float, positive=True,
+        None, "Make a flat patch. With neither this nor an nside, a pixel column holds labels, and coordinates get "
+        "pixels that suit the scan", "pixel-size ARCMIN", type=float, positive=True,
     )  # fmt: skip
     stokes: str = option("I", "What to map", "stokes", choices=("I", "IQU"))
     interpolation: str | None = option(
@@ -160,6 +166,13 @@ class MapSettings(FitSettings):
         "detectors DETECTORS.csv",
         file=True,
     )
+    track: PathName | None = option(
+        None, "Map in offsets from the Sun, the Moon or a planet, or from the positions in a table of time, ra and dec",
+        "track BODY|TABLE", file=True, words=BODIES,
+    )  # fmt: skip
+    splits: int | None = option(None, "Also map so many disjoint parts of the data", "splits N", type=int)
+    split_by: str = option("time", "Those parts are interleaved in", "split-by", choices=("time", "detector"))
+    noise_maps: int = option(0, "Also draw so many maps of the noise, with its correlations", "noise-maps N", type=int)
     errors: bool = option(True, "Compute sigma", "no-errors")
     checks: bool = option(
         True, "Run the checks that each cost a few solves. The command leaves them out for over a million samples with "
@@ -177,6 +190,13 @@ class MapSettings(FitSettings):
         chosen_terms(self.instrument)
         if self.common_modes < 0:
             raise InputError(f"the number of common modes cannot be {self.common_modes}")
+        for name, least in (("splits", 2), ("noise_maps", 0)):
+            if (count := getattr(self, name)) is not None and not (hasattr(count, "__index__") and count >= least):
+                raise InputError(f"{name} must be a whole number from {least} up, not {count}")
+        if self.splits is None and self.split_by != "time":
+            raise InputError("splitting by detector needs the number of splits too (--splits N)")
+        if self.track is not None and not names_a_file("track", self.track) and str(self.track).lower() not in BODIES:
+            raise InputError(f"unknown body {self.track!r}. Give one of {', '.join(BODIES)}, or a table of positions.")
         if self.nside is not None and self.pixel_size_arcmin is not None:
             raise InputError("give an nside or a pixel size, not both")
 
@@ -224,6 +244,15 @@ class SpectrumSettings(Settings):
     )
     beam_fwhm_arcmin: float = option(0.0, "A Gaussian beam to correct for", "beam-fwhm ARCMIN", type=float)
     pixel_window: bool = option(False, "Correct for averaging over pixels too", "pixel-window")
+    mask: Array | PathName | None = option(
+        None, "Weights from 0 to 1 on the map's own pixels: a HEALPix file, a FITS image or an array", "mask MAP.fits",
+        file=True,
+    )  # fmt: skip
+    mask_column: str | None = option(None, "The mask's column, in a file of several", "mask-column NAME")
+    method: str = option(
+        "auto", "exact is the likelihood of the intensity, for small maps. splits is the cross-spectra of the map's "
+        "splits. auto takes the first where it fits", "method", choices=("auto", "exact", "splits"),
+    )  # fmt: skip
 
 
 def keywords_of(
@@ -248,6 +277,12 @@ def keywords_of(
     return publish
 
 
-def file_options(*kinds: type[Settings]) -> list[str]:
-    """The settings whose value may name an input file."""
-    return [item.name for kind in kinds for item in fields(kind) if item.metadata.get("file")]
+def names_a_file(setting: str, value: Any) -> bool:
+    """Where a setting also takes words, a file is told by its suffix, or by being there."""
+    items = (item for kind in (MapSettings, CalibrationSettings, SpectrumSettings) for item in fields(kind))
+    rules = next((item.metadata for item in items if item.name == setting), None)
+    if rules is None or not rules.get("file") or not isinstance(value, (str, PathLike)):
+        return False
+    if "words" not in rules:
+        return True
+    return str(value).lower() not in rules["words"] and (bool(Path(value).suffix) or Path(value).exists())

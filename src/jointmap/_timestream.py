@@ -70,6 +70,8 @@ class Timestream:
         dipole_k: The dipole that each sample saw, where it is not to be computed.
         velocity_km_s: The observer's barycentric velocity, (n, 3), in the pointing's frame.
         az_deg, el_deg: Where the telescope points, with azimuth from north through east.
+            Without other pointing, these are turned into sky coordinates, and `psi_rad` counts from the nadir.
+        site: The telescope's east longitude and latitude in degrees, and its height in metres.
         hwp_rad: The wave plate's own angle.
         templates: Named signals of known shape and unknown amplitude.
         detector: Timestreams with one name come from one detector.
@@ -97,6 +99,7 @@ class Timestream:
     velocity_km_s: Column = field(default=None, kw_only=True)
     az_deg: Column = field(default=None, kw_only=True)
     el_deg: Column = field(default=None, kw_only=True)
+    site: tuple[float, float, float] | None = field(default=None, kw_only=True)
     hwp_rad: Column = field(default=None, kw_only=True)
     templates: Mapping[str, Column] = field(default_factory=dict, kw_only=True)
     detector: str = field(default="signal", kw_only=True)

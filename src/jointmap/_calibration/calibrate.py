@@ -11,6 +11,7 @@ from .._base import Array
 from .._errors import InputError, NoSamplesError
 from .._model.layout import split_streams
 from .._model.loading import require_room
+from .._model.located import on_the_sky
 from .._noise_table import join_tables
 from .._readers.sky_maps import SkyMap, read_sky_map
 from .._readers.tables import GAIN_COLUMNS, read_d_ell
@@ -55,7 +56,7 @@ def calibrate(data: Timestream | Iterable[Timestream], settings: CalibrationSett
     cmb = "on" if settings.cmb == "auto" and cmb_spectrum is not None else settings.cmb
     if cmb == "on" and method == "segments":
         raise InputError("the segment method assumes white noise, and cannot count the CMB")
-    team, streams = Team(settings.threads), as_timestreams(data)
+    team, streams = Team(settings.threads), on_the_sky(as_timestreams(data), settings.site, False)
     require_room(streams, team, 64)
     sky, warnings = _sky_model(Dipole(settings.solar_dipole, settings.orbital_dipole), settings)
     d_ell = PLATEAU_D_ELL_UK2 if cmb_spectrum is None else cmb_spectrum

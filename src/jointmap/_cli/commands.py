@@ -15,13 +15,14 @@ from .._errors import InputError
 from .._readers.files import sha256
 from .._readers.folders import expand
 from .._results.atomic import SUMMARY, check_destination
-from .._settings import CalibrationSettings, MapSettings, file_options
+from .._settings import names_a_file
 from .._team import Team
 from . import terminal
 
 _READER_OPTIONS = ("columns", "sample_rate_hz", "frame", "templates", "flag_mask", "cells")
 _CHECKPOINT = ".jointmap-checkpoint.npz"
 _ALWAYS_CHECKED_SAMPLES = 2**20
+_NOT_PRINTED = ("lower", "upper", *(f"{pair}{end}" for pair in ("te", "tb", "eb") for end in ("", "_sigma")))
 
 
 class _Run:
@@ -31,6 +32,8 @@ class _Run:
         self.out: Path = options.pop("out")
         self.team = Team(1, comm)
         self.quiet = options.pop("quiet", False) or self.team.rank > 0
+        self.bar = terminal.ProgressBar(self.quiet)
+        self.report: bool = options.pop("report", True)
         self._inputs, own = inputs, inputs[self.team.rank :: self.team.size]
         self._sums: Future[list[tuple[Path, str]]] = Future()
 
@@ -43,11 +46,15 @@ class _Run:
         # It overlaps the imports, which use one core. As a daemon it does not delay an error's exit.
         Thread(target=add_up, daemon=True).start()
 
+    def progress(self, what: str, fraction: float) -> None:
+        """The job's own fraction. Writing takes the rest."""
+        self.bar.update(what, fraction * (0.9 if self.report else 0.98))
+
     def check(self, command: str, outputs: Iterable[str]) -> None:
         if self.team.rank == 0:
             check_destination(self.out, command, outputs, self._inputs)
 
-    def finish(self, result: Any, lines: list[str], **write_options: Any) -> int:
+    def finish(self, result: Any, lines: list[str]) -> int:
         sums = dict(self.team.join(self._sums.result()))
         count = Counter(sums.values())
         if self.team.rank == 0:
@@ -57,17 +64,26 @@ class _Run:
                     f"These inputs have the same content: {', '.join(repeated[:6])}. Counting data twice makes "
                     "the errors too small."
                 )
-            result.write(self.out, **write_options)
+            self.progress("writing", 1.0)
+            result.write(self.out, report=self.report)
+            self.bar.close()
             if result.converged:
                 (self.out / _CHECKPOINT).unlink(missing_ok=True)
-            terminal.announce([] if self.quiet else [*lines, f"Results are in {self.out}"], result.warnings)
+            notes, page = (f"note: {note}" for note in result.notes), f". Open {self.out / 'report.html'}" * self.report
+            terminal.announce(
+                [] if self.quiet else [*lines, *notes, f"Results are in {self.out}{page}"], result.warnings
+            )
         return 0 if result.converged else 3
 
 
-def _input_paths(options: dict[str, Any], *others: str) -> tuple[list[Path], list[Path]]:
+def _named_files(options: dict[str, Any]) -> list[Path]:
+    return expand([value for name, value in options.items() if names_a_file(name, value)])
+
+
+def _input_paths(options: dict[str, Any]) -> tuple[list[Path], list[Path]]:
     """The timestreams' files and folders as given; and every file that the command reads."""
     given = [Path(name) for name in options.pop("files")]
-    return given, [*expand(given), *expand([options[name] for name in others if name in options])]
+    return given, [*expand(given), *_named_files(options)]
 
 
 def _reader_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -92,30 +108,31 @@ def _inspect(options: dict[str, Any]) -> int:
 
 
 def _map(options: dict[str, Any], comm: Any) -> int:
-    files, inputs = _input_paths(options, *file_options(MapSettings))
+    files, inputs = _input_paths(options)
     run = _Run(options, inputs, comm)
     from .._results.map_result import OUTPUTS
 
     run.check("map", OUTPUTS)
-    streams, report = _read(files, options), options.pop("report", True)
+    streams = _read(files, options)
     small = sum(len(stream.signal) for stream in streams) <= _ALWAYS_CHECKED_SAMPLES
-    options.setdefault("checks", small or report or options.get("errors", True))
-    with terminal.progress_bar(run.quiet) as progress:
-        result = jointmap.make_map(streams, **options, comm=comm, checkpoint=run.out / _CHECKPOINT, progress=progress)
-    return run.finish(result, terminal.describe_map(result.summary), report=report)
+    options.setdefault("checks", small or run.report or options.get("errors", True))
+    with run.bar:
+        result = jointmap.make_map(
+            streams, **options, comm=comm, checkpoint=run.out / _CHECKPOINT, progress=run.progress
+        )
+        return run.finish(result, terminal.describe_map(result.summary))
 
 
 def _calibrate(options: dict[str, Any]) -> int:
     from .._results.calibration_result import OUTPUTS
 
-    files, inputs = _input_paths(options, *file_options(CalibrationSettings))
+    files, inputs = _input_paths(options)
     run = _Run(options, inputs)
     run.check("calibrate", OUTPUTS)
     streams = _read(files, options)
-    with terminal.progress_bar(run.quiet) as progress:
-        result = jointmap.calibrate(streams, **options, progress=progress)
-    lines = [f"Dipole: {'; '.join(result.summary['dipole'])}", *terminal.tabulate(result.gains)]
-    return run.finish(result, lines + [f"note: {note}" for note in result.notes])
+    with run.bar:
+        result = jointmap.calibrate(streams, **options, progress=run.progress)
+        return run.finish(result, [f"Dipole: {'; '.join(result.summary['dipole'])}", *terminal.tabulate(result.gains)])
 
 
 def _spectrum(options: dict[str, Any]) -> int:
@@ -124,11 +141,12 @@ def _spectrum(options: dict[str, Any]) -> int:
     folder = options.pop("map_dir")
     mapped = jointmap.load_map(folder)
     inputs = [folder / name for name in (SUMMARY, *mapped.summary["outputs"]) if (folder / name).exists()]
-    run = _Run(options, inputs)
+    run = _Run(options, inputs + _named_files(options))
     run.check("spectrum", OUTPUTS)
-    with terminal.progress_bar(run.quiet) as progress:
-        result = jointmap.estimate_spectrum(mapped, **options, progress=progress)
-    return run.finish(result, terminal.tabulate(result.bandpowers))
+    with run.bar:
+        result = jointmap.estimate_spectrum(mapped, **options, progress=run.progress)
+        shown = {name: values for name, values in result.bandpowers.items() if not name.endswith(_NOT_PRINTED)}
+        return run.finish(result, [f"Method: {result.summary['method']}", *terminal.tabulate(shown)])
 
 
 def _simulate(options: dict[str, Any]) -> int:

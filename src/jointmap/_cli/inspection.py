@@ -5,17 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array, listed
+from .._base import listed
+from .._model.pixel_size import some_pieces, suitable_pixels
 from .._readers.table import Table, glimpse, quoted
 from .._readers.timestreams import Part
-from .._sky.sphere import local_axes, lon_lat_deg, project, unit_vectors
-from .._timestream import Timestream, take, usable
+from .._timestream import Timestream, usable
 
 _SHOWN_TABLES = 8
-_LOOKED_AT = 2**19  # samples, of all the data
-_PIECE = 4096
-_LEAST_HITS, _LEAST_SURROUNDED = 10, 0.6
-_SIZES_ARCMIN = np.outer(10.0 ** np.arange(-3, 3), [1, 1.5, 2, 3, 5, 7]).ravel()
 
 
 def describe_parts(parts: list[Part]) -> Iterator[str]:
@@ -36,20 +32,17 @@ def describe_parts(parts: list[Part]) -> Iterator[str]:
     if not streams:
         return
     yield from _timing(streams)
-    pieces = [(s, slice(i, i + _PIECE)) for s in streams for i in range(0, len(s.signal), _PIECE)]
-    # At random, since a regular choice would follow the scan.
-    pieces = [
-        pieces[i] for i in np.random.default_rng(0).permutation(len(pieces))[: _LOOKED_AT * len(pieces) // total + 1]
-    ]
-    good = [usable(*piece) for piece in pieces]
-    flags = np.concatenate(good)
+    flags = np.concatenate([usable(*piece) for piece in some_pieces(streams)])
     yield f"Flagged: {'about ' * (len(flags) < total)}{1 - flags.mean():.2%}"
+    if sites := {stream.site for stream in streams if stream.site}:
+        yield "Site: " + listed(sorted(f"{lon:.5f}, {lat:.5f}, {height:.0f} m" for lon, lat, height in sites))
     if all(stream.lon_deg is not None for stream in streams):
-        places = [
-            unit_vectors(take(s.lon_deg, rows), take(s.lat_deg, rows))[ok]
-            for (s, rows), ok in zip(pieces, good, strict=True)
-        ]
-        yield _pixel_advice(np.concatenate(places), total / len(flags))
+        pixels = suitable_pixels(streams)
+        yield (
+            f"The sampling supports pixels of {pixels.size_arcmin:g} arcmin, which `map` would choose: {pixels.flag}"
+            if pixels
+            else "The scan covers no area, so it suggests no pixel size."
+        )
 
 
 def _unit(table: Table | None, name: str) -> str:
@@ -74,24 +67,3 @@ def _timing(streams: list[Timestream]) -> Iterator[str]:
     if all(stream.absolute_time for stream in streams) and 0 < first < 1e11:
         since = f", from {datetime.datetime.fromtimestamp(first, datetime.UTC):%Y-%m-%d %H:%M:%S} UTC"
     yield f"Span: {np.nanmax(times) - first:,.1f} s{since}"
-
-
-def _pixel_advice(places: Array, thinning: float) -> str:
-    """The smallest pixels that get enough samples, and that the scan leaves few holes between."""
-    places = places[np.isfinite(places).all(axis=1)]
-    if len(places):
-        out, south, east = local_axes(*lon_lat_deg(places.mean(axis=0)))
-        lon, lat = lon_lat_deg(project(places, np.array([out, east, -south])))
-        x, y = 60 * ((lon + 180) % 360 - 180) * np.cos(np.radians(lat)), 60 * lat  # a projection that keeps areas
-        for size in _SIZES_ARCMIN[np.sqrt(np.ptp(x) * np.ptp(y) / len(x)) / 30 < _SIZES_ARCMIN]:
-            keys = np.sort((x // size).astype(np.int64) * 2**31 + (y // size).astype(np.int64))
-            cells = keys[np.append(True, np.diff(keys) > 0)]
-            if len(x) * thinning < _LEAST_HITS * len(cells):
-                continue
-            neighbours = cells + np.array([[1], [-1], [2**31], [-(2**31)]])
-            seen = cells.take(cells.searchsorted(neighbours), mode="clip") == neighbours
-            if seen.all(axis=0).mean() > _LEAST_SURROUNDED:
-                nside = 2 ** max(int(np.log2(3518 / size)), 0)
-                flag = f"--nside {nside}" if max(np.ptp(x), np.ptp(y)) > 60 * 60 else f"--pixel-size {size:g}"
-                return f"The sampling supports pixels of {size:g} arcmin or more: {flag}"
-    return "The scan covers no area, so it suggests no pixel size."

@@ -1,28 +1,59 @@
 """What the commands print."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from threading import Event, Thread
 from typing import Any
 
+from .._base import counted, natural_order
+
 _MOST_ROWS = 12
+_FRAME_S = 0.2
 
 
-@contextmanager
-def progress_bar(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
-    """A bar on a terminal. In a log file it would be clutter."""
-    if quiet or not sys.stderr.isatty():
-        yield None
-        return
-    from tqdm import tqdm
+class ProgressBar:
+    """A bar on a terminal, while it is entered. In a log file it would be clutter.
 
-    with tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}% |{bar:30}| {elapsed} {desc}") as bar:
+    A job reports now and then. In between, the bar goes on at its pace so far, but only a little way.
+    """
 
-        def update(what: str, fraction: float) -> None:
-            bar.n = fraction
-            bar.set_description_str(what)
+    def __init__(self, quiet: bool) -> None:
+        self._shown, self._closed = not quiet and sys.stderr.isatty(), Event()
+        self._what, self._reported = "starting", 0.0
+        self._painter = Thread(target=self._paint, daemon=True)
 
-        yield update
+    def __enter__(self) -> None:
+        if self._shown:
+            self._painter.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def update(self, what: str, fraction: float) -> None:
+        self._what, self._reported = what, max(fraction, self._reported)
+
+    def close(self) -> None:
+        self._closed.set()
+        if self._painter.is_alive():
+            self._painter.join()
+
+    def _paint(self) -> None:
+        from tqdm import tqdm
+
+        began, done, total_s = time.monotonic(), 0.0, 0.0
+        with tqdm(total=1.0, leave=False, dynamic_ncols=True, bar_format="{percentage:3.0f}% |{bar:20}| {desc}") as bar:
+            while not self._closed.wait(_FRAME_S):
+                elapsed_s = time.monotonic() - began
+                pace = max(done, 0.02) / (elapsed_s + 1) * _FRAME_S
+                ahead = max(done - self._reported, 0) / min(0.1, (1.001 - self._reported) * 0.9)
+                bar.n = done = done + max(0.15 * (self._reported - done), pace * max(1 - ahead, 0))
+                left = ""
+                if done > 0.1:
+                    total_s += (elapsed_s / done - total_s) * (0.1 if total_s else 1)
+                    left = f", about {tqdm.format_interval(max(total_s * (1 - done), 1))} left"
+                bar.set_description_str(f"{tqdm.format_interval(elapsed_s)}{left}: {self._what}")
 
 
 def announce(lines: list[str], warnings: list[str]) -> None:
@@ -37,7 +68,7 @@ def tabulate(columns: Mapping[str, Any]) -> list[str]:
     rows = list(zip(*columns.values(), strict=True))
     shown = [list(columns), *([v if isinstance(v, str) else f"{v:.7g}" for v in row] for row in rows[:_MOST_ROWS])]
     more = [f"... and {len(rows) - _MOST_ROWS} more"] * (len(rows) > _MOST_ROWS)
-    return ["".join(f"{cell:>14}" for cell in row) for row in shown] + more
+    return ["".join(f"{cell:>15}" for cell in row) for row in shown] + more
 
 
 def describe_instrument(summary: Mapping[str, Any]) -> str:
@@ -64,7 +95,7 @@ def describe_instrument(summary: Mapping[str, Any]) -> str:
 def describe_map(summary: Mapping[str, Any]) -> list[str]:
     state = "Converged" if summary["converged"] else "NOT converged"
     lines = [
-        f"{summary['samples']:,} samples from {len(summary['detectors'])} detector(s) in "
+        f"{summary['samples']:,} samples from {counted(len(summary['detectors']), 'detector')} in "
         f"{summary['pixels']:,} pixels. {state} after {summary['iterations']} noise and "
         f"{summary['solver_iterations']} solver iterations."
     ]
@@ -73,7 +104,7 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
     if summary["flagged"]:
         lines.append("Left out: " + ", ".join(f"{n:,} {why}" for why, n in summary["flagged"].items()))
     lines.append(describe_instrument(summary))
-    for row in summary["noise_fit"][:4]:
+    for row in sorted(summary["noise_fit"], key=lambda row: natural_order(row["detector"]))[:4]:
         knee = f"knee {row['fknee_hz']:.3g} Hz, slope {row['alpha']:.2f}" if row["fknee_hz"] else "no knee"
         lines.append(f"Noise of {row['detector']}: NET {row['net']:.4g} {summary['unit'] or 'units'} sqrt(s), {knee}")
     checks = summary["checks"]
@@ -86,5 +117,4 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
             f"Null map chi2/dof {checks['null_map']['chi2_per_dof']:.2f}; whiteness chi2/dof "
             f"{white['chi2'] / white['dof']:.2f}; {checks['unconstrained_modes']['other_modes']} extra free modes"
         )
-    lines += ["The other checks were not run."] * ("unconstrained_modes" not in checks)
-    return lines + [f"note: {note}" for note in summary["notes"]]
+    return lines + ["The other checks were not run."] * ("unconstrained_modes" not in checks)

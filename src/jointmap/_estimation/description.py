@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import listed
+from .._base import counted, listed
 from .._noise_table import NoiseTable
 from .fit import Fit
 from .knee_fit import fit_knee
@@ -73,7 +73,7 @@ def noise_warnings(fit: Fit) -> list[str]:
         warnings.append("The data have no measurable noise. The spectra and errors reflect rounding alone.")
     if fit.solver.converged and not converged(fit):
         warnings.append(
-            f"The noise estimate did not converge in {fit.options.max_iterations} iteration(s): a band "
+            f"The noise estimate did not converge in {counted(fit.options.max_iterations, 'iteration')}: a band "
             f"still moves by {fit.step.change_sigma:.2g} sigma. Raise --max-iterations."
         )
     return warnings

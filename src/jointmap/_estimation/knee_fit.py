@@ -49,10 +49,10 @@ def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> Kn
         ratio = value / model
         return np.sign(ratio - 1) * np.sqrt(dof * np.maximum(ratio - 1 - np.log(ratio), 0))
 
-    f, weight = _quadrature(f_lo, f_hi)
+    nodes, weight = _quadrature(f_lo, f_hi)
 
     def misfit(p: Array) -> Array:
-        return deviance(np.exp(p[0]) * (1 + np.einsum("bk,bk->b", (np.exp(p[1]) / f) ** p[2], weight)))
+        return deviance(np.exp(p[0]) * (1 + np.einsum("bk,bk->b", (np.exp(p[1]) / nodes) ** p[2], weight)))
 
     flat = float(np.average(value, weights=dof))
     residual, n_parameters = deviance(flat), 1

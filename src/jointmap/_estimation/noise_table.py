@@ -23,13 +23,19 @@ def _known_group(table: NoiseTable, group: Group) -> GroupNoise:
     shared = next((modes for modes in table.shared if set(group.detectors) <= set(modes.detectors)), None)
     if len(totals) == 1:
         return totals[0]
-    inner = [] if shared is None else [shared.edges_hz[shared.edges_hz < 0.499 * group.rate_hz] / group.rate_hz]
+    slowest = 0.5 / group.lengths.max()  # shorter segments than the table's lack its lowest bands
+    inner = [] if shared is None else [shared.edges_hz / group.rate_hz]
+    inner = [own[(slowest < own) & (own < 0.499)] for own in inner]
     edges = np.unique(np.round(np.concatenate([*inner, *(total.edges for total in totals)]), 13))
     middles = (edges[1:] + edges[:-1]) / 2
     own = np.concatenate([total.level[:, :, total.edges.searchsorted(middles) - 1] for total in totals], axis=1)
     if shared is None:
         return replace(GroupNoise.stationary(edges, *own.shape[:2]), level=own)
-    bands = np.clip(shared.edges_hz.searchsorted(middles * group.rate_hz) - 1, 0, len(shared.loadings) - 1)
+    bands = np.clip(
+        shared.edges_hz.searchsorted(np.maximum(middles, slowest) * group.rate_hz, "right") - 1,
+        0,
+        len(shared.loadings) - 1,
+    )
     loadings = shared.loadings[bands][:, [shared.detectors.tolist().index(name) for name in group.detectors]]
     spans = np.maximum(shared.first_samples.searchsorted([epoch[0].first for epoch in group.epochs], "right") - 1, 0)
     modes = shared.psd[spans][:, :, bands] * group.rate_hz / 2

@@ -44,7 +44,7 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
         for turn, finder in enumerate(finders * (_ROUNDS if finders is FAULTS else 1)):
             if content == len(finders) or phase < state.phase:
                 break
-            watcher.progress(finder.name, (phase + min(turn / len(finders), 1)) / 2)
+            watcher.progress(finder.name, _fraction_done(state, phase + min(turn / len(finders), 1)))
             content += 1
             while state.changes.get(finder.name, 0) < finder.most_changes and (change := finder.find(fit)):
                 state.changes[finder.name], content = state.changes.get(finder.name, 0) + 1, 1
@@ -87,7 +87,7 @@ def settle(fit: Fit, name: str, watcher: Watcher, most: int = _ROUGH_ITERATIONS,
             {"stage": name, "eta_map": step.eta_map, "eta_noise": step.eta_noise, "change_sigma": step.change_sigma}
         )
         state.noise, state.amplitudes = step.noise, step.amplitudes
-        watcher.progress(f"{name}, iteration {len(state.history)}", -1)
+        watcher.progress(f"{name}, iteration {len(state.history)}", _fraction_done(state, state.phase))
         watcher.save(state)
 
     # Structure is judged against what the fit leaves of pure noise, so that part is REML.
@@ -96,6 +96,11 @@ def settle(fit: Fit, name: str, watcher: Watcher, most: int = _ROUGH_ITERATIONS,
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
     limits = (NOISE_TOLERANCE_SIGMA, fit.options.max_iterations) if final else (_ROUGH_TOLERANCE_SIGMA, most)
     fit.step = loop.settle(steps, *limits, watch)
+
+
+def _fraction_done(state: State, phases: float) -> float:
+    """A guess, since the data decide how many rounds there are. Each noise iteration takes a share of what is left."""
+    return float(1 - (1 - 0.3 * phases) * 0.93 ** min(n := len(state.history), 8) * 0.97 ** max(n - 8, 0))
 
 
 def converged(fit: Fit) -> bool:

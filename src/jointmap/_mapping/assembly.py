@@ -1,6 +1,6 @@
 """Build the map-making problem from timestreams."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -39,6 +39,7 @@ class Survey:
     periodic: bool = False
     left_out: Mapping[str, int] = field(default_factory=dict)  # rows that are in no segment, by reason
     given: Findings = field(default_factory=Findings)  # what the user knows of the detectors
+    notes: Sequence[str] = ()  # on what was chosen for the user
 
 
 def assemble(survey: Survey, findings: Findings) -> Problem:

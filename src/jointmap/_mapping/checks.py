@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, counted
 from .._estimation.band_choice import fine_spectra
 from .._model.design import Design
 from .._model.layout import Layout
@@ -195,8 +195,8 @@ def unconstrained_modes(system: System, means: Any, polarised: Array | None) -> 
         energy = np.sum(missing.reshape(-1, design.n_stokes) ** 2, axis=1)
         n_pixels = round(float(energy.sum() ** 2 / np.sum(energy**2)))
         warning = (
-            f"The scan leaves about {n_modes:,} mode(s) unconstrained, besides the mean, over about "
-            f"{n_pixels:,} pixel(s). The map is arbitrary in them, and sigma leaves them out. Use larger pixels."
+            f"The scan leaves about {counted(n_modes, 'mode')} unconstrained, besides the mean, over about "
+            f"{counted(n_pixels, 'pixel')}. The map is arbitrary in them, and sigma leaves them out. Use larger pixels."
         )
     return {"patches": n_patches, "other_modes": n_modes}, warning
 

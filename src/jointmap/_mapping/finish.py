@@ -2,12 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from .._base import Array
 from .._estimation.description import estimated_table, knee_notes, knee_rows, undeconvolved_table
 from .._estimation.fit import Fit
 from .._estimation.search import converged
@@ -24,7 +20,9 @@ from .._units import factor
 from .assembly import Survey
 from .checking import Checked
 from .detectors import detector_rows
+from .layers import errors_of, hit_map, spread
 from .remarks import dropped_detectors, map_notes, map_warnings
+from .views import views_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,15 +56,12 @@ def finish(
     survey: Survey, fit: Fit, means: Any, checked: Checked, settings: MapSettings, progress: Progress
 ) -> MapResult:
     design, sky, solver = fit.design, fit.sky, fit.solver
-    amplitudes, sigma, local, method = published(design, means, solver.solution), None, None, None
-    if settings.errors:
-        from .._estimation.errors import parameter_sigma
-
-        n_templates = len(survey.templates) * len(fit.layout.detectors)
-        sigma, local, method = parameter_sigma(
-            solver.system(fit.noise), sky, means, n_templates, solver.probe_solutions, partial(progress, "error bars")
-        )
-    unit, shape = common_value(survey.streams, "unit") or "", survey.pixelization.shape
+    amplitudes, n_templates = (
+        published(design, means, solver.solution),
+        len(survey.templates) * len(fit.layout.detectors),
+    )
+    sigma, local, method = errors_of(fit, means, n_templates, progress) if settings.errors else (None, None, None)
+    unit = common_value(survey.streams, "unit") or ""
     knees = knee_rows(undeconvolved_table(fit), factor(unit, "temperature")) if fit.estimating else []
     flagged = {
         **survey.left_out,
@@ -79,7 +74,7 @@ def finish(
         command="map",
         converged=converged(fit),
         warnings=[*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings],
-        notes=[*reader_notes(survey.streams), *map_notes(fit), *knee_notes([] if fit.noiseless else knees)],
+        notes=[*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *knee_notes([] if fit.noiseless else knees)],
         settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
         iterations=len(fit.state.history),
         resumed_from_iteration=fit.resumed_from,
@@ -109,25 +104,18 @@ def finish(
         ],
     )  # fmt: skip
 
-    def spread(shared: Array) -> Array:
-        full = np.full((design.n_stokes, int(np.prod(shape))), np.nan)
-        full[:, sky.pixels] = shared[: design.n_sky].reshape(-1, design.n_stokes).T
-        if sky.polarised is not None:
-            full[1:, sky.pixels[~sky.polarised]] = np.nan
-        return full.reshape(shape if design.n_stokes == 1 else (3, *shape))
-
-    hits = np.zeros(shape, dtype=np.int64)
-    hits.reshape(-1)[sky.pixels] = sky.hits
     return MapResult(
-        spread(amplitudes),
-        None if sigma is None else spread(sigma),
-        hits,
-        None if checked.null is None else spread(published(design, means, checked.null)),
+        spread(fit, amplitudes),
+        None if sigma is None else spread(fit, sigma),
+        hit_map(sky),
+        None if checked.null is None else spread(fit, published(design, means, checked.null)),
         fit.options.known_noise or estimated_table(fit),
         summary.as_json(),
         survey.pixelization,
         None if isinstance(survey.pixelization, Labels) else _stored_model(fit, means),
         fit.first_table,
+        sigma_local=None if local is None else spread(fit, local),
+        _views=views_of(survey, fit),
     )
 
 

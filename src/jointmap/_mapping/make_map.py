@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .._estimation.fit import MOST_COMMON_MODES, Fit, Options, State
+from .._estimation.fit import MOST_COMMON_MODES, Fit, Options, Problem, State
 from .._estimation.search import Watcher, search
 from .._limits import require_memory
 from .._model.absolute_gains import in_kelvin
@@ -16,21 +16,31 @@ from .._model.findings import Findings
 from .._model.instrument import repointed
 from .._model.layout import split_streams
 from .._model.loading import require_room
+from .._model.located import body_track, in_offsets, on_the_sky, table_track
 from .._model.pixel_means import mean_matrix
+from .._model.pixel_size import suitable_pixels
 from .._model.pixels import choose_pixelization
 from .._noise_table import NoiseTable
+from .._readers.files import read_table
+from .._readers.roles import track_timestream
 from .._readers.tables import read_detectors, read_gains, read_noise
 from .._results.checkpoint import Checkpoint, fingerprint
 from .._results.map_result import MapResult
-from .._settings import MapSettings, Progress, UnsetCount, chosen_terms, keywords_of
+from .._settings import MapSettings, Progress, UnsetCount, chosen_terms, keywords_of, names_a_file
 from .._sky.dipole import Dipole
 from .._sky.healpix import Healpix
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, common_value
 from .assembly import Survey, assemble
-from .checking import Checked, check_errors, guard_signal, has_lost_signal
+from .checking import check_errors, guard_signal, has_lost_signal
 from .detectors import given_findings, require_columns
 from .finish import finish
+from .noise_maps import draw_noise_maps, require_room_for_draws
+from .splits import require_samples_for_splits, require_splittable, with_splits
+from .stages import Stages
+
+_AFTER_THE_FIT = ("max_iterations", "errors", "checks", "splits", "split_by", "noise_maps")
+_LATER_SETTINGS = ("site", "track")  # checkpoints from before they existed must still resume
 
 
 @keywords_of(MapSettings)
@@ -43,37 +53,50 @@ def make_map(data: Timestream | Iterable[Timestream], settings: MapSettings) -> 
     Raises:
         InputError: The data or a setting cannot be used.
     """
-    stage = partial(_stage, settings.progress)
-    stage("reading", 0.0, 0.1)
+    stage = Stages(settings.progress, _shares_of_time(settings)).begin
+    stage("reading")
     known = (
         settings.noise
         if settings.noise is None or isinstance(settings.noise, NoiseTable)
         else read_noise(settings.noise)
     )
     survey = _prepare(as_timestreams(data), settings, known)
-    fit = _fit(survey, settings, known, stage("solving", 0.1, 0.6))
-    guarded = guard_signal(survey, fit, settings.checks, Watcher(stage("checks", 0.6, 0.6)))
+    fit = _fit(survey, settings, known, stage("solving"))
+    watcher = Watcher(stage("checks"))
+    checked = guard_signal(survey, fit, settings.checks, watcher)
     means = mean_matrix(fit.sky, fit.design) if survey.bilinear else None
-    checked = check_errors(survey, fit, means, Watcher(stage("checks", 0.6, 0.8))) if settings.checks else Checked()
-    return finish(survey, fit, means, guarded | checked, settings, stage("error bars", 0.8, 1.0))
+    if settings.checks:
+        checked |= check_errors(survey, fit, means, watcher)
+    result = finish(survey, fit, means, checked, settings, stage("error bars"))
+    if settings.noise_maps:
+        result = replace(result, noise_maps=draw_noise_maps(fit, means, settings.noise_maps, stage("noise maps")))
+    return with_splits(result, survey, fit, settings, stage("splits")) if settings.splits else result
 
 
-def _stage(progress: Progress | None, name: str, start: float, stop: float) -> Progress:
-    """Begin a stage. What is returned turns its own progress into a share of the whole, which never falls."""
-    done = 0.0
+def _shares_of_time(settings: MapSettings) -> dict[str, float]:
+    """Roughly, for the progress bar."""
+    splits = 0.0 if settings.splits is None else 2.0 + 3 * settings.errors
+    return {
+        "reading": 1, "solving": 10, "checks": 0.5 + 2.5 * settings.checks, "error bars": 0.3 + 3 * settings.errors,
+        "noise maps": 0.7 * settings.noise_maps, "splits": splits,
+    }  # fmt: skip
 
-    def report(what: str, fraction: float) -> None:
-        nonlocal done
-        done = max(done, fraction)
-        if progress:
-            progress(what, start + done * (stop - start))
 
-    report(name, 0.0)
-    return report
+def _tracked(streams: list[Timestream], settings: MapSettings) -> list[Timestream]:
+    if settings.track is None:
+        return streams
+    if not names_a_file("track", settings.track):
+        body = str(settings.track).lower()
+        name = f"the {body.title()}" if body in ("sun", "moon") else body.title()
+        return [in_offsets(stream, name, partial(body_track, body, settings.site)) for stream in streams]
+    table = track_timestream(read_table(Path(settings.track)))
+    streams = [replace(stream, warnings=stream.warnings + table.warnings) for stream in streams]
+    return [in_offsets(stream, "the target", partial(table_track, table)) for stream in streams]
 
 
 def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable | None) -> Survey:
     team, gains = Team(settings.threads, settings.comm), settings.gains
+    streams = on_the_sky(streams, settings.site, settings.stokes == "IQU")
     if gains is not None or settings.remove_dipole:
         dipole = None if settings.remove_dipole is False else Dipole(settings.solar_dipole, settings.orbital_dipole)
         streams = in_kelvin(
@@ -81,7 +104,12 @@ def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable
         )
     for attribute in ("unit", "frame"):
         common_value(streams, attribute)  # refuses inputs that differ, before any work is done
+    streams, notes = _tracked(streams, settings), []
     nside, pixel_arcmin, n_stokes = settings.nside, settings.pixel_size_arcmin, len(settings.stokes)
+    undecided = (nside, pixel_arcmin) == (None, None) and any(s.pixel is None for s in streams)
+    if undecided and all(s.lon_deg is not None for s in streams) and (chosen := suitable_pixels(streams)):
+        nside, pixel_arcmin = chosen.nside, None if chosen.nside else chosen.size_arcmin
+        notes.append(f"The pixels were chosen from the scan: {chosen.flag}. About a third of the beam's width is best.")
     coordinates = all(s.lon_deg is not None for s in streams) and (nside, pixel_arcmin) != (None, None)
     if settings.interpolation == "bilinear" and not coordinates:
         raise InputError("bilinear pointing needs coordinates, and an nside or a pixel size")
@@ -96,6 +124,7 @@ def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable
     if nside is not None:
         require_map_room(Healpix(nside).shape[0])
     segments, left_out = split_streams(streams, settings.segment_s)
+    require_splittable(streams, segments, settings)
     shares = bool(known.shared) if known else settings.common_modes > 0 and settings.estimator == "reml"
     require_columns(_insisted(settings), streams, bilinear)
     table = (
@@ -108,8 +137,19 @@ def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable
         repointed(streams, segments, given.responses), segments, team, nside, pixel_arcmin
     )
     require_map_room(float(np.prod(pixelization.shape)))
+    require_room_for_draws(pixelization, settings)
     return Survey(
-        streams, segments, team, pixelization, n_stokes, bilinear, templates, shares, left_out=left_out, given=given
+        streams,
+        segments,
+        team,
+        pixelization,
+        n_stokes,
+        bilinear,
+        templates,
+        shares,
+        left_out=left_out,
+        given=given,
+        notes=notes,
     )
 
 
@@ -133,9 +173,17 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
     watcher, team = Watcher(progress, hopeless=has_lost_signal), survey.team
     if settings.checkpoint is not None and known is None:
         job = {
-            key: value for key, value in settings.record().items() if key not in ("max_iterations", "errors", "checks")
+            key: value
+            for key, value in settings.record().items()
+            if key not in _AFTER_THE_FIT and (value is not None or key not in _LATER_SETTINGS)
         }
         checkpoint = Checkpoint(Path(settings.checkpoint), lambda: fingerprint(survey.streams, job), team.rank == 0)
         state = team.join([checkpoint.load()] if team.rank == 0 else [])[0] or state
         watcher = replace(watcher, save=checkpoint.save)
-    return search(partial(assemble, survey), options, watcher, state)
+
+    def build(findings: Findings) -> Problem:
+        problem = assemble(survey, findings)
+        require_samples_for_splits(problem.design, settings.splits)
+        return problem
+
+    return search(build, options, watcher, state)

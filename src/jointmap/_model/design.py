@@ -110,7 +110,9 @@ class Panel:
         found = []
         for first in range(0, n_detectors if n_epochs == 1 and n_detectors > step else 0, step):
             rows = slice(first, min(first + step, n_detectors))
-            spans = (slice(*_between(places, rows.start * length, rows.stop * length)) for places in (self.gaps, self.loose))
+            spans = (
+                slice(*_between(places, rows.start * length, rows.stop * length)) for places in (self.gaps, self.loose)
+            )
             found.append(Strip(self.part(0, rows), rows, *spans))
         return found
 

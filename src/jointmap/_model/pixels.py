@@ -52,7 +52,7 @@ def choose_pixelization(
 ) -> Pixelization:
     for stream in streams:
         if stream.lon_deg is None and stream.pixel is None:
-            raise InputError(f"{stream.name} has no pointing: lon and lat, theta and phi, or pixel")
+            raise InputError(f"{stream.name} has no pointing: lon and lat, az and el, theta and phi, or pixel")
         if stream.lon_deg is None and pixel_arcmin is not None:
             raise InputError(f"{stream.name}: a pixel size needs coordinates, not a pixel column")
         if stream.lon_deg is None and nside is not None and stream.pixel_nside not in (None, nside):
@@ -60,7 +60,9 @@ def choose_pixelization(
         if stream.lon_deg is None and stream.pixel_nested and nside and nside & (nside - 1):
             raise InputError(f"{stream.name}: NESTED pixel numbers need an nside that is a power of two, not {nside}")
         if stream.pixel is None and nside is None and pixel_arcmin is None:
-            raise InputError("choose the pixels: --nside N for HEALPix, or --pixel-size ARCMIN")
+            raise InputError(
+                "the scan suggests no pixel size. Choose the pixels: --nside N for HEALPix, or --pixel-size ARCMIN."
+            )
     if nside is not None:
         return Healpix(nside)
     own = [(streams[s.stream], s.rows) for s in segments[team.rank :: team.size]]

@@ -1,5 +1,6 @@
 """One look for every figure."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,7 +23,8 @@ _SETTINGS: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    with matplotlib.rc_context(_SETTINGS):
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         yield
 
 
@@ -35,3 +37,9 @@ def panels(rows: int, columns: int, height: float, width: float = PAGE_INCHES, *
 def literal(text: str) -> str:
     """Users' text, so that it is not read as a formula."""
     return text.replace("$", r"\$")
+
+
+def shortened(name: str, most: int = 24) -> str:
+    """A user's name, literal, and short enough for a legend."""
+    name = " ".join(name.split())
+    return literal(name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}")

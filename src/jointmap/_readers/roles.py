@@ -14,6 +14,7 @@ from .cells import is_text_value, parse_sexagesimal
 from .choices import ALIASES, POINTINGS, Choices
 from .frames import precession, rotated, stated_frame
 from .layouts import arranged
+from .sites import stated_site
 from .table import Table, bare_name, glimpse, leaf, linear, quoted, split_unit
 from .times import read_time
 
@@ -127,7 +128,7 @@ class _Reader:
                 self.warnings.append(f"{first!r} and {second!r} were taken as radians, but look like degrees.")
             lat = derive(lambda theta: 90 - theta.astype(float) * a_scale, a)
             return {"lon_deg": linear(b, b_scale), "lat_deg": lat}
-        if self._reach(first, a) <= 6.2832 and self._reach(second, b) <= 1.5708:
+        if self._reach(first, a) <= 6.2832 and self._reach(second, b) <= 1.5708 and not _are_offsets(a, b):
             self.warnings.append(
                 f"{first!r} and {second!r} were taken as degrees, but look like radians. State the unit "
                 f"in the header, as in '{first} [rad]'."
@@ -160,6 +161,12 @@ class _Reader:
                 self.used.pop(role, None)
                 if role in self.choices:  # a column that merely has such a name must not stop a map
                     raise
+        if {"az_deg", "el_deg"} <= found.keys() and not {"lon", "theta", "pixel"} & self.used.keys():
+            az, el = (self._reach(self.used[role], found[f"{role}_deg"]) for role in ("az", "el"))
+            if az <= 6.2832 and el <= 1.5708:
+                self.warnings.append(
+                    "Az and el were taken as degrees, but look like radians. State the unit, as in 'az [rad]'."
+                )
         flags = []
         if name := self.name("flag"):
             flags.append(table.numbers(name, series))
@@ -180,6 +187,11 @@ class _Reader:
             ]
             found["velocity_km_s"] = derive(lambda *xyz: np.stack(xyz, axis=1), *axes)
         return found
+
+
+def _are_offsets(lon: Column, lat: Column) -> bool:
+    """Whether they lie around (0, 0), short of the half turn that radians on the whole sky would reach."""
+    return all(-3 < (values := glimpse(column)).min(initial=0) < 0 < values.max(initial=0) < 3 for column in (lon, lat))
 
 
 def _segment_labels(table: Table, name: str) -> Column:
@@ -204,7 +216,9 @@ def table_timestreams(
     signals = signals or [table.require("signal", *ALIASES["signal"], purpose=purpose)]
     if len(table.fields[signals[0]].shape) == 2:
         probe = _Reader(table, choices)
-        pointing = next((names for roles in POINTINGS if all(names := [probe.name(role) for role in roles])), [])
+        pointing = next(
+            (names for roles in (*POINTINGS, ("az", "el")) if all(names := [probe.name(role) for role in roles])), []
+        )
         table = arranged(table, signals[0], probe.name("time"), [str(name) for name in pointing], cells)
     reader = _Reader(table, choices, list(table.warnings), list(table.notes))
     n_samples = len(table.column(signals[0], 0))
@@ -216,7 +230,7 @@ def table_timestreams(
     if "lon_deg" in plain:
         matrix = precession(table, lon or reader.used["phi"], frame or stated, reader.notes, reader.warnings)
     own_times = "time" in reader.used and table.fields[reader.used["time"]].shape == table.fields[signals[0]].shape
-    found = []
+    found, site = [], stated_site(table, signals[0])
     for name in signals:
         n_series = table.n_series(name)
         label = "signal" if "signal" not in choices else split_unit(leaf(name))[0]
@@ -228,11 +242,11 @@ def table_timestreams(
                 "signal": table.numbers(name, series),
                 "templates": {t: table.numbers(table.require(t, purpose=" (a template)"), series) for t in templates},
             }
-            columns |= {"unit": table.unit(name), "frame": stated, "source": table.source}
+            columns |= {"unit": table.unit(name), "frame": stated, "source": table.source, "site": site}
             found.append((label if n_series == 1 else f"{label}_{series}", columns))
-    if not {"lon_deg", "pixel", "dipole_k"} & plain.keys():
+    if not {"lon_deg", "pixel", "dipole_k"} & plain.keys() and not {"az_deg", "el_deg"} <= plain.keys():
         raise InputError(
-            f"{table.source} has no pointing columns (lon and lat, theta and phi, or pixel). It has "
+            f"{table.source} has no pointing columns (lon and lat, az and el, theta and phi, or pixel). It has "
             f"{quoted(table.fields)}. Name them with --columns lon=NAME,lat=NAME."
         )
     if len({label for label, _ in found}) < len(found):
@@ -247,6 +261,22 @@ def table_timestreams(
     }
     streams = [Timestream(**columns, detector=label, **said) for label, columns in found]
     return streams, {"signal": ", ".join(signals), **reader.used}
+
+
+def track_timestream(table: Table) -> Timestream:
+    """A table of times and positions, as a timestream with no signal."""
+    reader = _Reader(table, {})
+    time = table.require("time", *ALIASES["time"], purpose=" (for the target's times)")
+    columns = reader.time(time, 0) | reader.pointing(0)
+    if "lon_deg" not in columns:
+        raise InputError(
+            f"{table.source} needs the target's ra and dec, or lon and lat. It has {quoted(table.fields)}."
+        )
+    frame = stated_frame(table, lon := reader.used.get("lon") or reader.used["phi"], reader.warnings)
+    if (matrix := precession(table, lon, frame, reader.notes, reader.warnings)) is not None:
+        columns = rotated(columns, matrix)
+    signal = np.zeros(len(columns["lon_deg"]))
+    return Timestream(signal, **columns, frame=frame, source=table.source, warnings=tuple(reader.warnings))
 
 
 def _by_detector(found: list[tuple[str, dict[str, Any]]], labels: Array) -> list[tuple[str, dict[str, Any]]]:

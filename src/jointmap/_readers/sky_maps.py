@@ -24,6 +24,7 @@ class SkyMap:
     frame: str | None = None
     unit: str = ""
     assumptions: tuple[str, ...] = ()
+    states_frame: bool = False
 
     @property
     def pixelization(self) -> Healpix:
@@ -69,7 +70,19 @@ def read_sky_map(path: PathName, column: str | None, option: str) -> SkyMap:
         assumptions.append(f"{path} states no frame, and was assumed to be Galactic.")
     if column is None and len(names) > 1 and not re.match(r"I$|I_|T$|TEMP", name, re.I):
         assumptions.append(f"{path} has the maps {quoted(names)}. The first was used: choose with {option} NAME.")
-    return SkyMap(values, frame or "galactic", stored.unit or "", tuple(assumptions))
+    return SkyMap(values, frame or "galactic", stored.unit or "", tuple(assumptions), frame is not None)
+
+
+def read_image(path: PathName) -> Array:
+    """The first image of a FITS file."""
+    from astropy.io import fits
+
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with fits.open(path, memmap=False) as file:
+            if (hdu := next((hdu for hdu in file if hdu.is_image and hdu.data is not None), None)) is None:
+                raise InputError(f"{path} has the wrong size for a patch: it holds no image")
+            return np.array(hdu.data, dtype=float)
 
 
 def _on_whole_sky(path: PathName, values: Array, cards: dict[str, str], pixels: Array | None) -> Array:

@@ -2,10 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._errors import InputError
@@ -47,7 +48,12 @@ def _stored(folder: Path) -> dict[str, object]:
 
 def _outputs(folder: Path) -> list[str]:
     names = _stored(folder).get("outputs")
-    return [n for n in names if n == Path(str(n)).name] if isinstance(names, list) else []
+    within = (n for n in names if isinstance(n, str)) if isinstance(names, list) else ()
+    return [name for name in within if name == Path(name).name or re.fullmatch(r"splits/\d+/\w[\w.]*", name)]
+
+
+def files_in(folder: Path) -> list[str]:
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
 def finish_pending(folder: Path) -> None:
@@ -58,11 +64,15 @@ def finish_pending(folder: Path) -> None:
     if (ready / SUMMARY).exists():
         for stale in set(_outputs(folder)) - set(_outputs(ready)):
             (folder / stale).unlink(missing_ok=True)
+            for parent in Path(stale).parents[:-1]:
+                with suppress(OSError):  # it still holds something
+                    (folder / parent).rmdir()
         # Without a summary the folder does not pass for a result, so it goes first and comes last.
         (folder / SUMMARY).unlink(missing_ok=True)
-        for path in sorted(ready.iterdir(), key=lambda path: path.name == SUMMARY):
-            path.replace(folder / path.name)
-    ready.rmdir()
+        for name in sorted(files_in(ready), key=lambda name: name == SUMMARY):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (ready / name).replace(folder / name)
+    shutil.rmtree(ready)
 
 
 def check_destination(folder: Path, command: str, names: Iterable[str], inputs: Iterable[Path | str]) -> None:
@@ -74,6 +84,8 @@ def check_destination(folder: Path, command: str, names: Iterable[str], inputs: 
     for source in map(Path, inputs):
         if source.exists() and any(path.exists() and path.samefile(source) for path in taken):
             raise InputError(f"the results would overwrite the input {source}. Choose another --out.")
+    if blocked := [parent for path in taken for parent in path.parents if parent.is_file()]:
+        raise InputError(f"cannot write to {folder}: {blocked[0]} is a file, where the results need a folder")
     if (other := _stored(folder).get("command", command)) != command:
         raise InputError(f"{folder} holds the results of `jointmap {other}`. Choose another --out.")
     nearest = next(path for path in [folder, *folder.absolute().parents] if path.exists())
@@ -90,7 +102,7 @@ def publish(folder: Path, write: Callable[[Path], None]) -> None:
     scratch = Path(tempfile.mkdtemp(prefix=_PARTIAL, dir=folder))
     try:
         write(scratch)
-        for path in scratch.iterdir():
+        for path in scratch.rglob("*"):
             _sync(path)
         scratch.replace(folder / _READY)
     finally:

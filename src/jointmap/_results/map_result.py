@@ -7,29 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, counted
 from .._noise_table import NoiseTable
-from .._readers.files import read_table
 from .._readers.tables import SEGMENTS, SHARED_MODES, read_noise
 from .._settings import PathName
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.pixelization import Labels, Pixelization
 from .csv_writer import as_columns, write_csv
-from .maps import read_own_map, write_map
+from .layer_files import read_layers, write_layers
 from .noise_file import write_noise
 from .stored_model import StoredModel, read_model, write_model
 from .summary import Summarised, read_summary, write_result
 
 _MODEL = "covariance_model.npz"
-_LAYERS = {"map": "value", "sigma": "sigma", "hits": "hits", "null": "null"}
+_LAYERS = ("map", "sigma", "hits", "null", "sigma_local", "noise_maps")
 OUTPUTS = (
-    *(f"{name}.fits" for name in _LAYERS), "map.csv", "null.csv", "noise.csv", SEGMENTS, "noise_fit.csv",
-    "templates.csv", "detectors.csv", SHARED_MODES, _MODEL, "quicklook.png", "report.html",
+    *(f"{name}.fits" for name in _LAYERS), "map.csv", "null.csv", "noise_maps.csv", "noise.csv", SEGMENTS,
+    "noise_fit.csv", "templates.csv", "detectors.csv", SHARED_MODES, _MODEL, "quicklook.png", "report.html",
 )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
+class Split:
+    """The map of a part of the data, on the whole map's pixels. Its attributes are as in `MapResult`."""
+
+    map: Array
+    sigma: Array | None
+    hits: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class MapResult(Summarised):
     """What `make_map` returns.
 
@@ -42,6 +50,10 @@ class MapResult(Summarised):
         null: Half the difference of the data's two halves; None if the checks were off.
         noise: The noise spectra, estimated or as given.
         summary: What `summary.json` holds: settings, checks, noise fits, template amplitudes.
+        sigma_local: The error of each pixel less the mean around it, by which to judge a compact source.
+            None if errors were off, or the pixels are only labels.
+        splits: The maps of disjoint parts of the data, if they were asked for. Each has `map`, `sigma` and `hits`.
+        noise_maps: Draws of the map's noise along a first axis, if they were asked for.
     """
 
     map: Array
@@ -53,6 +65,10 @@ class MapResult(Summarised):
     _pixelization: Pixelization = field(repr=False)
     _model: Callable[[], StoredModel] | None = field(default=None, repr=False)
     _first_noise: NoiseTable | None = field(default=None, repr=False)
+    sigma_local: Array | None = field(default=None, kw_only=True)
+    splits: tuple[Split, ...] = field(default=(), kw_only=True)
+    noise_maps: Array | None = field(default=None, kw_only=True)
+    _views: Any = field(default=None, repr=False, kw_only=True)
 
     @property
     def pixels(self) -> Array | None:
@@ -77,21 +93,30 @@ class MapResult(Summarised):
         """Write every output, as one: an interruption leaves the folder's earlier result whole."""
         write_result(Path(folder), self.summary, lambda scratch: self._fill(scratch, report))
 
-    def _fill(self, folder: Path, report: bool) -> None:
+    def _contents(self) -> Any:
+        from .._plots.contents import Contents
+
         layers = {name: values for name in _LAYERS if (values := getattr(self, name)) is not None}
-        if isinstance(self._pixelization, Labels):
-            columns = {"pixel": self._pixelization.labels}
-            for name, values in ({"sigma": np.full_like(self.map, np.nan)} | layers).items():
-                columns |= zip(_stokes_names(_LAYERS[name]), np.atleast_2d(values), strict=False)
-            order = ["pixel", "value", "sigma", "hits", "value_q", "sigma_q", "value_u", "sigma_u"]
-            write_csv(folder / "map.csv", {name: columns[name] for name in order if name in columns})
-            if nulls := {name: values for name, values in columns.items() if name not in order}:
-                write_csv(folder / "null.csv", {"pixel": columns["pixel"], **nulls})
-        else:
-            for name, values in layers.items():
-                means = name != "hits" and self.summary.get("pixel_values") == "means"
-                unit = "" if name == "hits" else self.summary["unit"]
-                write_map(folder / f"{name}.fits", values, self._pixelization, unit, self.summary["frame"], means)
+        return Contents(layers, self._pixelization, self.noise, self._first_noise, self.summary, self._views)
+
+    def _outline(self) -> str:
+        parts = (
+            (self.summary["pixels"], "pixel"),
+            (self.summary["samples"], "sample"),
+            (len(self.summary["detectors"]), "detector"),
+        )
+        return "{} from {} of {}".format(*(counted(*part) for part in parts))
+
+    def _figure(self, figure: Any) -> None:
+        from .._plots.map_report import draw_quicklook
+
+        draw_quicklook(figure, self._contents())
+
+    def _fill(self, folder: Path, report: bool) -> None:
+        write_layers(folder, {name: getattr(self, name) for name in _LAYERS}, self._pixelization, self.summary)
+        for number, split in enumerate(self.splits, 1):
+            (own := folder / "splits" / str(number)).mkdir(parents=True)
+            write_layers(own, vars(split), self._pixelization, self.summary)
         write_noise(folder, self.noise)
         for name, key in (("noise_fit", "noise_fit"), ("templates", "templates"), ("detectors", "detector_table")):
             if self.summary.get(key):
@@ -99,18 +124,13 @@ class MapResult(Summarised):
         if self._model is not None:
             write_model(folder / _MODEL, *self._model())
         if report:
-            from .._plots.report import Contents, write_report
+            from .._plots.map_report import write_map_report
 
-            contents = Contents(layers, self._pixelization, self.noise, self._first_noise, self.summary)
-            write_report(folder, contents)
+            write_map_report(folder, self._contents())
 
 
 def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
     return as_columns({key: np.nan if value is None else value for key, value in row.items()} for row in rows)
-
-
-def _stokes_names(name: str) -> list[str]:
-    return [name, f"{name}_q", f"{name}_u"]
 
 
 def describe_pixelization(pixelization: Pixelization) -> dict[str, Any]:
@@ -125,24 +145,21 @@ def load_map(folder: PathName) -> MapResult:
     summary = read_summary(folder, "map")
     described, present = dict(summary["pixelization"]), summary["outputs"]
     kind = described.pop("kind")
-    layers: dict[str, Any] = dict.fromkeys(_LAYERS)
-    pixelization: Pixelization
-    if kind == "labels":
-        tables = [read_table(folder / name) for name in ("map.csv", "null.csv") if name in present]
-        columns = {name: np.asarray(table.numbers(name)) for table in tables for name in table.fields}
-        pixelization = Labels(columns["pixel"].astype(np.int64))
-        for name, column in _LAYERS.items():
-            rows = [columns[n] for n in _stokes_names(column) if n in columns]
-            if rows and not np.isnan(rows).all():
-                layers[name] = rows[0] if len(rows) == 1 else np.array(rows)
-        layers["hits"] = layers["hits"].astype(np.int64)
-    else:
-        pixelization = Healpix(**described) if kind == "healpix" else Patch(**described)
-        layers |= {name: read_own_map(folder / f"{name}.fits") for name in _LAYERS if f"{name}.fits" in present}
+    layers, labels = read_layers(folder, _LAYERS, [name for name in present if "/" not in name])
+    pixelization: Pixelization = (
+        Labels(labels) if labels is not None else Healpix(**described) if kind == "healpix" else Patch(**described)
+    )
+    if layers["noise_maps"] is not None:
+        layers["noise_maps"] = layers["noise_maps"].reshape(-1, *layers["map"].shape)
+    splits = []
+    for number in range(1, 1 + len(summary.get("splits", {}).get("samples", ()))):
+        own = [Path(name).name for name in present if name.startswith(f"splits/{number}/")]
+        splits.append(Split(**read_layers(folder / "splits" / str(number), ("map", "sigma", "hits"), own)[0]))
     return MapResult(
         **layers,
         noise=read_noise(folder / "noise.csv"),
         summary=summary,
+        splits=tuple(splits),
         _pixelization=pixelization,
         _model=(lambda: read_model(folder / _MODEL)) if _MODEL in present else None,
     )

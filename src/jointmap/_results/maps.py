@@ -1,6 +1,7 @@
 """Our maps in FITS, out and back in."""
 
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ def _header(cards: dict[str, Any]) -> bytes:
     return text.ljust(len(text) + -len(text) % _FITS_BLOCK).encode("ascii")
 
 
-def _table_cards(rows: Array, nside: int, unit: str) -> dict[str, Any]:
+def _table_cards(rows: Array, nside: int, unit: str, names: Sequence[str]) -> dict[str, Any]:
     counts = rows.dtype.kind == "i"
     cards: dict[str, Any] = {
         "XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 8 * len(rows),
@@ -45,38 +46,49 @@ def _table_cards(rows: Array, nside: int, unit: str) -> dict[str, Any]:
         "PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": int(nside), "FIRSTPIX": 0,
         "LASTPIX": rows.shape[1] - 1, "INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "BAD_DATA": UNSEEN,
     }  # fmt: skip
-    for i, name in enumerate(("HITS",) if counts else _STOKES_COLUMNS[: len(rows)], start=1):
+    for i, name in enumerate(("HITS",) if counts else names, start=1):
         cards |= {f"TTYPE{i}": name, f"TFORM{i}": "K" if counts else "D"}
         cards |= {f"TUNIT{i}": unit} if unit else {}
     return cards
 
 
-def _image_cards(values: Array, patch: Patch, unit: str, frame: str | None) -> dict[str, Any]:
+def _image_cards(values: Array, patch: Patch, unit: str, frame: str | None, polarised: bool) -> dict[str, Any]:
     cards: dict[str, Any] = {"SIMPLE": True, "BITPIX": 64 if values.dtype.kind == "i" else -64, "NAXIS": values.ndim}
     cards |= {f"NAXIS{i}": n for i, n in enumerate(values.shape[::-1], start=1)}
     cards |= patch.wcs_cards(frame) | ({"BUNIT": unit} if unit else {})
-    if values.ndim == 3:
+    if polarised:
         cards |= {"CTYPE3": "STOKES", "CRPIX3": 1.0, "CRVAL3": 1.0, "CDELT3": 1.0}
     return cards
 
 
 def write_map(
-    path: Path, values: Array, pixelization: Healpix | Patch, unit: str, frame: str | None, means: bool = False
+    path: Path,
+    values: Array,
+    pixelization: Healpix | Patch,
+    unit: str,
+    frame: str | None,
+    more: Mapping[str, Any] | None = None,
+    draws: bool = False,
 ) -> None:
-    """`values` has the pixelisation's shape, after an axis of three for IQU. NaN is unseen."""
-    polarised = values.ndim > len(pixelization.shape)
+    """`values` has the pixelisation's shape, after an axis of three for IQU, and before that one of `draws`.
+
+    NaN is unseen. `more` holds further cards.
+    """
+    polarised = values.ndim > len(pixelization.shape) + draws
     cards: dict[str, Any] = {"CREATOR": "jointmap", "POLCCONV": "COSMO", "POLAR": polarised}
     cards |= {"COORDSYS": _COORDSYS[frame]} if frame else {}
-    cards |= {"PIXVALUE": "mean of the sky over the pixel"} if means else {}
+    cards |= more or {}
     stored = ">i8" if values.dtype.kind == "i" else ">f8"
     with path.open("wb") as file:
         if isinstance(pixelization, Patch):
-            file.write(_header(_image_cards(values, pixelization, unit, frame) | cards))
+            file.write(_header(_image_cards(values, pixelization, unit, frame, polarised) | cards))
             file.write(values.astype(stored).tobytes())
         else:
-            rows = np.atleast_2d(values)
+            rows, names = values.reshape(-1, values.shape[-1]), list(_STOKES_COLUMNS[: 3 if polarised else 1])
+            if draws:
+                names = [f"{name}_{k + 1}" for k in range(len(values)) for name in names]
             file.write(_header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
-            file.write(_header(_table_cards(rows, pixelization.nside, unit) | cards))
+            file.write(_header(_table_cards(rows, pixelization.nside, unit, names) | cards))
             for first in range(0, rows.shape[1], 2**20):
                 part = np.nan_to_num(rows[:, first : first + 2**20].T, nan=UNSEEN)
                 file.write(part.astype(stored).tobytes())

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .._base import counted
 from .._errors import InputError
 from .._readers.files import reading
 from .._version import __version__
-from .atomic import SUMMARY, check_destination, finish_pending, publish
+from .atomic import SUMMARY, check_destination, files_in, finish_pending, publish
 
 FORMAT_VERSION = 2
 
@@ -47,6 +48,33 @@ class Summarised:
         """What else is worth knowing."""
         return list(self.summary.get("notes", []))
 
+    def _figure(self, figure: Any) -> None:
+        """Draw the result."""
+        raise NotImplementedError
+
+    def _outline(self) -> str:
+        raise NotImplementedError
+
+    def plot(self) -> Any:
+        """Draw the result on a new matplotlib figure, and return that."""
+        from matplotlib import pyplot
+
+        from .._plots.style import styled
+
+        with styled():
+            self._figure(figure := pyplot.figure(figsize=(9.0, 4.0), layout="constrained"))
+        return figure
+
+    def __repr__(self) -> str:
+        state = counted(len(self.warnings), "warning") + ", NOT converged" * (not self.converged)
+        return f"<{type(self).__name__}: {self._outline()}; {state}>"
+
+    def _repr_html_(self) -> str:
+        from .._plots.page import picture, rendered
+
+        shown = picture("", self._figure, 3.4, 8.0, dpi=85)
+        return rendered("notebook", self.summary, outline=f"{self._outline()}.", picture=shown)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
@@ -72,7 +100,7 @@ def write_result(folder: Path, summary: Mapping[str, Any], write: Callable[[Path
 
     def fill(scratch: Path) -> None:
         write(scratch)
-        names = sorted(path.name for path in scratch.iterdir())
+        names = files_in(scratch)
         check_destination(folder, summary["command"], names, [item["path"] for item in summary["inputs"]])
         text = json.dumps(plain({**summary, "outputs": names}), indent=1, allow_nan=False)
         (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")

@@ -18,7 +18,7 @@ def unit_vectors(lon_deg: Array | float, lat_deg: Array | float) -> Array:
 def along_axes(lon_deg: Array, lat_deg: Array, axes: Array) -> Array:
     """The components of each direction along three axes: (axes, directions)."""
     found = np.empty((3, len(lon_deg)))
-    _along_axes(*(np.require(x, float, "CW") for x in (lon_deg, lat_deg, axes)), *found)
+    _along_axes(*(np.require(x, float, ["C", "W"]) for x in (lon_deg, lat_deg, axes)), *found)
     return found
 
 

@@ -26,7 +26,11 @@ class RecentModes:
         if not self._keeps or (seed or 0) >= _MOST_SOURCES - 1:
             return find()
         key = i, seed
-        if key not in self._kept or self._kept[key][1].dtype != dtype or not np.array_equal(self._kept[key][0], solution):
+        if (
+            key not in self._kept
+            or self._kept[key][1].dtype != dtype
+            or not np.array_equal(self._kept[key][0], solution)
+        ):
             self._kept.pop(key, None)
             self._kept[key] = solution.copy(), find()
             self._kept[key][1].flags.writeable = False

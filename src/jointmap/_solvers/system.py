@@ -309,3 +309,10 @@ class System:
             else:
                 self.slow, self._smallest = True, 1.0
         return True
+
+
+def noise_map(system: System, seed: int) -> Array:
+    """The solution for one draw of noise."""
+    solution = np.zeros(system.design.size)
+    system.solve(solution, Probe(seed), tolerance_sigma=1.0)
+    return solution

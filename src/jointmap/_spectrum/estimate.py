@@ -1,34 +1,31 @@
-"""Bandpowers and the Wiener map of a finished map, with its full correlated noise."""
+"""A finished map's bandpowers, by the method that suits it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base import Array
 from .._errors import InputError
-from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES, require_memory
-from .._model.pixel_means import published_covariance
+from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES
 from .._results.map_result import MapResult, load_map
 from .._results.spectrum_result import SpectrumResult
 from .._results.summary import Summary
 from .._settings import PathName, SpectrumSettings, keywords_of
-from .._sky.healpix import Healpix
-from .._sky.patch import Patch
 from .._sky.pixelization import Labels
-from .._sky.sphere import unit_vectors
-from .._solvers.normal_matrix import pseudo_inverse, weight_matrix
-from .._solvers.scaled_inverse import scaled_inverse
-from .._solvers.system import System
-from . import signal
-from .likelihood import MapLikelihood
+from .bins import reported_edges, with_outer_bands
+from .cross import pseudo_bandpowers, seen_by_all
+from .exact import exact_bandpowers
+from .pseudo import PAIRS
+from .signal import transfer_function
+from .weights import given_mask, tapered
 
-_DEFAULT_BANDS = 8
+_FEWEST_PIXELS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpectrumSummary(Summary):
-    log_likelihood: float
+    method: str
+    log_likelihood: float | None
     pixels: int
     unit: str
     frame: str | None
@@ -37,104 +34,110 @@ class SpectrumSummary(Summary):
 
 @keywords_of(SpectrumSettings)
 def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) -> SpectrumResult:
-    """Maximum-likelihood bandpowers of a map's intensity. The mean and the dipole are projected out.
+    """Bandpowers of a map: TT and, for IQU, EE, BB, TE, TB and EB.
+
+    A small map's TT maximises the exact likelihood. All else is from pseudo-spectra, which a large map needs splits for.
 
     Args:
         result: What `make_map` returned, or its folder.
 
     Raises:
-        InputError: The map is too large for an exact solve, or a setting cannot be used.
+        InputError: The map is large and has no splits, or a setting cannot be used.
     """
-    report, beam_fwhm_arcmin = settings.progress or (lambda what, fraction: None), settings.beam_fwhm_arcmin
+    progress, fwhm_arcmin = settings.progress or (lambda what, fraction: None), settings.beam_fwhm_arcmin
     mapped = result if isinstance(result, MapResult) else load_map(result)
-    grid = mapped._pixelization
-    if isinstance(grid, Labels):
+    if isinstance(grid := mapped._pixelization, Labels):
         raise InputError("this map's pixels have no place on the sky. Make it with --nside or --pixel-size.")
-    if mapped._model is None:
-        raise InputError(
-            f"the exact spectrum has a limit of {MAX_SPECTRUM_PIXELS:,} pixels, {MAX_DENSE_PARAMETERS:,} "
-            f"unknowns and {MAX_SPECTRUM_SAMPLES:,} samples. This map has {mapped.summary['pixels']:,} "
-            f"pixels ({8 * mapped.summary['pixels'] ** 2 / 2**30:.1f} GiB a matrix) from "
-            f"{mapped.summary['samples']:,} samples. Make it with larger pixels."
+    if not 0 <= fwhm_arcmin < np.inf:
+        raise InputError(f"the beam's width cannot be {fwhm_arcmin}")
+    mask, hits = given_mask(settings, grid, mapped.summary["frame"]), mapped.hits.ravel()
+    exact = _takes_the_likelihood(mapped, settings.method)
+    pseudo = not exact or (mapped.map.size > hits.size and settings.method == "auto")
+    seen = hits > 0 if exact else seen_by_all(mapped)
+    used = seen if mask is None else seen & (mask > (0.5 if exact else 0))
+    if used.sum() < _FEWEST_PIXELS and (mask is not None or not exact):
+        raise InputError(f"{used.sum()} pixels are too few for a spectrum. The mask or the splits leave no more.")
+    edges = reported_edges(grid, used.sum(), settings.bins, fwhm_arcmin, exact)
+    columns, methods, notes = {"l_lo": edges[:-1], "l_hi": edges[1:]}, [], []
+    warnings = ["The map itself had not converged."] * (not mapped.converged)
+    weights, best, outer, split_at = used.astype(float), None, [], 0.5 if exact and pseudo else float(pseudo)
+
+    if pseudo:
+        seen = seen_by_all(mapped)
+        weights = tapered(grid, seen, hits) if mask is None else mask * seen
+        try:
+            if weights.sum() < _FEWEST_PIXELS:
+                raise InputError("too few pixels have a value in every split, and away from the edge")
+            found = pseudo_bandpowers(
+                mapped,
+                grid,
+                weights,
+                edges,
+                (fwhm_arcmin, settings.pixel_window),
+                lambda what, f: progress(what, f * split_at),
+            )
+        except InputError as error:
+            if not exact:
+                raise
+            notes.append(f"There are no spectra of polarisation: {error}")
+        else:
+            for name, values, sigma in zip(PAIRS, found.d_ell, found.sigma, strict=False):
+                key = "d_ell" if name == "tt" else f"d_ell_{name}"
+                columns |= {key: values, f"{key}_sigma": sigma}
+            covariance = found.correlation * np.outer(found.sigma[0], found.sigma[0])
+            how = (
+                f"cross-spectra of {len(mapped.splits)} splits"
+                if mapped.splits
+                else "pseudo-spectra less simulated noise"
+            )
+            methods.append(how + " for polarisation" * exact)
+            if mapped.splits and mapped.summary["splits"]["by"] == "detector" and mapped.summary["common_modes"]:
+                warnings.append("The splits share noise, which adds to these spectra. Split by time instead.")
+    if exact:
+        all_edges, reported = with_outer_bands(grid, edges, fwhm_arcmin)
+        transfer = transfer_function(grid, fwhm_arcmin, settings.pixel_window, all_edges[-1])
+        best = exact_bandpowers(
+            mapped, grid, used, all_edges, transfer, lambda what, f: progress(what, split_at + f * (1 - split_at))
         )
-    if not 0 <= beam_fwhm_arcmin < np.inf:
-        raise InputError(f"the beam's width cannot be {beam_fwhm_arcmin}")
-    pixels = np.flatnonzero(mapped.hits)
-    directions = unit_vectors(*grid.centres_deg(pixels))
-    edges, reported = _band_edges(grid, directions, settings.bins, beam_fwhm_arcmin)
-    design, noise, means = mapped._model()
-    matrices = max(len(pixels) ** 2 * (2 * len(edges) + 4), design.n_shared**2 * (design.team.threads + 5))
-    require_memory(8 * matrices, "This spectrum", "Use fewer bins or larger pixels.")
+        covariance, (lower, upper) = best.covariance[reported, reported], best.intervals[:, reported]
+        columns |= {"d_ell": best.d_ell[reported], "d_ell_sigma": np.sqrt(np.diag(covariance))}
+        columns |= {"d_ell_lower": lower, "d_ell_upper": upper}
+        methods.insert(0, "exact likelihood" + " for TT" * bool(methods))
+        outer = [all_edges[i : i + 2] for i in range(len(all_edges) - 1) if not reported.start <= i < reported.stop]
+        warnings += ["The bandpowers did not converge. Use fewer, wider bins."] * (not best.converged)
 
-    report("noise covariance", 0.0)
-    covariance, null = pseudo_inverse(weight_matrix(System(design, noise)), design)
-    covariance, null = published_covariance(design, means, covariance), null if means is None else means @ null
-    intensity = slice(0, design.n_sky, design.n_stokes)
-    covariance = np.ascontiguousarray(covariance[intensity, intensity])
-    offsets = directions - directions.mean(axis=0)
-    basis, strength, _ = np.linalg.svd(np.hstack([null[intensity], offsets / np.linalg.norm(offsets)]), False)
-    if len(pixels) < 2 * len(strength) + len(edges):
-        raise InputError(f"{len(pixels)} pixels are too few for a spectrum in {len(edges) - 1} bands")
-
-    report("bandpowers", 0.4)
-    beam = signal.gaussian_beam(beam_fwhm_arcmin, edges[-1])
-    beam *= signal.pixel_window(grid.pixel_rad, edges[-1]) if settings.pixel_window else 1
-    bands = signal.signal_covariance(directions, signal.band_spectra(edges, beam))
-    sky = mapped.map.reshape(design.n_stokes, -1)[0, pixels]
-    likelihood = MapLikelihood(sky, covariance, basis[:, strength > 1e-6], bands)
-    best, converged = likelihood.maximise()
-    report("errors and the Wiener map", 0.7)
-    band_covariance = scaled_inverse(likelihood.fisher(best))[reported, reported]
-    physical = best if best.powers.min() >= 0 else likelihood.at(np.maximum(best.powers, 0))
-    assert physical is not None
-    filtered, variance = likelihood.wiener_map(physical)
-    maps = np.full((2, int(np.prod(grid.shape))), np.nan)
-    maps[:, pixels] = filtered, np.sqrt(np.maximum(variance, 0))
-
-    warnings = ["The bandpowers did not converge. Use fewer, wider bins."] * (not converged)
-    warnings += ["The map itself had not converged."] * (not mapped.converged)
     summary = SpectrumSummary(
         command="spectrum",
-        converged=converged,
+        converged=best is None or best.converged,
         warnings=warnings,
-        log_likelihood=best.log_likelihood,
-        pixels=len(pixels),
+        notes=notes,
+        method=", and ".join(methods),
+        log_likelihood=None if best is None else best.log_likelihood,
+        pixels=int(used.sum()),
         unit=mapped.summary["unit"],
         frame=mapped.summary["frame"],
         settings=settings.record(),
-        marginalised_bands=[edges[i : i + 2] for i in range(len(edges) - 1) if not reported.start <= i < reported.stop],
+        marginalised_bands=outer,
     )
-    bandpowers = {
-        "l_lo": edges[:-1][reported],
-        "l_hi": edges[1:][reported],
-        "d_ell": best.powers[reported],
-        "d_ell_sigma": np.sqrt(np.diag(band_covariance)),
-    }
-    wiener, wiener_sigma = maps.reshape(2, *grid.shape)
-    return SpectrumResult(bandpowers, band_covariance, wiener, wiener_sigma, summary.as_json(), grid)
+    wiener, wiener_sigma = (None, None) if best is None else best.wiener
+    return SpectrumResult(
+        columns, covariance, wiener, wiener_sigma, summary.as_json(), grid, weights=weights.reshape(grid.shape)
+    )
 
 
-def _band_edges(
-    grid: Healpix | Patch, directions: Array, bins: Sequence[int] | None, beam_fwhm_arcmin: float
-) -> tuple[Array, slice]:
-    """The edges of all bands, and which are reported.
-
-    Power outside the user's bins would leak into them, so it gets a band at each end.
-    """
-    top = 3 * grid.nside if isinstance(grid, Healpix) else int(np.pi / grid.pixel_rad)
-    beam_rad = np.radians(beam_fwhm_arcmin / 60)
-    visible = int(10 / beam_rad) if beam_rad else 10 * top  # there the beam leaves 1e-8 of the power
-    if bins is None:
-        resolution = np.pi / (np.sqrt(len(directions)) * grid.pixel_rad)
-        low, high = max(2, round(resolution)), max(min(top, visible // 2), 4)
-        n_bands = int(np.clip((high - low) / (3 * resolution), 1, _DEFAULT_BANDS))
-        edges = np.unique(np.linspace(min(low, high - 1), high, n_bands + 1).round().astype(int))
-    else:
-        edges = np.asarray(bins)
-        if edges.ndim != 1 or len(edges) < 2 or edges[0] < 2 or np.any(np.diff(edges) <= 0) or np.any(edges % 1):
-            raise InputError(f"bins must be at least two rising whole numbers, from 2 up, not {list(bins)}")
-        if edges[-1] > 4 * top or edges[-2] >= visible:
-            raise InputError(f"this map and beam hold no information much past l = {min(top, visible)}")
-    highest = min(top if isinstance(grid, Healpix) else int(top * np.sqrt(2)), visible)
-    below, above = [2] * int(edges[0] > 2), [highest] * int(edges[-1] < 0.95 * highest)
-    return np.array([*below, *edges, *above], dtype=int), slice(len(below), len(below) + len(edges) - 1)
+def _takes_the_likelihood(mapped: MapResult, method: str) -> bool:
+    exact = mapped._model is not None and method != "splits"
+    if exact or (mapped.splits and method != "exact"):
+        return exact
+    if method == "splits":
+        raise InputError("this map has no splits. Add --splits 2 to `jointmap map`.")
+    raise InputError(
+        f"the exact spectrum has a limit of {MAX_SPECTRUM_PIXELS:,} pixels, {MAX_DENSE_PARAMETERS:,} unknowns and "
+        f"{MAX_SPECTRUM_SAMPLES:,} samples. This map has {mapped.summary['pixels']:,} pixels from "
+        f"{mapped.summary['samples']:,} samples. "
+        + (
+            "Leave out --method."
+            if mapped.splits
+            else "Add --splits 2 to `jointmap map`, for cross-spectra at any size."
+        )
+    )

@@ -86,7 +86,9 @@ class MapLikelihood:
         n, n_bands = len(self.sky), len(point.powers)
         weighted = point.weigh_white(np.random.default_rng(0).standard_normal((n, n_draws)))
         responses = (self.band_covariances.reshape(-1, n) @ weighted).reshape(n_bands, n, n_draws)
-        white = point.whiten(np.hstack(responses)).reshape(n, n_bands, n_draws).swapaxes(0, 1).reshape(n_bands, -1)
+        white = (
+            point.whiten(np.hstack(list(responses))).reshape(n, n_bands, n_draws).swapaxes(0, 1).reshape(n_bands, -1)
+        )
         return responses.reshape(n_bands, -1) @ weighted.ravel() / n_draws, white @ white.T / (2 * n_draws)
 
     def fisher(self, point: Point) -> Array:

@@ -3,6 +3,9 @@
 import numpy as np
 
 from .._base import Array, compiled
+from .._sky.healpix import Healpix
+from .._sky.patch import Patch
+from .._sky.sphere import unit_vectors
 
 _POINTS_PER_PERIOD = 128  # with six-point interpolation, good to 1e-10
 
@@ -12,12 +15,27 @@ def gaussian_beam(fwhm_arcmin: float, l_max: int) -> Array:
     return np.exp(-ell * (ell + 1) * sigma**2 / 2)
 
 
-def pixel_window(pixel_rad: float, l_max: int) -> Array:
-    """That of a disc with the pixel's area."""
-    from scipy.special import j1
+def pixel_window(grid: Healpix | Patch, l_max: int) -> Array:
+    """The root of the mean of J_0(l x distance) over pairs of points in a pixel, and over pixels of all shapes."""
+    from scipy.special import j0
 
-    x = (np.arange(l_max + 1) + 0.5) * pixel_rad / np.sqrt(np.pi)
-    return 2 * j1(x) / x
+    if isinstance(grid, Patch):
+        points = np.pad((np.indices((4, 4)).reshape(2, -1, 1).T - 1.5) * grid.pixel_rad / 4, ((0, 0), (0, 0), (0, 1)))
+    else:
+        pixels = np.random.default_rng(0).integers(grid.shape[0], size=4000)
+        points = np.stack([unit_vectors(*point) for point in grid.points_within_deg(pixels)], axis=1)
+    # Four points a side have 15/16 of the variance of all places.
+    apart = np.linalg.norm(points[:, :, None] - points[:, None], axis=-1).ravel() * np.sqrt(16 / 15)
+    groups = (200 * apart / apart.max()).astype(int)
+    counts = np.bincount(groups)
+    distances = np.sqrt(np.bincount(groups, apart**2) / np.maximum(counts, 1))
+    ell = np.linspace(0, l_max, min(l_max + 1, 1000))
+    window = np.sqrt(np.maximum(j0(np.outer(ell + 0.5, distances)) @ counts / counts.sum(), 1e-4))
+    return np.interp(np.arange(l_max + 1), ell, window)
+
+
+def transfer_function(grid: Healpix | Patch, beam_fwhm_arcmin: float, with_pixels: bool, l_max: int) -> Array:
+    return gaussian_beam(beam_fwhm_arcmin, l_max) * (pixel_window(grid, l_max) if with_pixels else 1)
 
 
 def band_spectra(edges: Array, beam: Array) -> Array:

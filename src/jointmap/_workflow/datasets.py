@@ -11,9 +11,8 @@ from .._errors import InputError
 from .._options import build_parser, flags_of
 from .._paper.settings import Section
 from .._readers.folders import expand
-from .._settings import CalibrationSettings, MapSettings, file_options
+from .._settings import names_a_file
 
-_FILE_FLAGS = file_options(MapSettings, CalibrationSettings)
 _SET_BY_THE_WORKFLOW = ("out", "help", "quiet", "threads")
 
 
@@ -22,6 +21,7 @@ class Dataset(Section):
     columns: str | dict[str, str | list[str]] | None = None
     sample_rate: float | None = None
     frame: str | None = None
+    site: str | list[float] | None = None
     calibrate: dict[str, Any] | None = None
     map: dict[str, Any] | None = None
     spectrum: dict[str, Any] | None = None
@@ -57,7 +57,7 @@ class Dataset(Section):
         if isinstance(columns, dict):
             listed = {role: [names] if isinstance(names, str) else names for role, names in columns.items()}
             columns = ",".join(f"{role}={name}" for role, names in listed.items() for name in names)
-        shared = {"columns": columns, "sample_rate": self.sample_rate, "frame": self.frame}
+        shared = {"columns": columns, "sample_rate": self.sample_rate, "frame": self.frame, "site": self.site}
         words = []
         for key, value in ((shared if command != "spectrum" else {}) | getattr(self, command)).items():
             flag = "--" + key.replace("_", "-")
@@ -95,4 +95,4 @@ class Dataset(Section):
 
 
 def _names_a_file(key: str, value: Any) -> bool:
-    return key.replace("-", "_") in _FILE_FLAGS and value is not None
+    return names_a_file(key.replace("-", "_"), value)

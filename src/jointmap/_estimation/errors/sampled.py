@@ -95,8 +95,13 @@ def sampled_variances(
 ) -> tuple[list[Array], int]:
     """The variance of the published values, and of the sky against its surroundings; and the number of draws."""
     design, draws, pooling = system.design, _Draws(system, sky, means, starts), Pooling(sky)
-    parts, shapes = [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)], variance_shapes(system, sky, means)
-    fewest = 32 if n_templates > _MOST_EXACT_TEMPLATES or design.n_pixels < 100 else min(_CHEAP_SAMPLES // design.n_good, 16)
+    parts, shapes = (
+        [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)],
+        variance_shapes(system, sky, means),
+    )
+    fewest = (
+        32 if n_templates > _MOST_EXACT_TEMPLATES or design.n_pixels < 100 else min(_CHEAP_SAMPLES // design.n_good, 16)
+    )
     for turn, n_draws in enumerate(n for n in _DRAWS if n >= fewest):
         while len(draws.raw) < n_draws:
             draws.add()

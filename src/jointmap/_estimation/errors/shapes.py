@@ -60,7 +60,9 @@ def _variance_of_means(system: System, means: Any) -> Array:
         for strip in panel.strips:
             sky, weight = strip.panel.blocks[0], strip.panel.sample_weights(weights[strip.rows])
             assert sky.weight is not None
-            _add_blocks(sky.index, sky.weight.reshape(len(weight), -1), weight, pairs.indptr, pairs.indices, blocks, stokes)
+            _add_blocks(
+                sky.index, sky.weight.reshape(len(weight), -1), weight, pairs.indptr, pairs.indices, blocks, stokes
+            )
     blocks, found = design.team.sum(blocks), np.zeros((design.n_pixels, n))
     design.team.sliced(
         lambda *part: _local_variance(pairs.indptr, pairs.indices, blocks, rows.indices, rows.data, stokes, *part),
@@ -81,7 +83,13 @@ def _place(pointers: Array, columns: Array, row: int, column: int) -> int:
 
 @compiled
 def _add_blocks(
-    index: Array, response: Array, weight: Array, pointers: Array, columns: Array, blocks: Array, stokes: tuple[int, ...]
+    index: Array,
+    response: Array,
+    weight: Array,
+    pointers: Array,
+    columns: Array,
+    blocks: Array,
+    stokes: tuple[int, ...],
 ) -> None:
     """Consecutive samples with the same corners are summed first."""
     n = len(stokes)

@@ -1,0 +1,139 @@
+"""A map on given axes, in the sky's own coordinates."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from .._base import Array
+from .._sky.healpix import Healpix
+from .._sky.patch import Patch
+from .._sky.pixelization import Labels, Pixelization
+from .._sky.sphere import lon_lat_deg, unit_vectors
+from .style import literal
+
+_AXES = {
+    "equatorial": ("right ascension", "declination"),
+    "galactic": ("Galactic longitude", "Galactic latitude"),
+    "ecliptic": ("ecliptic longitude", "ecliptic latitude"),
+}
+_SIDE = 500  # of a flat view of HEALPix pixels
+
+
+def stretch(values: Array, noise: float) -> Normalize:
+    """From the noise up to the brightest pixel: linear, or turning logarithmic above the noise if the sky is bright."""
+    low, middle, bulk, top = np.nanpercentile(values, [0.3, 50, 99.7, 100])
+    # A sky that fills the range hides no noise, and gains nothing from a stretch.
+    width = max(3 * noise, abs(middle), np.nanpercentile(np.abs(values - middle), 25) / 2)
+    if not top > 8 * width > 0:
+        return Normalize(low, min(top, bulk + 2 * (bulk - middle)))
+    return AsinhNorm(width, min(low, -2 * noise), top)
+
+
+def balanced(values: Array) -> Normalize:
+    reach = np.nanpercentile(np.abs(values), 99.5) or 1.0
+    return Normalize(-reach, reach)
+
+
+def bulk(values: Array) -> Normalize:
+    """For errors, which soar at the edges."""
+    low, middle, high = np.nanpercentile(values, [0.5, 50, 99])
+    return Normalize(low, min(high, 4 * middle) or None)
+
+
+def draw_map(
+    axes: Any, values: Array, grid: Pixelization, summary: dict[str, Any], title: str, unit: str, norm: Normalize,
+    colours: str = "viridis",
+) -> None:  # fmt: skip
+    axes.set_title(title)
+    if isinstance(grid, Labels):
+        axes.plot(grid.labels, values, ".", markersize=3)
+        axes.set(xlabel="pixel", ylabel=literal(unit))
+        return
+    patch = grid if isinstance(grid, Patch) else _around(values, grid)
+    style = {"origin": "lower", "cmap": colours, "norm": norm, "interpolation": "nearest"}
+    names = _AXES.get(summary["frame"], ("longitude", "latitude"))
+    if patch is None:
+        inside, pixels = _mollweide(grid)
+        shown = axes.imshow(np.where(inside, values[pixels], np.nan), extent=[-2.0, 2.0, -1.0, 1.0], **style)
+        _graticule(axes, names[0])
+    else:
+        if isinstance(grid, Healpix):
+            values = values[grid.nearest(*patch.centres_deg(np.arange(_SIDE**2)))].reshape(patch.shape)
+        shown = axes.imshow(values, **style)
+        _label_edges(axes, patch, names, bool(summary["settings"].get("track")))
+    place = {"location": "bottom", "shrink": 0.7} if patch is None else {"cax": axes.inset_axes([1.03, 0, 0.045, 1])}
+    bar = axes.figure.colorbar(shown, ax=axes, label=literal(unit), **place)
+    if isinstance(norm, AsinhNorm):
+        bar.set_ticks(_round_steps(norm))
+        bar.minorticks_off()
+        bar.formatter = FuncFormatter(lambda value, _: f"{value:g}".replace("-", "\u2212"))
+
+
+def _round_steps(norm: Normalize) -> list[float]:
+    """Round values, evenly spaced along the bar."""
+    values = np.asarray(norm.inverse(np.linspace(0.03, 0.97, 7)))
+    found = [0.0]
+    for value in (float(f"{value:.0e}") for value in values):
+        if 0 <= norm(value) <= 1 and min(abs(norm(value) - norm(other)) for other in found) > 0.08:
+            found.append(value)
+    return sorted(found)
+
+
+def _around(values: Array, grid: Healpix) -> Patch | None:
+    """A flat view of a HEALPix map that covers only a small field."""
+    seen = np.flatnonzero(np.isfinite(values))
+    vectors = unit_vectors(*grid.centres_deg(seen[:: 1 + len(seen) // 100_000]))
+    if not len(seen) or np.linalg.norm(centre := vectors.mean(axis=0)) < 0.9:
+        return None
+    radius_rad = np.linalg.norm(vectors - centre, axis=1).max() + grid.pixel_rad
+    lon, lat = lon_lat_deg(centre)
+    return Patch(float(lon), float(lat), float(np.degrees(2.2 * radius_rad) * 60 / _SIDE), _SIDE, _SIDE)
+
+
+@lru_cache(maxsize=1)
+def _mollweide(grid: Any) -> tuple[Array, Array]:
+    y, x = np.mgrid[-1:1:300j, -1:1:600j]
+    angle = np.arcsin(y)
+    lat = np.degrees(np.arcsin(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1)))
+    lon = -180 * np.clip(x / np.maximum(np.cos(angle), 1e-9), -1, 1)
+    return x**2 + y**2 < 1, grid.nearest(lon.ravel() % 360, lat.ravel()).reshape(x.shape)
+
+
+def _graticule(axes: Any, longitude: str) -> None:
+    angle = np.linspace(-np.pi / 2, np.pi / 2, 100)
+    lat = np.degrees(np.arcsin(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1)))
+    line = {"color": "0.4", "linewidth": 0.3}
+    axes.plot(np.outer(np.cos(angle), np.linspace(-2, 2, 7)), np.sin(angle), clip_on=False, **line)
+    heights = np.interp(shown := [-60, -30, 0, 30, 60], lat, np.sin(angle))
+    axes.hlines(heights, *np.outer([-2, 2], np.sqrt(1 - heights**2)), **line)
+    axes.set_xticks(np.linspace(-2, 2, 7), [f"{lon % 360}°" for lon in range(180, -181, -60)])
+    axes.set_yticks(heights, [f"{value}°".replace("-", "\u2212") for value in shown])
+    axes.tick_params(length=0)
+    axes.set(frame_on=False, xlabel=f"{longitude} along the equator")
+
+
+def _label_edges(axes: Any, patch: Patch, names: tuple[str, str], tracked: bool) -> None:
+    """Each tick stands where its coordinate meets that edge. Around a pole the edges have no order, and show offsets."""
+    lon = patch.centres_deg(np.arange(patch.n_columns))[0]
+    lat = patch.centres_deg(np.arange(patch.n_rows) * patch.n_columns)[1]
+    lon, unit, scale = np.unwrap(lon, period=360), "degrees", 1
+    if offsets := tracked or (abs((patch.lon_deg + 180) % 360 - 180) < np.ptp(lon) / 2 and lat.min() < 0 < lat.max()):
+        lon = lon - 360 * np.round(lon.mean() / 360)
+        names = (
+            ("east of the target", "north of the target") if tracked else ("offset in longitude", "offset in latitude")
+        )
+        unit, scale = ("arcmin", 60) if np.ptp(lat) < 3 else (unit, scale)
+    if not (np.all(np.diff(lon) < 0) and np.all(np.diff(lat) > 0)):
+        lon, lat = ((np.arange(n) - (n - 1) / 2) * patch.pixel_arcmin / 60 for n in patch.shape[::-1])
+        lon, offsets, names = -lon, True, (f"east of {patch.lon_deg:.3f}°", f"north of {patch.lat_deg:.3f}°")
+    for axis, edge, name in zip((axes.xaxis, axes.yaxis), (lon * scale, lat * scale), names, strict=True):
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(edge.min(), edge.max())
+        ticks, order = ticks[(edge.min() <= ticks) & (ticks <= edge.max())], np.argsort(edge)
+        values = ticks % 360 if axis is axes.xaxis and not offsets else ticks
+        axis.set_ticks(
+            np.interp(ticks, edge[order], order), [f"{round(v, 7) + 0:.9g}".replace("-", "\u2212") for v in values]
+        )
+        axis.set_label_text(f"{name} ({unit})")
