@@ -88,13 +88,13 @@ def test_the_pixel_window_is_that_of_averaging_finer_pixels():
 
 @pytest.fixture(scope="module")
 def polarised():
-    stream, _ = jointmap.simulate("spin", n_samples=90000, signal_to_noise=0)
+    stream, _ = jointmap.simulate("spin", n_samples=30000, signal_to_noise=0)
     sky = sphere_sky([1, 0.3, 0, 0, 0, 0], 8, 0, l_max=16)
     i, q, u = sky[:, hp.ang2pix(8, stream.lon_deg, stream.lat_deg, lonlat=True)]
     psi = 0.7 * np.arange(len(i))
     stream = replace(stream, psi_rad=psi, signal=stream.signal + i + q * np.cos(2 * psi) + u * np.sin(2 * psi))
     return jointmap.make_map(
-        stream, nside=8, stokes="IQU", interpolation="nearest", splits=2, errors=False, checks=False
+        stream, nside=8, stokes="IQU", interpolation="nearest", splits=2, segment_s=200, errors=False, checks=False
     )
 
 

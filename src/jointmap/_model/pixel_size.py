@@ -48,7 +48,9 @@ def suitable_pixels(streams: list[Timestream]) -> Pixels | None:
     least = max(np.sqrt(np.ptp(x) * np.ptp(y) / len(x)) / 30, _LEAST_STEPS * step_arcmin * (step_arcmin < width / 20))
     for size in _SIZES_ARCMIN[least < _SIZES_ARCMIN]:
         if _is_filled(x // size, y // size, thinning):
-            return Pixels(float(size), 2 ** max(round(np.log2(3518 / size)), 0) if width > _WIDEST_PATCH_ARCMIN else None)
+            return Pixels(
+                float(size), 2 ** max(round(np.log2(3518 / size)), 0) if width > _WIDEST_PATCH_ARCMIN else None
+            )
     return None
 
 

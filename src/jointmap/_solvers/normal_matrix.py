@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigh, lapack
+from scipy.linalg import cholesky, eigh, lapack, solve_triangular
 
 from .._base import Array
 from .._model.basis import to_modes, to_samples
@@ -79,19 +79,30 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
 
     rows = matrix[:, touched].T.tocsr()
     block = np.empty((len(touched), len(touched)))
-    step = max(1, _BATCH_SAMPLES // panel.signal.size)
+    step, filtered = max(2, _BATCH_SAMPLES // panel.signal.size // 2 * 2), len(touched)
+    if not (weights.coupled or design.periodic):
+        filtered, block[n:, n:] = n, _between_samples(weights, np.append(panel.gaps, panel.loose))
 
     def fill(first: int) -> None:
-        batch = rows[first : first + step].toarray().reshape(-1, *panel.signal.shape[1:])
+        stop = min(first + step, filtered)
+        batch = rows[first:stop].toarray().reshape(-1, *panel.signal.shape[1:])
         to_samples(weights.weigh(to_modes(batch, design.periodic)), design.periodic)
-        block[first : first + step] = (rows @ batch.reshape(len(batch), -1).T).T
+        block[first:stop] = (rows @ batch.reshape(len(batch), -1).T).T
 
-    team.map(fill, range(0, len(touched), step))
+    team.map(fill, range(0, filtered, step))
     if len(touched) == n or n == 0:
         return columns, block[:n, :n]
     gaps = block[n:, n:] + 1e-13 * np.diag(np.diag(block[n:, n:]))  # a whole row may be a gap
     gaps += np.diag(np.append(np.zeros(len(panel.gaps)), 1 / panel.slack))
-    return columns, block[:n, :n] - block[:n, n:] @ cho_solve(cho_factor(gaps), block[n:, :n])
+    return columns, block[:n, :n] - (
+        taken := solve_triangular(cholesky(gaps, True), block[:n, n:].T, lower=True)
+    ).T @ taken
+
+
+def _between_samples(weights: Weights, places: Array) -> Array:
+    """N^-1 among some samples of one row. On cosine modes it is a function of their lag, plus that of their mirrored lag."""
+    kernel = np.fft.irfft(np.append(weights.weigh(np.ones((1, 1, weights.length))), 0))
+    return kernel[np.abs(places[:, None] - places)] + kernel[places[:, None] + places + 1]
 
 
 def reduced_columns(system: System, columns: Array | list[Array], *, sky: bool) -> Array:

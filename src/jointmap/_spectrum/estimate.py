@@ -97,7 +97,13 @@ def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) 
         all_edges, reported = with_outer_bands(grid, edges, fwhm_arcmin)
         transfer = transfer_function(grid, fwhm_arcmin, settings.pixel_window, all_edges[-1])
         best = exact_bandpowers(
-            mapped, grid, used, all_edges, transfer, lambda what, f: progress(what, split_at + f * (1 - split_at))
+            mapped,
+            grid,
+            used,
+            all_edges,
+            reported,
+            transfer,
+            lambda what, f: progress(what, split_at + f * (1 - split_at)),
         )
         covariance, (lower, upper) = best.covariance[reported, reported], best.intervals[:, reported]
         columns |= {"d_ell": best.d_ell[reported], "d_ell_sigma": np.sqrt(np.diag(covariance))}

@@ -30,7 +30,13 @@ class Exact(NamedTuple):
 
 
 def exact_bandpowers(
-    mapped: MapResult, grid: Healpix | Patch, used: Array, edges: Array, transfer: Array, report: Progress
+    mapped: MapResult,
+    grid: Healpix | Patch,
+    used: Array,
+    edges: Array,
+    reported: slice,
+    transfer: Array,
+    report: Progress,
 ) -> Exact:
     """`used` tells for each pixel of the flattened map whether it counts. The mean and the dipole are projected out."""
     assert mapped._model is not None
@@ -52,7 +58,7 @@ def exact_bandpowers(
     report("bandpowers", 0.3)
     bands = signal.signal_covariance(directions, signal.band_spectra(edges, transfer))
     sky = mapped.map.reshape(design.n_stokes, -1)[0, pixels]
-    likelihood = MapLikelihood(sky, covariance, basis[:, strength > 1e-6], bands)
+    likelihood = MapLikelihood(sky, covariance, basis[:, strength > 1e-6], bands, reported.start > 0)
     best, converged = likelihood.maximise()
     report("errors and the Wiener map", 0.7)
     traces, fisher = likelihood.curvature(best)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 from scipy.optimize import brentq, lsq_linear
 
 from .._base import Array
@@ -14,8 +14,9 @@ _MAX_STEPS = 60
 _LARGEST_FALL = 0.8
 # Past this many pixels, products of whole matrices give way to products with a few simulated maps.
 _FEW_PIXELS = 1500
+_GUESSING_PIXELS = 900
 _STEERING_DRAWS = 48
-_FISHER_DRAWS = 192
+_FISHER_DRAWS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,8 @@ class MapLikelihood:
     noise_covariance: Array  # C_N or C_eff
     unmeasured: Array  # orthonormal columns
     band_covariances: Array  # C_T for unit power in each band
+    # The first band only soaks up the largest scales. It has a mode or two, and below zero would make C singular.
+    first_is_nuisance: bool = False
 
     def at(self, powers: Array) -> Point | None:
         """None where the total covariance is not positive definite."""
@@ -60,8 +63,8 @@ class MapLikelihood:
         total += self.noise_covariance
         # Variance along the projected modes changes nothing, but lets the matrix be factored.
         lift = np.trace(self.noise_covariance) + np.abs(powers) @ np.einsum("bii->b", self.band_covariances)
-        total += (10 * lift * self.unmeasured) @ self.unmeasured.T
-        factor, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
+        lifted = blas.dsyrk(10 * lift, self.unmeasured, 1.0, total.T, lower=True, overwrite_c=True)
+        factor, failed = lapack.dpotrf(lifted, lower=True, overwrite_a=True)
         if failed:
             return None
         white = solve_triangular(factor, self.unmeasured, lower=True, check_finite=False)
@@ -95,7 +98,7 @@ class MapLikelihood:
         return self.curvature(point)[1]
 
     def curvature(self, point: Point) -> tuple[Array, Array]:
-        """The traces and the Fisher matrix. From simulations, a band of m modes has its sigma right to 5% / sqrt(m)."""
+        """The traces and the Fisher matrix. From simulations, a band of m modes has its sigma right to 6% / sqrt(m)."""
         if len(self.sky) > _FEW_PIXELS:
             return self._simulated(point, _FISHER_DRAWS)
         products = [point.inverse @ band for band in self.band_covariances]
@@ -123,6 +126,8 @@ class MapLikelihood:
         root = np.linalg.cholesky(fisher / scale / scale[:, None] + 1e-9 * np.eye(len(scale)))
         # No band may lose all of its power, signal and noise together, in one step.
         lowest = -_LARGEST_FALL * traces / (2 * scale)
+        if self.first_is_nuisance:
+            lowest[0] = max(lowest[0], -_LARGEST_FALL * point.powers[0] * scale[0])
         target = np.linalg.solve(root, gradient / scale)
         scaled_step = lsq_linear(root.T, target, (lowest, np.inf), "bvls").x
         return scaled_step / scale, float(np.linalg.norm(root.T @ scaled_step))
@@ -136,6 +141,8 @@ class MapLikelihood:
 
     def maximise(self, start: Array | None = None) -> tuple[Point, bool]:
         """The best bandpowers, and whether they were reached. They may be negative, so unbiased."""
+        if start is None and len(self.sky) > _FEW_PIXELS:
+            start = self._guess_from_a_part()
         point = (None if start is None else self.at(start)) or self.at(self.first_guess())
         if point is None:
             raise np.linalg.LinAlgError("the map's covariance is not positive definite")
@@ -147,6 +154,24 @@ class MapLikelihood:
             if size < _TOLERANCE_SIGMA or point is previous:
                 break
         return point, size < 10 * _TOLERANCE_SIGMA
+
+    def _guess_from_a_part(self) -> Array:
+        """The bandpowers of the pixels that the signal ties most closely to one in the middle."""
+        broad = self.band_covariances[0]
+        near = np.argsort(-broad[broad.sum(axis=1).argmax()])[:_GUESSING_PIXELS]
+        basis, strength, _ = np.linalg.svd(self.unmeasured[near], full_matrices=False)
+        bands = np.array([band[np.ix_(near, near)] for band in self.band_covariances])
+        part = MapLikelihood(
+            self.sky[near],
+            self.noise_covariance[np.ix_(near, near)],
+            basis[:, strength > 1e-6],
+            bands,
+            self.first_is_nuisance,
+        )
+        point = part.at(part.first_guess())
+        for _ in range(8):
+            point = point and part.climb(point)[0]
+        return part.first_guess() if point is None else np.maximum(point.powers, 0)
 
     def _maximise_large(self, point: Point) -> tuple[Point, bool]:
         """The traces are simulated, so that no step inverts C. Near the top, their error is measured and taken out."""
@@ -182,7 +207,7 @@ def likelihood_intervals(powers: Array, traces: Array, fisher: Array, sigma: Arr
 
     A band's signal and noise together, tr(C^-1 B) / 2 F, are taken to be a scaled chi^2 variate of that sigma.
     """
-    total = traces / (2 * np.diag(fisher))
+    total = np.maximum(traces / (2 * np.diag(fisher)), powers)
 
     def rise(log_ratio: float, dof: float) -> float:
         return float(dof * (np.exp(-log_ratio) + log_ratio - 1) - 1)

@@ -29,10 +29,18 @@ def find_misfit(fit: Fit) -> Change | None:
         return None
     widths = sorted({max(round(design.samples_per_pixel * share), 1) for share in (0.125, 0.5, 1.0)})
     # The widest contrasts are the fewest. In long data they show well enough whether there is any misfit.
-    if old is None and design.n_good > _LONG_SAMPLES and not _measure(fit, widths[-1:]).any():
+    if old is None and design.n_good > _LONG_SAMPLES and (_is_faint(fit) or not _measure(fit, widths[-1:]).any()):
         return None
     misfit = _measure(fit, widths)
     return Change(misfit=misfit, last=True) if _differs(design, misfit, old) else None
+
+
+def _is_faint(fit: Fit) -> bool:
+    """Whether a solved map's whole range is less than what counts as steep."""
+    if fit.state.noise is None:
+        return False
+    quietest = min((weights.max() ** -0.5 for weights in fit.solver.system(fit.noise).row_weights), default=np.inf)
+    return bool(np.ptp(fit.solver.solution[: fit.design.n_sky]) < _STEEP_SIGMA * min(fit.design.team.join([quietest])))
 
 
 def _measure(fit: Fit, widths: list[int]) -> Array:
