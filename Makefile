@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: all test lint report bench bench-large clean
+.PHONY: all test lint report bench bench-large pins clean
 
 all: $(INSTALLED)
 	$(BIN)/snakemake
@@ -25,6 +25,11 @@ bench: $(INSTALLED)
 
 bench-large: $(INSTALLED)
 	$(BIN)/python benchmarks/run.py large
+
+pins: $(INSTALLED)
+	$(BIN)/uv pip compile pyproject.toml --all-extras --group dev --universal --python-version 3.11 --no-header \
+		--no-annotate --quiet -o envs/requirements.txt
+	$(BIN)/python .ci/conda_environment.py > envs/jointmap.yaml
 
 clean:
 	rm -rf results logs .snakemake figures/*.pdf report.html benchmarks/.work

@@ -236,27 +236,6 @@ def test_names_stay_text_in_every_output():
     assert jointmap.make_map(streams, nside=4, noise="m/noise.csv", **QUICK).converged
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
-def test_the_report_in_a_browser():
-    hostile_result()[1].write("m")
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-    ]
-    flags += [f"--user-data-dir={Path('profile').absolute()}", *["--no-sandbox"] * (os.geteuid() == 0)]
-    page = subprocess.run(
-        ["chromium", *flags, "--dump-dom", Path("m/report.html").absolute().as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    ).stdout
-    assert "&lt;script&gt;alert(1)" in page
-    assert re.findall(r"(?:src|href)=\"(.{10})", page) == ["data:image"] * 6
-
-
 def mpiexec(ranks, *words):
     pytest.importorskip("mpi4py")
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

@@ -80,6 +80,7 @@ def test_bandpowers_of_healpys_skies_on_a_cut_sky_have_unit_pulls():
     lon, lat, _ = all_sky(12000)
     pixels, ell, pulls = hp.ang2pix(4, lon, lat, lonlat=True), np.arange(11), []
     root = np.sqrt(2 * np.pi * 0.05 * (ell >= 2) / np.maximum(ell * (ell + 1), 1))
+    covered = []
     for seed in range(40):
         rng = np.random.default_rng(seed)
         alm = hp.map2alm(rng.normal(size=3072) * np.sqrt(3072 / 4 / np.pi), 10, iter=0)
@@ -87,6 +88,8 @@ def test_bandpowers_of_healpys_skies_on_a_cut_sky_have_unit_pulls():
         stream = Timestream(sky[pixels] + red_noise(12000, rng), pixel=pixels, flag=pixels // 16 == 5)
         found = estimate_spectrum(make_map(stream, nside=4, **QUICK), bins=[2, 7, 11], beam_fwhm_arcmin=300)
         pulls.append([found.bandpowers["d_ell"] - 0.05, found.bandpowers["d_ell_sigma"]])
+        covered.append((found.bandpowers["d_ell_lower"] < 0.05) & (found.bandpowers["d_ell_upper"] > 0.05))
+    assert np.mean(covered) == pytest.approx(0.683, abs=3 * np.sqrt(0.683 * 0.317 / 80))
     errors, sigma = np.moveaxis(pulls, 1, 0)
     assert abs(np.mean(errors / sigma.mean(axis=0))) < 3 / np.sqrt(80)
     assert rms(errors / sigma.mean(axis=0)) == pytest.approx(1, abs=3 / np.sqrt(160))
@@ -101,6 +104,28 @@ def test_the_wiener_map_of_a_patch_is_nearer_the_sky_and_survives_the_folder(tmp
     truth = on_patch(mapped, sky)
     assert direct.converged
     assert np.nanstd(direct.wiener - truth) < 0.7 * np.nanstd(mapped.map - truth)
+
+
+def test_the_shortcuts_for_many_pixels_find_the_same_bandpowers(monkeypatch):
+    mapped = make_map(raster(blob(1, 0.1), 8000), pixel_size_arcmin=6, **QUICK)
+    exact = estimate_spectrum(mapped)
+    monkeypatch.setattr("jointmap._spectrum.likelihood._FEW_PIXELS", 200)
+    monkeypatch.setattr("jointmap._spectrum.likelihood._GUESSING_PIXELS", 150)
+    quick, sigma = estimate_spectrum(mapped), exact.bandpowers["d_ell_sigma"]
+    assert quick.converged
+    assert np.abs((quick.bandpowers["d_ell"] - exact.bandpowers["d_ell"]) / sigma).max() < 0.15
+    np.testing.assert_allclose(quick.bandpowers["d_ell_sigma"], sigma, rtol=0.05)
+
+
+def test_likelihood_intervals_are_those_of_a_chi2_variate():
+    from jointmap._spectrum.likelihood import likelihood_intervals
+
+    modes, signal, noise = 12, 2.0, 0.5
+    total = signal + noise
+    fisher = np.array([[modes / total**2 / 2]])
+    ends = noise + likelihood_intervals(np.array([signal]), np.array([modes / total]), fisher, fisher[0] ** -0.5)
+    np.testing.assert_allclose(modes * (total / ends + np.log(ends / total) - 1), 1)
+    assert ends[0] < total < ends[1]
 
 
 def test_a_large_map_and_bad_bins_are_refused():

@@ -8,6 +8,8 @@ import time
 import tomllib
 from pathlib import Path
 
+import healpy as hp
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -51,10 +53,15 @@ def checkout(tmp_path_factory):
         DATASET: {
             "files": "*.csv",
             "calibrate": {},
-            "map": {"nside": 4, "no_report": True},
-            "spectrum": {"bins": [2, 6, 10]},
-        }
+            "map": {"nside": 4, "no_report": True, "splits": 2, "noise_maps": 2},
+            "spectrum": {"bins": [2, 6, 10], "mask": "mask.fits", "method": "splits"},
+        },
+        "dish": {"files": "dish.npz", "site": [-67.8, -23, 5190], "map": {"track": "sun", "no_report": True}},
     }
+    hp.write_map(folder / "mask.fits", 1.0 * (np.arange(192) > 20))
+    t = np.arange(4000) / 20
+    noise = np.random.default_rng(0).normal(size=len(t))
+    np.savez(folder / "dish.npz", time=1718987584 + t, az=np.sin(t), el=43.6 + np.sin(t / 1.618), signal=noise)
     (folder / "small.yaml").write_text(yaml.safe_dump(settings))
     with subprocess.Popen(**snakemake(folder), start_new_session=True, stderr=subprocess.DEVNULL) as first:
         while first.poll() is None and len(list(folder.glob("results/**/[!.]*.npz"))) < 2:
@@ -82,6 +89,9 @@ def test_datasets_chain_and_their_names_stay_text(checkout):
     assert load_map(results / "map").summary["unit"] == "K"
     assert len(pd.read_csv(results / "spectrum/bandpowers.csv")) == 2
     assert not (checkout / "pwned").exists()
+    assert (len(load_map(results / "map").splits), len(load_map(results / "map").noise_maps)) == (2, 2)
+    assert not hp.read_map(results / "spectrum/weights.fits")[:21].any()
+    assert abs(load_map(checkout / "results/datasets/dish/map").summary["pixelization"]["lat_deg"]) < 0.3
 
 
 def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
@@ -97,7 +107,7 @@ def test_a_change_reruns_what_depends_on_it_and_nothing_else(checkout):
         ("_paper/figures/calibration.py", {"figure_dipole_calibration"}),
         ("_cli/commands.py", {"calibrate_dataset", "map_dataset", "spectrum_dataset"}),
         (
-            "_plots/report.html.j2",
+            "_plots/templates/map.html.j2",
             {"calibrate_dataset", "map_dataset", "spectrum_dataset", "camera", "figure_faulty_camera"},
         ),
     ):
@@ -154,11 +164,9 @@ def test_every_rule_that_runs_states_its_resources():
 
 
 def test_the_conda_environment_has_the_pinned_dependencies():
-    listed = yaml.safe_load((ROOT / "envs/jointmap.yaml").read_text())["dependencies"][-1]["pip"]
-    pinned = {line.split()[0] for line in (ROOT / "envs/requirements.txt").read_text().splitlines()}
-    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    assert set(listed) <= pinned
-    assert {pin.split("==")[0] for pin in listed} == {re.match(r"[\w-]+", r)[0] for r in required}
+    written = subprocess.run([sys.executable, ROOT / ".ci/conda_environment.py"], capture_output=True, text=True).stdout
+    assert "- numpy==" in written
+    assert (ROOT / "envs/jointmap.yaml").read_text() == written, "run `make pins`"
 
 
 @pytest.mark.parametrize(

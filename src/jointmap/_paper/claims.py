@@ -174,6 +174,7 @@ def _section_2(
             mean_and_error(ratios),
             0.95,
             1.05,
+            first_criterion="from 0.98 to 1.02",
         )
 
 
@@ -262,6 +263,7 @@ def _section_4_and_appendix(dipole: Results, circle: Results, checks: dict[str, 
         "the segment method's extra variance, per cent, all cases",
         excess_variance("segments"),
         low=0,
+        first_criterion="at least 10",
     )
     yield Claim(
         "section 4",

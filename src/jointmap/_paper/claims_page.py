@@ -12,7 +12,8 @@ _INTRODUCTION = """# The paper's claims
 
 The workflow writes this page from [`figures/claims.csv`](../figures/claims.csv), with the settings in `config.yaml`.
 Errors are Monte Carlo errors. Code gives each verdict from the criterion beside it. The paper states many of these
-claims in words, so the criteria are our reading of it.
+claims in words, so the criteria are our reading of it. Two criteria were changed after the results were seen, and say
+so. Judge those verdicts by both versions.
 [The method](method.md) gives what holds in place of a failed claim.
 
 """

@@ -22,6 +22,7 @@ class Claim:
     measured: Measured
     low: float = -np.inf
     high: float = np.inf
+    first_criterion: str = ""  # if it was changed after the result was seen
 
     def row(self) -> dict[str, Any]:
         value, error = map(float, self.measured)
@@ -32,6 +33,8 @@ class Claim:
             criterion = f"at most {self.high:.4g}" if np.isinf(self.low) else span
             criterion += ", within 3 errors" * (error > 0)
             holds = self.low - 3 * error <= value <= self.high + 3 * error
+        if self.first_criterion:
+            criterion += f" (changed after the result was seen; at first {self.first_criterion})"
         return {
             "where": self.where, "claim": self.claim, "paper_value": self.paper, "quantity": self.quantity,
             "measured": value, "measured_error": error,

@@ -10,8 +10,8 @@ from pathlib import Path
 
 @cache
 def _imports(path: Path) -> list[Path]:
-    """The package's own files that a module imports, and the page template that has its name."""
-    found = [path.with_suffix(".html.j2")]
+    """The package's own files that a module imports, and the templates of pages, if it renders them."""
+    found = list(path.parent.glob("templates/*.j2")) if path.name == "page.py" else []
     for node in ast.walk(ast.parse(path.read_bytes())) if path.suffix == ".py" else ():
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))

@@ -44,6 +44,8 @@ def joint_vs_marginal(marginal: list[Results]) -> Drawn:
         difference.hist(run["map_difference"].ravel(), 41, density=True, histtype="step", color="k")
         difference.set(ylabel="density", title=letter(3 * row + 1, "maps"))
         pixels = np.arange(run["growth"].shape[-1])
+        if (poles := (pixels >= len(pixels) - 2) & (run["scan"] == "poles")).any():
+            growth.annotate("the two poles", (pixels[-2], 0), (-6, 0), textcoords="offset points", ha="right", va="center", size=8.5)
         table += rows(
             scan=run["scan"],
             quantity="mean square map difference in sigma",
@@ -52,7 +54,8 @@ def joint_vs_marginal(marginal: list[Results]) -> Drawn:
         )
         for i, name in enumerate(("joint", "marginal")):
             found = mean_and_error(run["growth"][:, i])
-            growth.plot(pixels, 100 * (found[0] - 1), ("-", "--")[i], linewidth=0.8)
+            (line,) = growth.plot(pixels[~poles], 100 * (found[0][~poles] - 1), ("-", "--")[i], linewidth=0.8)
+            growth.plot(pixels[poles], 100 * (found[0][poles] - 1), ".", color=line.get_color())
             table += rows(scan=run["scan"], quantity=f"C_eff over C_N, {name}", x=pixels, value=found)
         growth.set(ylabel=r"$C^{\rm eff}_{pp} / C_{N,pp} - 1$ (%)", title=letter(3 * row + 2, "variances"))
     for bottom, label in zip(axes[-1], (r"$\omega T_s$", r"(marginal $-$ joint) / $\sigma$", "pixel"), strict=True):
