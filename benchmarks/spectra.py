@@ -25,7 +25,9 @@ def cut_sky(nside, seed):
     """Pure E, under noise that is uneven and red, with the Galactic plane cut."""
     lon, lat = hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)
     hits, rng = 30 + 25 * np.cos(np.radians(lon)), np.random.default_rng(seed)
-    splits = sphere_sky(D_ELL, nside, seed, fwhm_deg=96 / nside) + 2 * rng.normal(size=(2, 3, len(hits))) / np.sqrt(hits)
+    splits = sphere_sky(D_ELL, nside, seed, fwhm_deg=96 / nside) + 2 * rng.normal(size=(2, 3, len(hits))) / np.sqrt(
+        hits
+    )
     splits += [sphere_sky([0.05, 0.05, 0.05, 0, 0, 0], nside, 10**6 + 2 * seed + k) for k in range(2)]
     options = {"mask": np.clip((np.abs(lat) - 15) / 10, 0, 1), "beam_fwhm_arcmin": 60 * 96 / nside}
     return split_result(Healpix(nside), splits, hits), options
@@ -47,7 +49,9 @@ def exact(runs):
         sky = sphere_sky([0.05, 0, 0, 0, 0, 0], 4, seed, l_max=10)[0]
         noise = jointmap.simulate("spin", n_samples=4000, signal_to_noise=0, seed=seed)[0].signal
         data = jointmap.Timestream(sky[pixels] + noise, pixel=pixels, flag=pixels // 16 == 5)
-        found = jointmap.estimate_spectrum(jointmap.make_map(data, nside=4, errors=False, checks=False), bins=[2, 5, 8, 11])
+        found = jointmap.estimate_spectrum(
+            jointmap.make_map(data, nside=4, errors=False, checks=False), bins=[2, 5, 8, 11]
+        )
         covered.append((found.bandpowers["d_ell_lower"] < 0.05) & (found.bandpowers["d_ell_upper"] > 0.05))
     print(f"{np.mean(covered):.3f} of {np.size(covered)} intervals cover the truth; by band", np.mean(covered, axis=0))
 
@@ -57,7 +61,9 @@ def large(nside):
     began = time.process_time()
     found = pulls(jointmap.estimate_spectrum(result, **options), D_ELL)
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{time.process_time() - began:.0f} CPU s, {peak_gb:.1f} GB; rms pulls", [round(rms(row), 2) for row in found])
+    print(
+        f"{time.process_time() - began:.0f} CPU s, {peak_gb:.1f} GB; rms pulls", [round(rms(row), 2) for row in found]
+    )
 
 
 if __name__ == "__main__":

@@ -260,8 +260,7 @@ def scans():
     return ["map", "scans", "--nside=4", "--stokes=IQU", "--no-report"]
 
 
-# Each run stops within 0.1 sigma of its map and 0.2 of its noise, and fits gains to a fraction of their error.
-@pytest.mark.parametrize(("ranks", "instrument", "largest_sigma"), [(4, "none", 0.15), (2, "auto", 0.3)])
+@pytest.mark.parametrize(("ranks", "instrument", "largest_sigma"), [(4, "none", 0.05), (2, "auto", 0.05)])
 def test_mpi_gives_the_serial_result_even_with_an_idle_rank(run, scans, ranks, instrument, largest_sigma):
     scans = [*scans, f"--instrument={instrument}"]
     run(*scans, "--out=serial")
@@ -270,7 +269,7 @@ def test_mpi_gives_the_serial_result_even_with_an_idle_rank(run, scans, ranks, i
     assert done.stdout.count("Results are in") == 1
     serial, parallel = jointmap.load_map("serial"), jointmap.load_map("parallel")
     assert np.nanmax(np.abs(parallel.map - serial.map) / serial.sigma) < largest_sigma
-    np.testing.assert_allclose(parallel.sigma, serial.sigma, rtol=0.03)
+    np.testing.assert_allclose(parallel.sigma, serial.sigma, rtol=0.01)
     for key in ("flagged", "inputs", "common_modes", "instrument"):
         assert parallel.summary[key] == serial.summary[key]
     assert serial.summary["common_modes"] == 1

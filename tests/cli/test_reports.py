@@ -48,7 +48,13 @@ def on_a_phone(folder):
     Path("phone.html").write_text(_PHONE.format(folder=folder))
     flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--allow-file-access-from-files", f"--user-data-dir={Path('p').absolute()}"]
-    words = ["chromium", *flags, *["--no-sandbox"] * (os.geteuid() == 0), "--dump-dom", Path("phone.html").absolute().as_uri()]
+    words = [
+        "chromium",
+        *flags,
+        *["--no-sandbox"] * (os.geteuid() == 0),
+        "--dump-dom",
+        Path("phone.html").absolute().as_uri(),
+    ]
     page = subprocess.run(words, capture_output=True, text=True, timeout=120).stdout
     return json.loads(re.search("<pre>(.*?)</pre>", page)[1])
 
@@ -63,7 +69,9 @@ def test_reports_open_with_a_verdict_and_fit_a_phone(job, camera):
         result = jointmap.estimate_spectrum(jointmap.make_map(jointmap.simulate("spin", n_samples=6000)[0], nside=2))
     result.write("out")
     found = on_a_phone("out")
-    assert found["first"] == ("This map passed every check." if job == "map" else f"This {job} converged, with no warning.")
+    assert found["first"] == (
+        "This map passed every check." if job == "map" else f"This {job} converged, with no warning."
+    )
     assert (found["overflow"], found["scripts"]) == (0, 0)
     assert len(found["images"]) >= (12 if job == "map" else 2)
     assert all(source == "data:image" and loaded and 280 < width <= 360 for source, loaded, width in found["images"])
@@ -81,8 +89,12 @@ def test_the_report_of_two_thousand_detectors_is_small(camera):
     names, rng, rows = [f"wafer_{k}" for k in range(2000)], np.random.default_rng(0), camera.noise.spectra_of("d5")["0"]
     edges = (np.tile(column[rows], 2000) for column in (camera.noise.f_lo_hz, camera.noise.f_hi_hz))
     psd = np.outer(rng.lognormal(0, 0.4, 2000), camera.noise.psd[rows]).ravel()
-    summary = {key: [camera.summary[key][1] | {"detector": n} for n in names] for key in ("noise_fit", "detector_table")}
-    noise = NoiseTable(*edges, psd, psd_sigma=psd / 10, detector=np.repeat(names, len(rows)), segment=np.full(len(psd), "0"))
+    summary = {
+        key: [camera.summary[key][1] | {"detector": n} for n in names] for key in ("noise_fit", "detector_table")
+    }
+    noise = NoiseTable(
+        *edges, psd, psd_sigma=psd / 10, detector=np.repeat(names, len(rows)), segment=np.full(len(psd), "0")
+    )
     replace(camera, noise=noise, summary=camera.summary | summary | {"detectors": names}).write("out")
     assert "wafer_1999" in Path("out/report.html").read_text()
     assert Path("out/report.html").stat().st_size < 3e6

@@ -54,7 +54,7 @@ def draw_map(
         return
     patch = grid if isinstance(grid, Patch) else _around(values, grid)
     style = {"origin": "lower", "cmap": colours, "norm": norm, "interpolation": "nearest"}
-    names = _AXES.get(summary["frame"], ("longitude", "latitude"))
+    names = _AXES.get(summary.get("frame", ""), ("longitude", "latitude"))
     if patch is None:
         inside, pixels = _mollweide(grid)
         shown = axes.imshow(np.where(inside, values[pixels], np.nan), extent=[-2.0, 2.0, -1.0, 1.0], **style)
@@ -63,7 +63,7 @@ def draw_map(
         if isinstance(grid, Healpix):
             values = values[grid.nearest(*patch.centres_deg(np.arange(_SIDE**2)))].reshape(patch.shape)
         shown = axes.imshow(values, **style)
-        _label_edges(axes, patch, names, bool(summary["settings"].get("track")))
+        _label_edges(axes, patch, names, bool(summary.get("settings", {}).get("track")))
     place = {"location": "bottom", "shrink": 0.7} if patch is None else {"cax": axes.inset_axes([1.03, 0, 0.045, 1])}
     bar = axes.figure.colorbar(shown, ax=axes, label=literal(unit), **place)
     if isinstance(norm, AsinhNorm):

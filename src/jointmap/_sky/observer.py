@@ -5,7 +5,6 @@ The slow quantities come from ERFA every few minutes, as in astropy. Only the Ea
 
 import warnings
 from functools import cache, lru_cache
-from pathlib import Path
 from typing import Any
 
 import erfa
@@ -29,7 +28,8 @@ def _orientation_lines() -> dict[int, str]:
     """The IERS's table finals2000A, by MJD, as far as it has values. astropy takes a second to parse it whole."""
     from astropy_iers_data import IERS_A_FILE
 
-    return {int(line[7:12]): line for line in Path(IERS_A_FILE).read_text().splitlines() if line[58:68].strip()}
+    with open(IERS_A_FILE, encoding="ascii") as file:  # noqa: PTH123
+        return {int(line[7:12]): line for line in file if line[58:68].strip()}
 
 
 def orientation_is_known(unix_s: float) -> bool:

@@ -61,6 +61,10 @@ class MatrixFreeSolver:
     def iterations(self) -> int:
         return self._earlier_iterations + (self._system.iterations if self._system else 0)
 
+    @property
+    def probes_converged(self) -> bool:
+        return self._probed is not None
+
     def system(self, noise: Noise) -> System:
         old = self._system
         if old is None or old.noise is not noise or old.design is not self.design:
@@ -149,11 +153,13 @@ class MatrixFreeSolver:
         system, dof = self.system(noise), np.zeros(len(noise.level))
         tolerance = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
         tolerance, settled = max(tolerance, _ROUGH_TOLERANCE_SIGMA * self._rough), True
+        # Where the data's own solve crawls, these weights will not last.
+        most = _ROUGH_ITERATIONS // (len(self.probes) if self._rough and not self.converged else 1)
         growth = 1.0 if self._probed is None else np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
             if abs(growth - 1) > _SAME_RMS:
                 solution *= growth
-            settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=_ROUGH_ITERATIONS)
+            settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=most)
             dof += system.power(solution, probe) / len(self.probes)
         self._probed, self._probed_roughly = (noise, dof) if settled else None, self._rough
         return dof

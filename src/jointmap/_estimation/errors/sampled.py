@@ -25,7 +25,7 @@ from .variance_field import Pooling
 
 _DOUBTS = (0.07, 0.12)  # of the two variances, and so half as much of sigma and of the local sigma
 _DRAWS = (3, 4, 6, 8, 16, 24, 32, 48, 64)
-_CHEAP_SAMPLES = 2**20  # so many are drawn in any case, in up to 16 draws
+_CHEAP_SAMPLES = 2**20  # so many are drawn in any case, if the draws allow
 _DOMINANT = 0.04  # the share of the variance in one degree's polynomials, from which they are solved for
 _MOST_EXACT_TEMPLATES = 48
 _UNSOLVED = 2e-3  # the share of a solution's chi^2 that may be missing
@@ -99,9 +99,8 @@ def sampled_variances(
         [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)],
         variance_shapes(system, sky, means),
     )
-    fewest = (
-        32 if n_templates > _MOST_EXACT_TEMPLATES or design.n_pixels < 100 else min(_CHEAP_SAMPLES // design.n_good, 16)
-    )
+    unpooled = n_templates > _MOST_EXACT_TEMPLATES or design.n_pixels < 100
+    fewest = min(max(_CHEAP_SAMPLES // design.n_good, 32 * unpooled), _DRAWS[-1])
     for turn, n_draws in enumerate(n for n in _DRAWS if n >= fewest):
         while len(draws.raw) < n_draws:
             draws.add()

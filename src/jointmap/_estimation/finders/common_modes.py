@@ -97,6 +97,8 @@ def with_modes(group: GroupNoise, factors: list[tuple[Array, Array]]) -> GroupNo
         level[:n, cell], level[n:, cell] = own, own.mean()
         for mode, vector in enumerate(shared.T):
             if norm := np.linalg.norm(vector):
-                loadings[cell, :, mode], level[n + mode, cell] = vector / norm, norm**2
+                # Rounding decides an eigenvector's sign, and the probes' noise must not depend on that.
+                sign = 1 if vector @ np.sqrt(np.arange(1, n + 1)) > 0 else -1
+                loadings[cell, :, mode], level[n + mode, cell] = sign * vector / norm, norm**2
     blank = GroupNoise.stationary(group.edges, n_epochs, n + n_modes, group.shape)
     return replace(blank, level=np.tile(level, (n_epochs, 1, 1)), loadings=loadings)

@@ -14,6 +14,8 @@ def find_lines(fit: Fit) -> Change | None:
     if not fit.estimating or fit.options.single_tone or fit.noiseless:
         return None
     layout, solver, noise = fit.layout, fit.solver, fit.noise
+    if not solver.probes_converged:  # what they leave unfitted would pass for a line in every bin
+        return None
     groups = list(noise.groups)
     for number, group in enumerate(groups):
         power, dof = fine_spectra(layout, solver, noise, number)

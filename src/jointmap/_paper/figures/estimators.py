@@ -45,7 +45,9 @@ def joint_vs_marginal(marginal: list[Results]) -> Drawn:
         difference.set(ylabel="density", title=letter(3 * row + 1, "maps"))
         pixels = np.arange(run["growth"].shape[-1])
         if (poles := (pixels >= len(pixels) - 2) & (run["scan"] == "poles")).any():
-            growth.annotate("the two poles", (pixels[-2], 0), (-6, 0), textcoords="offset points", ha="right", va="center", size=8.5)
+            growth.annotate(
+                "the two poles", (pixels[-2], 0), (-6, 0), textcoords="offset points", ha="right", va="center", size=8.5
+            )
         table += rows(
             scan=run["scan"],
             quantity="mean square map difference in sigma",

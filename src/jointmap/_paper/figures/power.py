@@ -3,9 +3,10 @@
 from itertools import pairwise
 
 import numpy as np
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..._plots.pictures import draw_map
+from ..._plots.maps import draw_map
 from ..._plots.style import COLOURS, PAGE_INCHES, panels
 from ..._sky.healpix import Healpix
 from ..mock import Results, mean_and_error, rms_and_error
@@ -18,8 +19,17 @@ def bandpowers(recovered: Results) -> Drawn:
     grid = Healpix(round(np.sqrt(recovered["maps"].shape[1] / 12)))
     reach = float(np.nanmax(np.abs(recovered["maps"])))
     for i, (axes, name) in enumerate(zip(upper.subplots(1, 3), ("sky", "map", "Wiener map"), strict=True)):
-        draw_map(axes, recovered["maps"][i], grid, letter(i, name), "white-noise units", "RdBu_r")
-        axes.images[0].set_clim(-reach, reach)
+        draw_map(
+            axes,
+            recovered["maps"][i],
+            grid,
+            {},
+            letter(i, name),
+            "white-noise units",
+            Normalize(-reach, reach),
+            "RdBu_r",
+        )
+        axes.set_axis_off()
     power, pull = lower.subplots(1, 2)
     bins, offset = recovered["bins"], recovered["power"] - 1
     centres = (bins[1:] + bins[:-1] - 1) / 2

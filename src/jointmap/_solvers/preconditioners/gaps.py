@@ -74,13 +74,13 @@ def _levinson(
                 out[i] = residual[i] * inverse_error[0]
             continue
         for m in range(known, n):
-            overlap = 0.0
-            for i in range(m):
-                overlap += filters[m - 1, i] * kernel[row, i + 1]
+            overlap, before, now, lags = 0.0, filters[m - 1, :m], filters[m, 1:m], kernel[row, 1:]
+            for i in range(len(before)):  # indices that start at zero let a loop vectorise
+                overlap += before[i] * lags[i]
             reflection = -overlap * inverse_error[m - 1]
             filters[m, 0], filters[m, m] = reflection, 1
-            for i in range(1, m):
-                filters[m, i] = filters[m - 1, i - 1] + reflection * filters[m - 1, m - 1 - i]
+            for i in range(len(now)):
+                now[i] = before[i] + reflection * before[np.uint64(m - 2 - i)]
             inverse_error[m] = inverse_error[m - 1] / (1 - reflection * reflection)
         known = max(known, n)
         shift = own if mirrors[run] > 0 else 0
