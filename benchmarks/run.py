@@ -56,7 +56,8 @@ def against_pysanepic(runs: int) -> None:
         peer = run_peer("pysanepic", folder, runs, json.loads(PYSANEPIC_SETTINGS.read_text())[case.name])
         for noise, name, target in ((folder / "noise.csv", "given", "0.5"), (None, "unknown", "1")):
             ours = run_jointmap(folder / "data.npz", runs, "quick", interpolation="nearest", noise=noise, **pixels)
-            more = f"error {error_ratio(folder, ours['map']):.4f} of GLS; {ours['peak_bytes'] / peer['peak_bytes']:.2f} of its memory"
+            more = f"error {error_ratio(folder, ours['map']):.4f} of GLS; "
+            more += f"{ours['peak_bytes'] / peer['peak_bytes']:.2f} of its memory"
             row(f"{case.name}, noise {name}, over pysanepic", ours, peer, target, more)
 
 

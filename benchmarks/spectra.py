@@ -15,8 +15,8 @@ import jointmap
 from jointmap._sky.healpix import Healpix
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/spectrum")]
-from support import rms, split_result
-from test_cross_spectra import KEYS, pulls, sphere_sky
+from support import rms, split_result  # noqa: E402
+from test_cross_spectra import KEYS, pulls, sphere_sky  # noqa: E402
 
 D_ELL = [100, 4, 0, 10, 0, 0]
 

@@ -111,11 +111,13 @@ def _focal_plane_pictures(contents: Contents, rows: list[dict[str, Any]]) -> lis
     if not (on_sky := len(np.unique(places[np.isfinite(places[:, 0])].round(3), axis=0)) >= len(rows) / 2):
         places = np.array(np.divmod(np.arange(len(rows)), int(np.ceil(np.sqrt(len(rows)))))).T[:, ::-1] * [1, -1]
     fates = [row["reason"] or ("has jumps" if row["jumps"] else "used") for row in rows]
+    gains = np.array([row["gain"] for row in rows], float)
+    nets, unit = np.array([row["noise"] and row["noise"]["net"] for row in rows], float), contents.summary["unit"]
     shown: list[tuple[str, str, Any]] = [
-        ("Gain", "Each detector's gain, relative to the mean. It is 1 where the data showed no error.", np.array([row["gain"] for row in rows], float)),
-        (f"White noise ({literal(contents.summary['unit']) or 'unit'} √s)", "Each detector's white noise, after its gain is divided out.", np.array([row["noise"] and row["noise"]["net"] for row in rows], float)),
+        ("Gain", "Each detector's gain, relative to the mean. It is 1 where the data showed no error.", gains),
+        (f"White noise ({literal(unit) or 'unit'} √s)", "Each detector's white noise, with its gain taken out.", nets),
         ("Fate", "Which detectors were used, mended or dropped.", fates),
-    ]  # fmt: skip
+    ]
 
     def draw(title: str, values: Any, figure: Any) -> None:
         draw_focal_plane(figure.subplots(), places, on_sky, values, title)

@@ -64,8 +64,8 @@ def draw_map(
             values = values[grid.nearest(*patch.centres_deg(np.arange(_SIDE**2)))].reshape(patch.shape)
         shown = axes.imshow(values, **style)
         _label_edges(axes, patch, names, bool(summary.get("settings", {}).get("track")))
-    place = {"location": "bottom", "shrink": 0.7} if patch is None else {"cax": axes.inset_axes([1.03, 0, 0.045, 1])}
-    bar = axes.figure.colorbar(shown, ax=axes, label=literal(unit), **place)
+    place, along = ([0.15, -0.4, 0.7, 0.07], "horizontal") if patch is None else ([1.03, 0, 0.045, 1], "vertical")
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes(place), label=literal(unit), orientation=along)
     if isinstance(norm, AsinhNorm):
         bar.set_ticks(_round_steps(norm))
         bar.minorticks_off()

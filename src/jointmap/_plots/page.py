@@ -46,6 +46,11 @@ def picture(
 ) -> Picture:
     with styled():
         draw(figure := Figure(figsize=(width, height), layout="constrained"))
+        if not figure.legends and not figure.subfigs and len(figure.axes) == 1 and figure.axes[0].child_axes:
+            figure.set_layout_engine("none")  # a map and its colour bar: laying them out would double the time
+            figure.subplots_adjust(
+                *((0.15, 0.13, 0.81, 0.92) if figure.axes[0].get_frame_on() else (0.1, 0.25, 0.96, 0.95))
+            )
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return Picture(caption, "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode())
 

@@ -100,7 +100,7 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
 
 
 def _between_samples(weights: Weights, places: Array) -> Array:
-    """N^-1 among some samples of one row. On cosine modes it is a function of their lag, plus that of their mirrored lag."""
+    """N^-1 among some samples of one row. On cosine modes it is a kernel at their lag, plus at their mirrored lag."""
     kernel = np.fft.irfft(np.append(weights.weigh(np.ones((1, 1, weights.length))), 0))
     return kernel[np.abs(places[:, None] - places)] + kernel[places[:, None] + places + 1]
 

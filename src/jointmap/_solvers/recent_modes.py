@@ -22,7 +22,7 @@ class RecentModes:
         self._kept: dict[tuple[int, int | None], tuple[Array, Array]] = {}
 
     def get(self, i: int, solution: Array, seed: int | None, dtype: Any, find: Callable[[], Array]) -> Array:
-        """What `find` returns for this solution on panel i, for the data or the probe of this seed. It may be read-only."""
+        """What `find` returns on panel i, for the data or the probe of this seed. It may be read-only."""
         if not self._keeps or (seed or 0) >= _MOST_SOURCES - 1:
             return find()
         key = i, seed

@@ -36,7 +36,7 @@ class SpectrumSummary(Summary):
 def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) -> SpectrumResult:
     """Bandpowers of a map: TT and, for IQU, EE, BB, TE, TB and EB.
 
-    A small map's TT maximises the exact likelihood. All else is from pseudo-spectra, which a large map needs splits for.
+    A small map's TT maximises the exact likelihood. All else is from pseudo-spectra. A large map needs splits.
 
     Args:
         result: What `make_map` returned, or its folder.

@@ -67,7 +67,7 @@ class Pooling:
 
 
 def _fitted(squares: Array, shapes: Array, n_draws: int) -> Array:
-    """The likeliest sum of the shapes, none negative. A pixel that is beyond it by more than chance keeps its own value."""
+    """The likeliest sum of the shapes, none negative. A pixel that is far from it keeps its own value."""
     from scipy.optimize import nnls
     from scipy.special import chdtri
 

@@ -32,7 +32,9 @@ class GapPreconditioner:
         self.kernel = np.concatenate([spectrum.kernel for spectrum in spectra])
         lengths, alike = np.diff(self.runs) * (1 + np.abs(self.mirrors)), defaultdict(list)
         for run in np.flatnonzero(lengths > KERNEL_LAGS):
-            variance = spectra[owner[run]].sine_variance(self.rows[run] - first_row[owner[run]], int(lengths[run]))
+            # A run at a row's end may be taken as a little longer, which can make its transform far quicker.
+            n = ducc0.fft.good_size(int(lengths[run]) + 1, True) - 1 if self.mirrors[run] else int(lengths[run])
+            variance = spectra[owner[run]].sine_variance(self.rows[run] - first_row[owner[run]], n)
             places = np.arange(self.runs[run], self.runs[run + 1])[:: self.mirrors[run] or 1]
             alike[lengths[run], bool(self.mirrors[run])].append((places, variance))
         # Long runs of one length, such as all detectors' padding, are transformed together.
@@ -47,7 +49,10 @@ class GapPreconditioner:
         _levinson(self.kernel, self.longest_white, self.runs, self.rows, self.mirrors, residual, out)
         for mirrored, places, variance in self.long:
             given = residual[places]
-            modes = ducc0.fft.dst(np.hstack([given[:, ::-1], given]) if mirrored else given, 1, (1,), 1) * variance
+            if mirrored:
+                between = np.zeros((len(given), variance.shape[1] - 2 * given.shape[1]))
+                given = np.hstack([given[:, ::-1], between, given])
+            modes = ducc0.fft.dst(given, 1, (1,), 1) * variance
             out[places] = ducc0.fft.dst(modes, 1, (1,), 1)[:, -places.shape[1] :]
 
 
