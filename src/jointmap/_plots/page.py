@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.image import imread, imsave
 
@@ -44,10 +45,10 @@ def verdict(summary: Mapping[str, Any]) -> Verdict:
 def picture(
     caption: str, draw: Callable[[Figure], object], height: float = 3.5, width: float = 4.4, dpi: int = 125
 ) -> Picture:
-    with styled():
+    with styled(), rc_context({"axes.titley": 1.0}):  # finding a title's place takes a tenth of the time
         draw(figure := Figure(figsize=(width, height), layout="constrained"))
         if not figure.legends and not figure.subfigs and len(figure.axes) == 1 and figure.axes[0].child_axes:
-            figure.set_layout_engine("none")  # a map and its colour bar: laying them out would double the time
+            figure.set_layout_engine(None)  # a map and its colour bar: laying them out would double the time
             figure.subplots_adjust(
                 *((0.15, 0.13, 0.81, 0.92) if figure.axes[0].get_frame_on() else (0.1, 0.25, 0.96, 0.95))
             )
