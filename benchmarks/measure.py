@@ -39,7 +39,9 @@ def _measured(command: list, threads: int = 1, source: Path | str = "") -> dict:
 def run_jointmap(data: Path, runs: int, job: str, *, threads: int = 1, release: bool = False, **keywords) -> dict:
     """`job` is one of timed.py's."""
     task = json.dumps({"data": data, "runs": runs, "job": job, "keywords": keywords}, default=str)
-    return _measured([sys.executable, HERE / "timed.py", task], threads, _first_release() if release else "")
+    return _measured(
+        [sys.executable, HERE / "timed.py", task], threads, _first_release() if release else HERE.parent / "src"
+    )
 
 
 def _first_release() -> Path:

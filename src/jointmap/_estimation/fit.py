@@ -60,6 +60,7 @@ class Change:
     misfit: Array | None = None
     findings: Findings | None = None  # the data are loaded again
     last: bool = False  # asking the same finder again at once would add nothing
+    minor: bool = False  # it gives the other finders nothing new to see
 
 
 @dataclass

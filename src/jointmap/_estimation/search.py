@@ -23,6 +23,7 @@ from .start import first_noise
 
 NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
+_DRAFT_TOLERANCE_SIGMA = 1.0
 _ROUGH_ITERATIONS = 15
 _BETWEEN_FAULTS = 2  # iterations; the next change would undo any more
 _ROUNDS = 14
@@ -47,7 +48,8 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
             watcher.progress(finder.name, _fraction_done(state, phase + min(turn / len(finders), 1)))
             content += 1
             while state.changes.get(finder.name, 0) < finder.most_changes and (change := finder.find(fit)):
-                state.changes[finder.name], content = state.changes.get(finder.name, 0) + 1, 1
+                state.changes[finder.name] = state.changes.get(finder.name, 0) + 1
+                content = content if change.minor else 1
                 fit.adopt(change)
                 settle(
                     fit,
@@ -95,7 +97,13 @@ def settle(fit: Fit, name: str, watcher: Watcher, most: int = _ROUGH_ITERATIONS,
     estimator = loop.Estimator(kind, lowest_level=np.maximum(fit.lowest_level(fit.noise), fit.caution), floor=Floor())
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
     limits = (NOISE_TOLERANCE_SIGMA, fit.options.max_iterations) if final else (_ROUGH_TOLERANCE_SIGMA, most)
+    # Under shared noise the last digit of a solve is slow, and only the map needs it.
+    drafts = final and any(group.n_modes for group in fit.noise.groups)
+    fit.solver.draft_sigma = _DRAFT_TOLERANCE_SIGMA * drafts
     fit.step = loop.settle(steps, *limits, watch)
+    fit.solver.draft_sigma = 0.0
+    if drafts:
+        fit.solver.solve(fit.noise)
 
 
 def _fraction_done(state: State, phases: float) -> float:

@@ -74,7 +74,7 @@ def finish(
         command="map",
         converged=converged(fit),
         warnings=[*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings],
-        notes=[*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *knee_notes([] if fit.noiseless else knees)],
+        notes=[*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *knee_notes(knees * (not fit.noiseless))],
         settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
         iterations=len(fit.state.history),
         resumed_from_iteration=fit.resumed_from,

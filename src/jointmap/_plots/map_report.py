@@ -159,7 +159,7 @@ def write_map_report(folder: Path, contents: Contents) -> None:
         else f"of {grid.pixel_arcmin:g}\u2032"
     )
     write_page(
-        folder, summary, sky=sky, errors=_error_pictures(contents), data=data, noise=noise, detectors=rows, pixels=pixels,
-        plane=_focal_plane_pictures(contents, rows), peak=_peak(contents),
+        folder, summary, sky=sky, errors=_error_pictures(contents), data=data, noise=noise, detectors=rows,
+        pixels=pixels, plane=_focal_plane_pictures(contents, rows), peak=_peak(contents),
         rms=contents.noise_rms(0) if "sigma" in contents.layers else None,
     )  # fmt: skip

@@ -116,7 +116,7 @@ def _graticule(axes: Any, longitude: str) -> None:
 
 
 def _label_edges(axes: Any, patch: Patch, names: tuple[str, str], tracked: bool) -> None:
-    """Each tick stands where its coordinate meets that edge. Around a pole the edges have no order, and show offsets."""
+    """Each tick stands where its coordinate meets that edge. Around a pole the edges show offsets instead."""
     lon = patch.centres_deg(np.arange(patch.n_columns))[0]
     lat = patch.centres_deg(np.arange(patch.n_rows) * patch.n_columns)[1]
     lon, unit, scale = np.unwrap(lon, period=360), "degrees", 1

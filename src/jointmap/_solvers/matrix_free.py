@@ -43,6 +43,7 @@ class MatrixFreeSolver:
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
         self.converged, self._rough, self._probed_roughly = True, False, False
+        self.draft_sigma = 0.0  # a looser tolerance, for solves that only serve the noise estimate
         self._earlier_iterations, self._slow = 0, False
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
@@ -130,7 +131,7 @@ class MatrixFreeSolver:
         self._rough = rough
         self.converged = self.system(noise).solve(
             self.solution,
-            tolerance_sigma=max(self.tolerance_sigma, _ROUGH_TOLERANCE_SIGMA) if rough else self.tolerance_sigma,
+            tolerance_sigma=max(self.tolerance_sigma, _ROUGH_TOLERANCE_SIGMA if rough else self.draft_sigma),
             fraction=_ROUGH_FRACTION if rough else 0.0,
             max_iterations=_ROUGH_ITERATIONS if rough else MAX_ITERATIONS,
         )

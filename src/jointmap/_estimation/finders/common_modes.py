@@ -13,6 +13,7 @@ from ..fit import Change, Fit
 
 _FEW_DETECTORS = 12
 _NEARLY = 0.25
+_SAME_LEVEL = 1.3
 _WORTH_A_MODE = 3.0  # its variance summed over the detectors, in units of their own
 
 
@@ -20,7 +21,17 @@ def find_common_modes(fit: Fit) -> Change | None:
     if not fit.estimating or fit.noiseless:
         return None
     noise = with_common_modes(fit.solver, fit.noise, fit.step.dof, fit.options.common_modes)
-    return None if noise is fit.noise else Change(noise=noise, last=any(group.n_modes for group in fit.noise.groups))
+    if noise is fit.noise:
+        return None
+    known = any(group.n_modes for group in fit.noise.groups)
+    same = all(_own_levels_agree(*pair) for pair in zip(noise.groups, fit.noise.groups, strict=True))
+    return Change(noise=noise, last=known, minor=known and same)
+
+
+def _own_levels_agree(new: GroupNoise, old: GroupNoise) -> bool:
+    """In every band, for the median detector."""
+    ratios = new.level[0, : new.n_detectors] / old.level[0, : old.n_detectors]
+    return bool(np.abs(np.median(np.log(ratios), axis=0)).max() < np.log(_SAME_LEVEL))
 
 
 def with_common_modes(solver: MatrixFreeSolver, noise: Noise, dof: Array, most: int) -> Noise:
