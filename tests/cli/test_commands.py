@@ -262,7 +262,7 @@ def scans():
 
 @pytest.mark.parametrize(("ranks", "instrument", "largest_sigma"), [(4, "none", 0.05), (2, "auto", 0.05)])
 def test_mpi_gives_the_serial_result_even_with_an_idle_rank(run, scans, ranks, instrument, largest_sigma):
-    scans = [*scans, f"--instrument={instrument}"]
+    scans = [*scans, f"--instrument={instrument}", *["--splits=2", "--noise-maps=1"] * (ranks == 4)]
     run(*scans, "--out=serial")
     done = mpiexec(ranks, *JOINTMAP, *scans, "--out=parallel")
     assert done.returncode == 0, done.stderr
@@ -270,6 +270,9 @@ def test_mpi_gives_the_serial_result_even_with_an_idle_rank(run, scans, ranks, i
     serial, parallel = jointmap.load_map("serial"), jointmap.load_map("parallel")
     assert np.nanmax(np.abs(parallel.map - serial.map) / serial.sigma) < largest_sigma
     np.testing.assert_allclose(parallel.sigma, serial.sigma, rtol=0.01)
+    for ours, theirs in zip(parallel.splits, serial.splits, strict=True):
+        np.testing.assert_array_equal(ours.hits, theirs.hits)
+        assert np.nanmax(np.abs(ours.map - theirs.map) / theirs.sigma) < 0.2
     for key in ("flagged", "inputs", "common_modes", "instrument"):
         assert parallel.summary[key] == serial.summary[key]
     assert serial.summary["common_modes"] == 1

@@ -40,6 +40,7 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
     """`state` is new, or that of an interrupted search."""
     fit = Fit(build, options, state)
     settle(fit, "first estimate", watcher)
+    asked_after: dict[object, int] = {}
     for phase, finders in enumerate((FAULTS, DETAILS)):
         content = 0  # finders in a row that have nothing to add
         for turn, finder in enumerate(finders * (_ROUNDS if finders is FAULTS else 1)):
@@ -47,7 +48,12 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
                 break
             watcher.progress(finder.name, _fraction_done(state, phase + min(turn / len(finders), 1)))
             content += 1
-            while state.changes.get(finder.name, 0) < finder.most_changes and (change := finder.find(fit)):
+            if asked_after.get(finder.find) == len(state.history) + sum(state.changes.values()):
+                continue  # it has seen this very fit
+            while state.changes.get(finder.name, 0) < finder.most_changes:
+                if (change := finder.find(fit)) is None:
+                    asked_after[finder.find] = len(state.history) + sum(state.changes.values())
+                    break
                 state.changes[finder.name] = state.changes.get(finder.name, 0) + 1
                 content = content if change.minor else 1
                 fit.adopt(change)

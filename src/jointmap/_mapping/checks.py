@@ -126,7 +126,7 @@ def null_test(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> tuple[A
             f"The two halves of the data disagree: the null map has chi2/dof = {chi2 / expected:.2f} "
             f"({excess_sigma:.0f} sigma). The gain, the pointing or the sky may have changed, and the "
             "error bars are too small. Map the two halves apart."
-        )
+        ) + " Bright detail within the pixels does this too: try smaller ones." * bool(solver.design.n_loose)
     return null, (figures, warning)
 
 

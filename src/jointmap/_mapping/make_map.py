@@ -29,6 +29,7 @@ from .._results.map_result import MapResult
 from .._settings import MapSettings, Progress, UnsetCount, chosen_terms, keywords_of, names_a_file
 from .._sky.dipole import Dipole
 from .._sky.healpix import Healpix
+from .._stages import Stages
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, common_value
 from .assembly import Survey, assemble
@@ -37,7 +38,6 @@ from .detectors import given_findings, require_columns
 from .finish import finish
 from .noise_maps import draw_noise_maps, require_room_for_draws
 from .splits import require_samples_for_splits, require_splittable, with_splits
-from .stages import Stages
 
 _AFTER_THE_FIT = ("max_iterations", "errors", "checks", "splits", "split_by", "noise_maps")
 _LATER_SETTINGS = ("site", "track")  # checkpoints from before they existed must still resume

@@ -12,7 +12,8 @@ from .._timestream import take, usable
 from .assembly import Survey
 
 _SHOWN_SAMPLES = 1200
-_LOOKED_AT_PANELS = 8
+_LOOKED_AT_PANELS = 4
+_SMALL_FIELD = 20000  # pixels, in which a slope may outshine a source
 
 
 def views_of(survey: Survey, fit: Fit) -> Views:
@@ -32,7 +33,7 @@ def _brightest(fit: Fit) -> tuple[int, int, int]:
     """The panel, row and place of a sample that sees the brightest of the well-observed pixels."""
     design = fit.design
     intensity = fit.solver.solution[: design.n_sky : design.n_stokes]
-    if design.directions is not None and len(intensity) < 10**6:
+    if design.directions is not None and len(intensity) < _SMALL_FIELD:
         intensity = fit.sky.against_surroundings(intensity)
     height = (intensity * (fit.sky.hits >= np.median(fit.sky.hits) / 2)).astype(np.float32)
     found = []

@@ -1,6 +1,8 @@
 """A finished map's bandpowers, by the method that suits it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +12,11 @@ from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SA
 from .._results.map_result import MapResult, load_map
 from .._results.spectrum_result import SpectrumResult
 from .._results.summary import Summary
-from .._settings import PathName, SpectrumSettings, keywords_of
+from .._settings import PathName, Progress, SpectrumSettings, keywords_of
+from .._sky.healpix import Healpix
+from .._sky.patch import Patch
 from .._sky.pixelization import Labels
+from .._stages import Stages
 from .bins import reported_edges, with_outer_bands
 from .cross import pseudo_bandpowers, seen_by_all
 from .exact import exact_bandpowers
@@ -32,6 +37,18 @@ class SpectrumSummary(Summary):
     marginalised_bands: list[Array]
 
 
+class _Found(NamedTuple):
+    method: str
+    columns: dict[str, Array]
+    covariance: Array
+    weights: Array
+    warnings: list[str]
+    converged: bool = True
+    wiener: tuple[Array | None, Array | None] = (None, None)
+    log_likelihood: float | None = None
+    marginalised_bands: Sequence[Array] = ()
+
+
 @keywords_of(SpectrumSettings)
 def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) -> SpectrumResult:
     """Bandpowers of a map: TT and, for IQU, EE, BB, TE, TB and EB.
@@ -44,90 +61,108 @@ def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) 
     Raises:
         InputError: The map is large and has no splits, or a setting cannot be used.
     """
-    progress, fwhm_arcmin = settings.progress or (lambda what, fraction: None), settings.beam_fwhm_arcmin
+    fwhm_arcmin = settings.beam_fwhm_arcmin
     mapped = result if isinstance(result, MapResult) else load_map(result)
     if isinstance(grid := mapped._pixelization, Labels):
         raise InputError("this map's pixels have no place on the sky. Make it with --nside or --pixel-size.")
     if not 0 <= fwhm_arcmin < np.inf:
         raise InputError(f"the beam's width cannot be {fwhm_arcmin}")
-    mask, hits = given_mask(settings, grid, mapped.summary["frame"]), mapped.hits.ravel()
-    exact = _takes_the_likelihood(mapped, settings.method)
-    pseudo = not exact or (mapped.map.size > hits.size and settings.method == "auto")
-    seen = hits > 0 if exact else seen_by_all(mapped)
+    mask, exact = given_mask(settings, grid, mapped.summary["frame"]), _takes_the_likelihood(mapped, settings.method)
+    seen = mapped.hits.ravel() > 0 if exact else seen_by_all(mapped)
     used = seen if mask is None else seen & (mask > (0.5 if exact else 0))
     if used.sum() < _FEWEST_PIXELS and (mask is not None or not exact):
         raise InputError(f"{used.sum()} pixels are too few for a spectrum. The mask or the splits leave no more.")
     edges = reported_edges(grid, used.sum(), settings.bins, fwhm_arcmin, exact)
-    columns, methods, notes = {"l_lo": edges[:-1], "l_hi": edges[1:]}, [], []
-    warnings = ["The map itself had not converged."] * (not mapped.converged)
-    weights, best, outer, split_at = used.astype(float), None, [], 0.5 if exact and pseudo else float(pseudo)
-
-    if pseudo:
-        seen = seen_by_all(mapped)
-        weights = tapered(grid, seen, hits) if mask is None else mask * seen
+    both = exact and mapped.map.size > mapped.hits.size and settings.method == "auto"
+    stage, notes = Stages(settings.progress, {"likelihood": exact, "pseudo-spectra": both or not exact}).begin, []
+    if exact:
+        found = _by_likelihood(mapped, grid, used, edges, settings, stage("likelihood"))
+    else:
+        found = _by_pseudo_spectra(mapped, grid, mask, edges, settings, stage("pseudo-spectra"))
+    if both:
         try:
-            if weights.sum() < _FEWEST_PIXELS:
-                raise InputError("too few pixels have a value in every split, and away from the edge")
-            found = pseudo_bandpowers(
-                mapped,
-                grid,
-                weights,
-                edges,
-                (fwhm_arcmin, settings.pixel_window),
-                lambda what, f: progress(what, f * split_at),
+            found = _with_polarisation(
+                found, _by_pseudo_spectra(mapped, grid, mask, edges, settings, stage("pseudo-spectra"))
             )
         except InputError as error:
-            if not exact:
-                raise
             notes.append(f"There are no spectra of polarisation: {error}")
-        else:
-            for name, values, sigma in zip(PAIRS, found.d_ell, found.sigma, strict=False):
-                key = "d_ell" if name == "tt" else f"d_ell_{name}"
-                columns |= {key: values, f"{key}_sigma": sigma}
-            covariance = found.correlation * np.outer(found.sigma[0], found.sigma[0])
-            how = (
-                f"cross-spectra of {len(mapped.splits)} splits"
-                if mapped.splits
-                else "pseudo-spectra less simulated noise"
-            )
-            methods.append(how + " for polarisation" * exact)
-            if mapped.splits and mapped.summary["splits"]["by"] == "detector" and mapped.summary["common_modes"]:
-                warnings.append("The splits share noise, which adds to these spectra. Split by time instead.")
-    if exact:
-        all_edges, reported = with_outer_bands(grid, edges, fwhm_arcmin)
-        transfer = transfer_function(grid, fwhm_arcmin, settings.pixel_window, all_edges[-1])
-        best = exact_bandpowers(
-            mapped,
-            grid,
-            used,
-            all_edges,
-            reported,
-            transfer,
-            lambda what, f: progress(what, split_at + f * (1 - split_at)),
-        )
-        covariance, (lower, upper) = best.covariance[reported, reported], best.intervals[:, reported]
-        columns |= {"d_ell": best.d_ell[reported], "d_ell_sigma": np.sqrt(np.diag(covariance))}
-        columns |= {"d_ell_lower": lower, "d_ell_upper": upper}
-        methods.insert(0, "exact likelihood" + " for TT" * bool(methods))
-        outer = [all_edges[i : i + 2] for i in range(len(all_edges) - 1) if not reported.start <= i < reported.stop]
-        warnings += ["The bandpowers did not converge. Use fewer, wider bins."] * (not best.converged)
-
     summary = SpectrumSummary(
         command="spectrum",
-        converged=best is None or best.converged,
-        warnings=warnings,
+        converged=found.converged,
+        warnings=found.warnings + ["The map itself had not converged."] * (not mapped.converged),
         notes=notes,
-        method=", and ".join(methods),
-        log_likelihood=None if best is None else best.log_likelihood,
+        method=found.method,
+        log_likelihood=found.log_likelihood,
         pixels=int(used.sum()),
         unit=mapped.summary["unit"],
         frame=mapped.summary["frame"],
         settings=settings.record(),
-        marginalised_bands=outer,
+        marginalised_bands=list(found.marginalised_bands),
     )
-    wiener, wiener_sigma = (None, None) if best is None else best.wiener
-    return SpectrumResult(
-        columns, covariance, wiener, wiener_sigma, summary.as_json(), grid, weights=weights.reshape(grid.shape)
+    columns, weights = {"l_lo": edges[:-1], "l_hi": edges[1:], **found.columns}, found.weights.reshape(grid.shape)
+    return SpectrumResult(columns, found.covariance, *found.wiener, summary.as_json(), grid, weights=weights)
+
+
+def _by_likelihood(
+    mapped: MapResult, grid: Healpix | Patch, used: Array, edges: Array, settings: SpectrumSettings, progress: Progress
+) -> _Found:
+    edges, reported = with_outer_bands(grid, edges, settings.beam_fwhm_arcmin)
+    transfer = transfer_function(grid, settings.beam_fwhm_arcmin, settings.pixel_window, edges[-1])
+    best = exact_bandpowers(mapped, grid, used, edges, reported, transfer, progress)
+    covariance, (lower, upper) = best.covariance[reported, reported], best.intervals[:, reported]
+    sigma = np.sqrt(np.diag(covariance))
+    return _Found(
+        "exact likelihood",
+        {"d_ell": best.d_ell[reported], "d_ell_sigma": sigma, "d_ell_lower": lower, "d_ell_upper": upper},
+        covariance,
+        used.astype(float),
+        ["The bandpowers did not converge. Use fewer, wider bins."] * (not best.converged),
+        best.converged,
+        (best.wiener[0], best.wiener[1]),
+        best.log_likelihood,
+        [edges[i : i + 2] for i in range(len(edges) - 1) if not reported.start <= i < reported.stop],
+    )
+
+
+def _by_pseudo_spectra(
+    mapped: MapResult,
+    grid: Healpix | Patch,
+    mask: Array | None,
+    edges: Array,
+    settings: SpectrumSettings,
+    progress: Progress,
+) -> _Found:
+    seen = seen_by_all(mapped)
+    weights = (
+        tapered(grid, seen, mapped.hits.ravel())
+        if mask is None and seen.any()
+        else seen * (0.0 if mask is None else mask)
+    )
+    if weights.sum() < _FEWEST_PIXELS:
+        raise InputError("too few pixels have a value in every split, and lie away from the edge")
+    found = pseudo_bandpowers(
+        mapped, grid, weights, edges, (settings.beam_fwhm_arcmin, settings.pixel_window), progress
+    )
+    columns = {}
+    for pair, values, sigma in zip(PAIRS, found.d_ell, found.sigma, strict=False):
+        key = "d_ell" if pair == "tt" else f"d_ell_{pair}"
+        columns |= {key: values, f"{key}_sigma": sigma}
+    shared = mapped.splits and mapped.summary["splits"]["by"] == "detector" and mapped.summary["common_modes"]
+    return _Found(
+        f"cross-spectra of {len(mapped.splits)} splits" if mapped.splits else "pseudo-spectra less simulated noise",
+        columns,
+        found.correlation * np.outer(found.sigma[0], found.sigma[0]),
+        weights,
+        ["The splits share noise, which adds to these spectra. Split by time instead."] * bool(shared),
+    )
+
+
+def _with_polarisation(exact: _Found, pseudo: _Found) -> _Found:
+    return exact._replace(
+        method=f"{exact.method} for TT, and {pseudo.method} for polarisation",
+        columns=pseudo.columns | exact.columns,
+        weights=pseudo.weights,
+        warnings=exact.warnings + pseudo.warnings,
     )
 
 

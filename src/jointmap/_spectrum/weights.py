@@ -1,6 +1,6 @@
 """How much each pixel counts in a spectrum."""
 
-from pathlib import Path
+from os import PathLike
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def given_mask(settings: SpectrumSettings, grid: Healpix | Patch, frame: str | N
     if (source := settings.mask) is None:
         return None
     name, own_frame = f"the mask {source}" if names_a_file("mask", source) else "the mask", None
-    if not isinstance(source, (str, Path)):
+    if not isinstance(source, (str, PathLike)):
         values: Array = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
     elif isinstance(grid, Patch):
         values = read_image(source)

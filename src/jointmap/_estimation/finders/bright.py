@@ -25,7 +25,7 @@ _LONG_SAMPLES = 2**21
 
 def find_misfit(fit: Fit) -> Change | None:
     design, old = fit.design, fit.state.misfit
-    if not design.n_pixels:
+    if not design.n_pixels or (fit.state.noise is None and not fit.estimating):  # given noise cannot be misled
         return None
     widths = sorted({max(round(design.samples_per_pixel * share), 1) for share in (0.125, 0.5, 1.0)})
     # The widest contrasts are the fewest. In long data they show well enough whether there is any misfit.

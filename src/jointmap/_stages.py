@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .._settings import Progress
+from ._settings import Progress
 
 
 class Stages:
