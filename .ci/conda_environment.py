@@ -13,7 +13,6 @@ print("""# For `snakemake --software-deployment-method conda`. `make pins` write
 # jointmap itself is not on an index: the rules import it from the checkout or the wheel that runs them.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip

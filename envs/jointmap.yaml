@@ -2,7 +2,6 @@
 # jointmap itself is not on an index: the rules import it from the checkout or the wheel that runs them.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip

@@ -16,7 +16,7 @@ from astropy.time import Time
 from scipy.io import netcdf_file
 from support import QUICK, ROOT
 
-from jointmap import InputError, make_map, read_timestreams
+from jointmap import InputError, make_map, read_timestreams, simulate
 from jointmap._readers import stored
 from jointmap._readers.sky_maps import read_sky_map
 from jointmap._timestream import usable
@@ -346,3 +346,17 @@ def test_inspect_says_what_would_be_read(run, tmp_path):
     ):
         assert phrase in printed
     assert float(printed.split("Flagged: ")[1].split("%")[0]) == pytest.approx(10, abs=2)
+
+
+def test_detectors_that_follow_each_other_stay_on_disk(tmp_path, monkeypatch):
+    from jointmap._results.write_timestream import write_timestream
+    from jointmap._timestream import Lazy
+
+    monkeypatch.setattr("jointmap._readers.roles._LONG_ROWS", 100)
+    monkeypatch.setattr("jointmap._readers.table._PIECE_ROWS", 700)
+    streams, _ = simulate("camera", camera_side=2, n_samples=500)
+    write_timestream(tmp_path / "a.h5", streams[::-1], {})
+    for read, written in zip(read_timestreams(tmp_path / "a.h5"), streams, strict=True):
+        assert (read.detector, type(read.signal)) == (written.detector, Lazy)
+        np.testing.assert_array_equal(read.signal[:], written.signal)
+        np.testing.assert_array_equal(read.lon_deg[7:9], written.lon_deg[7:9])

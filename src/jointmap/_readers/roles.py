@@ -18,6 +18,7 @@ from .sites import stated_site
 from .table import Table, bare_name, glimpse, leaf, linear, quoted, split_unit
 from .times import read_time
 
+_LONG_ROWS = 2**20  # past this, detectors that follow each other stay on disk
 _MISSING_MARKS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
@@ -201,9 +202,11 @@ def _segment_labels(table: Table, name: str) -> Column:
         return table.labels(name)
 
 
-def _rows_of(column: Any, rows: Array) -> Any:
+def _rows_of(column: Any, rows: Array | slice) -> Any:
     if isinstance(column, dict):
         return {name: _rows_of(values, rows) for name, values in column.items()}
+    if isinstance(column, Lazy) and isinstance(rows, slice):
+        return Lazy(rows.stop - rows.start, lambda own: column[rows.start + own.start : rows.start + own.stop])
     return column[rows] if isinstance(column, np.ndarray) else column
 
 
@@ -252,7 +255,15 @@ def table_timestreams(
     if len({label for label, _ in found}) < len(found):
         found = [(name, columns) for name, (_, columns) in zip(signals, found, strict=False)]
     if detectors := reader.name("detector"):
-        found = _by_detector(found, table.labels(detectors))
+        long = table.fields[detectors].shape == (n_samples,) and n_samples > _LONG_ROWS
+        if blocks := table.blocks(detectors) if long and not table.fields[detectors].text else None:
+            found = [
+                (name if len(found) == 1 else f"{name}/{label}", _rows_of(columns, rows))
+                for label, columns in found
+                for name, rows in blocks.items()
+            ]
+        else:
+            found = _by_detector(found, table.labels(detectors))
     if table.meta.get("encoding_guessed") and not all(label.isascii() for label, _ in found):
         reader.warnings.append(f"{table.source} is not UTF-8. Its names were read as Windows-1252.")
     said: dict[str, Any] = {

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._errors import InputError
 from .._timestream import Column, Lazy, derive
 from .cells import parse_numbers
 
+_PIECE_ROWS = 2**18
 _UNIT_IN_NAME = re.compile(r"(.*?)[\s_]*(?:\[(.*)\]|\((.*)\)|\s*/\s*(deg|rad|s|hz))", re.I | re.S)
 _UNIT_SUFFIX = re.compile(r"(.+)[\s_](deg|degrees|arcmin|arcsec|rad|radians|s|sec|ms|us|ns|mjd|jd|hz|k|mk|uk)", re.I)
 
@@ -107,6 +109,20 @@ class Table:
         values = text() if text else np.asarray(self.column(name))
         distinct, index = np.unique(values, return_inverse=True)
         return np.array([as_text(value) for value in distinct.tolist()], dtype=str)[index]
+
+    def blocks(self, name: str) -> dict[str, slice] | None:
+        """The rows of each label, if each is one unbroken block. It never holds the whole column."""
+        column, starts, found = self.column(name), [], []
+        for first in range(0, len(column), _PIECE_ROWS):
+            piece = column[first : first + _PIECE_ROWS]
+            if len(changes := np.flatnonzero(np.append(True, piece[1:] != piece[:-1]))) > len(piece) // 16 + 1:
+                return None
+            for at, label in zip(changes.tolist(), map(as_text, piece[changes].tolist()), strict=True):
+                if found[-1:] != [label]:
+                    starts.append(first + at)
+                    found.append(label)
+        spans = {label: slice(*ends) for label, ends in zip(found, pairwise([*starts, len(column)]), strict=True)}
+        return dict(sorted(spans.items())) if len(spans) == len(found) else None
 
 
 def glimpse(column: Column) -> Array:

@@ -14,8 +14,8 @@ from .common import MARKERS, Drawn, Rows, letter, reference_line, rows
 
 
 def bandpowers(recovered: Results) -> Drawn:
-    figure = Figure(figsize=(PAGE_INCHES, 4.8), layout="constrained")
-    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 2.6]).flat
+    figure = Figure(figsize=(PAGE_INCHES, 5.0), layout="constrained")
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[2.2, 2.6]).flat
     grid = Healpix(round(np.sqrt(recovered["maps"].shape[1] / 12)))
     reach = float(np.nanmax(np.abs(recovered["maps"])))
     for i, (axes, name) in enumerate(zip(upper.subplots(1, 3), ("sky", "map", "Wiener map"), strict=True)):
@@ -29,7 +29,7 @@ def bandpowers(recovered: Results) -> Drawn:
             Normalize(-reach, reach),
             "RdBu_r",
         )
-        axes.set_axis_off()
+        axes.set(xticks=[], yticks=[], xlabel="", anchor="C")
     power, pull = lower.subplots(1, 2)
     bins, offset = recovered["bins"], recovered["power"] - 1
     centres = (bins[1:] + bins[:-1] - 1) / 2
