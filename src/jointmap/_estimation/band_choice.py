@@ -1,6 +1,8 @@
 """Smooth noise bands to start from, and the means by which finders add more."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -72,7 +74,8 @@ def _binned_power(layout: Layout, system: System, number: int, solution: Array, 
 
     def add(i: int, total: Array) -> None:
         white = system.whitened_residual(i, solution, source)
-        power, rows = np.einsum("eck,eck->ck", white, white), total.reshape(n_components, n_bins)
+        power = np.square(white[0], out=white[0]) if len(white) == 1 else np.einsum("eck,eck->ck", white, white)
+        rows = total.reshape(n_components, n_bins)
         if white.shape[2] == n_bins and not layout.periodic:
             rows += power
         else:
@@ -87,7 +90,8 @@ def fine_spectra(layout: Layout, solver: MatrixFreeSolver, noise: Noise, number:
     """A group's whitened power at full resolution, and its expectation: (components, bins)."""
     system = solver.system(noise)
     probes = zip(solver.probe_solutions, solver.probes, strict=True)
-    dof = np.mean([_binned_power(layout, system, number, *probe) for probe in probes], axis=0)
+    dof = reduce(iadd, (_binned_power(layout, system, number, *probe) for probe in probes))
+    dof /= len(solver.probes)
     return _binned_power(layout, system, number, solver.solution, None), dof
 
 

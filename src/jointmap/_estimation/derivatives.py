@@ -48,9 +48,9 @@ class Derivatives:
             return self._scanned(i, self._sky)
         fit, intensity = self._fit, self._sky * (np.arange(len(self._sky)) % self._fit.design.n_stokes == 0)
         rate_hz = fit.layout.groups[fit.design.panels[i].group].rate_hz
-        slope = rate_hz * derivative(self._scanned(i, intensity))
+        slope = derivative(self._scanned(i, rate_hz * intensity))
         if term == DELAY:
-            return -slope
+            return np.negative(slope, out=slope)
         # A longer time constant at the same total delay: D^2 / 2 (1 + tau D) for each unit of tau^2.
         bend = rate_hz * derivative(slope) / 2
         for row, owner in zip(bend, fit.layout.owners[i], strict=True):
@@ -67,7 +67,8 @@ def twin(fit: Fit, pattern: Array) -> Array:
     width = 2 * round((fit.design.samples_per_pixel - 1) / 2) + 1
     if width < 3 or fit.design.n_stokes > 1:  # a wave plate's modulation must not be smoothed away
         return pattern
-    return uniform_filter1d(uniform_filter1d(pattern, width, axis=1), width, axis=1)
+    once = uniform_filter1d(pattern, width, axis=1)
+    return uniform_filter1d(once, width, axis=1, output=once)
 
 
 def sure_sky(fit: Fit) -> Array:

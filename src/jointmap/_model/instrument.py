@@ -40,7 +40,11 @@ class Response:
 def derivative(rows: Array) -> Array:
     """Per sample, along the last axis, to fourth order. It is zero within `DERIVATIVE_REACH` of the ends."""
     slope = np.zeros_like(rows)
-    slope[..., 2:-2] = (8 * (rows[..., 3:-1] - rows[..., 1:-3]) - (rows[..., 4:] - rows[..., :-4])) / 12
+    inner = np.subtract(rows[..., 3:-1], rows[..., 1:-3], out=slope[..., 2:-2])  # in place, since rows may be many
+    inner *= 8
+    inner -= rows[..., 4:]
+    inner += rows[..., :-4]
+    inner /= 12
     return slope
 
 

@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.colors import FuncNorm, LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._base import Array
@@ -26,10 +26,11 @@ def stretch(values: Array, noise: float) -> Normalize:
     """From the noise up to the brightest pixel: linear, or turning logarithmic above the noise if the sky is bright."""
     low, middle, bulk, top = np.nanpercentile(values, [0.3, 50, 99.7, 100])
     # A sky that fills the range hides no noise, and gains nothing from a stretch.
-    width = max(3 * noise, abs(middle), np.nanpercentile(np.abs(values - middle), 25) / 2)
-    if not top > 8 * width > 0:
+    width = max(3 * noise, np.nanpercentile(np.abs(values - middle), 25) / 2)
+    if not top - middle > 8 * width > 0:
         return Normalize(low, min(top, bulk + 2 * (bulk - middle)))
-    return AsinhNorm(width, min(low, -2 * noise), top)
+    ways = (lambda value: np.arcsinh((value - middle) / width), lambda height: middle + width * np.sinh(height))
+    return FuncNorm(ways, min(low, middle - 2 * noise), top)
 
 
 def balanced(values: Array) -> Normalize:
@@ -40,7 +41,7 @@ def balanced(values: Array) -> Normalize:
 def bulk(values: Array) -> Normalize:
     """For errors, which soar at the edges."""
     low, middle, high = np.nanpercentile(values, [0.5, 50, 99])
-    return Normalize(low, min(high, 4 * middle) or None)
+    return LogNorm(low, high) if high > 8 * middle and low > 0 else Normalize(low, min(high, 4 * middle) or None)
 
 
 def draw_map(
@@ -66,7 +67,7 @@ def draw_map(
         _label_edges(axes, patch, names, bool(summary.get("settings", {}).get("track")))
     place, along = ([0.15, -0.4, 0.7, 0.07], "horizontal") if patch is None else ([1.03, 0, 0.045, 1], "vertical")
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes(place), label=literal(unit), orientation=along)
-    if isinstance(norm, AsinhNorm):
+    if isinstance(norm, FuncNorm):
         bar.set_ticks(_round_steps(norm))
         bar.minorticks_off()
         bar.formatter = FuncFormatter(lambda value, _: f"{value:g}".replace("-", "\u2212"))
@@ -75,9 +76,9 @@ def draw_map(
 def _round_steps(norm: Normalize) -> list[float]:
     """Round values, evenly spaced along the bar."""
     values = np.asarray(norm.inverse(np.linspace(0.03, 0.97, 7)))
-    found = [0.0]
-    for value in (float(f"{value:.0e}") for value in values):
-        if 0 <= norm(value) <= 1 and min(abs(norm(value) - norm(other)) for other in found) > 0.08:
+    found: list[float] = []
+    for value in (float(f"{value:.0e}") * (abs(value) > np.diff(values).min() / 2) + 0 for value in values):
+        if 0 <= norm(value) <= 1 and all(abs(norm(value) - norm(other)) > 0.08 for other in found):
             found.append(value)
     return sorted(found)
 

@@ -61,10 +61,9 @@ def _measure(fit: Fit, widths: list[int]) -> Array:
             if steps.any():
                 # One scan's interference is a stripe in the map, and so in the residual of the scans that cross it.
                 # Their own data show nothing there, as they would on a source.
-                seen = np.pad(np.abs(contrasts(panel, panel.signal, width).value), ((0, 0), (2, 2)))
-                near = np.max([seen[:, k : k + value.shape[1]] for k in range(5)], axis=0)
-                value = np.clip(value, -near, near)
+                _limit(value, contrasts(panel, panel.signal, width).value)
             _add_excess(value, valid, places, steps, loose, quietest, sky.index, shares, sums)
+            del value, valid, places, steps
 
     sums = design.team.accumulate(add, range(len(design.panels)), 4 * n * len(widths)).reshape(-1, n, 4)
     count, ratio, weight, step2 = np.moveaxis(np.maximum(sums, 1e-300), 2, 0)
@@ -119,6 +118,17 @@ def _model_steps(signal: Array, rest: Array, places: Array, reach: int, steep: A
             if step > steep[row] and rest[before] != 0 and rest[after] != 0:  # the residual is zero in gaps alone
                 steps[row, j] = step / steep[row]
     return steps
+
+
+@compiled
+def _limit(value: Array, seen: Array) -> None:
+    """In place, to the largest size of `seen` within two places."""
+    for row in range(len(value)):
+        for j in range(value.shape[1]):
+            most = 0.0
+            for k in range(max(j - 2, 0), min(j + 3, value.shape[1])):
+                most = max(most, abs(seen[row, k]))
+            value[row, j] = min(max(value[row, j], -most), most)
 
 
 @compiled

@@ -48,8 +48,9 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
         hidden = np.zeros(panel.signal.shape)
         hidden.reshape(-1)[panel.loose] = fit.solver.solution[fit.design.loose[i]]
         weighted += system.filter(i, hidden)
-    sums = -np.cumsum(weighted.reshape(-1, panel.length), axis=1)
-    scores = np.abs(sums)
+    sums = np.cumsum(weighted.reshape(-1, panel.length), axis=1)
+    del weighted
+    scores = np.abs(np.negative(sums, out=sums))
     limit = _THRESHOLD_SIGMA * MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
     if not len(rows := np.flatnonzero(scores.max(axis=1) > limit)):
         return []
