@@ -1,6 +1,6 @@
 """Ensembles for the errors of spectra, and the cost of a large one.
 
-python benchmarks/spectra.py cross|exact RUNS, or: large 512
+python benchmarks/spectra.py cross|exact|ideal RUNS, or: large 512
 """
 
 import resource
@@ -13,6 +13,8 @@ import numpy as np
 
 import jointmap
 from jointmap._sky.healpix import Healpix
+from jointmap._spectrum.likelihood import MapLikelihood, likelihood_intervals
+from jointmap._spectrum.signal import band_spectra, signal_covariance
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/spectrum")]
 from support import rms, split_result  # noqa: E402
@@ -56,15 +58,30 @@ def exact(runs):
     print(f"{np.mean(covered):.3f} of {np.size(covered)} intervals cover the truth; by band", np.mean(covered, axis=0))
 
 
+def ideal(runs):
+    """The same bands, under white noise that is known."""
+    places = np.array(hp.pix2vec(4, np.flatnonzero(np.arange(192) // 16 != 5))).T
+    bands, n = signal_covariance(places, band_spectra(np.array([2, 5, 8, 11, 12]), np.ones(13))), len(places)
+    noise, unmeasured = 0.05 * np.eye(n), np.linalg.qr(np.column_stack([np.ones(n), places]))[0]
+    root, covered = np.linalg.cholesky(0.05 * bands[:3].sum(axis=0) + noise), []
+    for seed in range(runs):
+        likelihood = MapLikelihood(root @ np.random.default_rng(seed).normal(size=n), noise, unmeasured, bands)
+        traces, fisher = likelihood.curvature(best := likelihood.maximise()[0])
+        lower, upper = likelihood_intervals(best.powers, traces, fisher, np.sqrt(np.diag(np.linalg.inv(fisher))))
+        covered.append(((lower < 0.05) & (upper > 0.05))[:3])
+    print(f"{np.mean(covered):.3f} of {np.size(covered)} intervals cover the truth")
+
+
 def large(nside):
     result, options = cut_sky(nside, 0)
     began = time.process_time()
     found = pulls(jointmap.estimate_spectrum(result, **options), D_ELL)
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
-        f"{time.process_time() - began:.0f} CPU s, {peak_gb:.1f} GB; rms pulls", [round(rms(row), 2) for row in found]
+        f"{time.process_time() - began:.0f} CPU s, {peak_gb:.1f} GB; rms pulls",
+        np.round([rms(row) for row in found], 2),
     )
 
 
 if __name__ == "__main__":
-    {"cross": cross, "exact": exact, "large": large}[sys.argv[1]](int(sys.argv[2]))
+    {"cross": cross, "exact": exact, "ideal": ideal, "large": large}[sys.argv[1]](int(sys.argv[2]))

@@ -10,7 +10,7 @@ from .._timestream import Timestream, take, usable
 
 _LOOKED_AT = 2**19  # samples, of all the data
 _PIECE = 4096
-_LEAST_HITS, _LEAST_SURROUNDED = 30, 0.6
+_LEAST_HITS, _LEAST_SURROUNDED = 30, 0.65
 _LEAST_STEPS = 1.5  # of the scan between samples, across a pixel
 _SIZES_ARCMIN = np.outer(10.0 ** np.arange(-3, 3), [1, 1.5, 2, 3, 5, 7]).ravel().round(6)
 _WIDEST_PATCH_ARCMIN = 3600
@@ -61,4 +61,5 @@ def _is_filled(columns: Array, rows: Array, thinning: float) -> bool:
         return False
     neighbours = cells + np.array([[1], [-1], [2**31], [-(2**31)]])
     seen = cells.take(cells.searchsorted(neighbours), mode="clip") == neighbours
-    return bool(seen.all(axis=0).mean() > _LEAST_SURROUNDED)
+    inside = max(1 - 2 / np.sqrt(len(cells)), 0.1) ** 2  # the share that a full square would have
+    return bool(seen.all(axis=0).mean() > _LEAST_SURROUNDED * inside)
