@@ -19,7 +19,7 @@ from ..._model.pixel_means import published
 from ..._model.pointing import Sky
 from ..._sky.pixelization import Labels
 from ..._sky.polynomials import monomials, orthonormal
-from ..._solvers.system import Probe, System
+from ..._solvers.system import Probe, System, noise_map
 from .shapes import variance_shapes
 from .variance_field import Pooling
 
@@ -28,6 +28,7 @@ _DRAWS = (3, 4, 6, 8, 16, 24, 32, 48, 64)
 _CHEAP_SAMPLES = 2**20  # so many are drawn in any case, if the draws allow
 _DOMINANT = 0.04  # the share of the variance in one degree's polynomials, from which they are solved for
 _MOST_EXACT_TEMPLATES = 48
+_FEW_MODES, _FURTHER_DRAWS = 60, 8
 _UNSOLVED = 2e-3  # the share of a solution's chi^2 that may be missing
 _MOST_ITERATIONS = 400
 
@@ -108,6 +109,8 @@ def sampled_variances(
         if turn == 0:
             for j, part in enumerate(() if design.directions is None else parts):
                 _condition_on_smooth_modes(draws, pooling, part, shapes[j])
+            if design.directions is None:
+                _condition_on_further_draws(draws)
             for k in range(n_templates * (n_templates <= _MOST_EXACT_TEMPLATES)):
                 draws.condition_on(1.0 * (np.arange(design.n_shared) == design.n_sky + k))
         variances, doubt = [known.copy() for known in draws.explained], 0.0
@@ -150,6 +153,19 @@ def _condition_on_smooth_modes(draws: _Draws, pooling: Pooling, part: slice, sha
             statistic[part] = mode * taper
             if not draws.condition_on(statistic):
                 return
+
+
+def _condition_on_further_draws(draws: _Draws) -> None:
+    """Labels have no polynomials. But where a few modes dominate, a map of noise is mostly made of them."""
+    design = draws.system.design
+    products = (rests := draws.rests(0, slice(design.n_sky))) @ rests.T
+    if np.mean(products[np.triu_indices(len(rests), 1)] ** 2) * _FEW_MODES < np.mean(np.diag(products)) ** 2:
+        return
+    for seed in range(_DRAWS[-1], _DRAWS[-1] + _FURTHER_DRAWS):
+        statistic = design.centre(noise_map(draws.system, seed))
+        statistic[design.n_sky :] = 0
+        if not draws.condition_on(statistic):
+            return
 
 
 def _variance_of_many(draws: _Draws, part: slice) -> Array:
