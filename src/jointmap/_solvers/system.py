@@ -314,5 +314,5 @@ class System:
 def noise_map(system: System, seed: int) -> Array:
     """The solution for one draw of noise."""
     solution = np.zeros(system.design.size)
-    system.solve(solution, Probe(seed), tolerance_sigma=1.0)
+    system.solve(solution, Probe(seed), tolerance_sigma=0.3)  # what is unsolved lies in the few weakest modes
     return solution

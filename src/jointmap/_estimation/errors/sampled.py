@@ -28,7 +28,7 @@ _DRAWS = (3, 4, 6, 8, 16, 24, 32, 48, 64)
 _CHEAP_SAMPLES = 2**20  # so many are drawn in any case, if the draws allow
 _DOMINANT = 0.04  # the share of the variance in one degree's polynomials, from which they are solved for
 _MOST_EXACT_TEMPLATES = 48
-_FEW_MODES, _FURTHER_DRAWS = 60, 8
+_FEW_MODES, _FURTHER_DRAWS = 400, 8
 _UNSOLVED = 2e-3  # the share of a solution's chi^2 that may be missing
 _MOST_ITERATIONS = 400
 
