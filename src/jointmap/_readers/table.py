@@ -112,7 +112,9 @@ class Table:
 
     def blocks(self, name: str) -> dict[str, slice] | None:
         """The rows of each label, if each is one unbroken block. It never holds the whole column."""
-        column, starts, found = self.column(name), [], []
+        column = self.column(name)
+        starts: list[int] = []
+        found: list[str] = []
         for first in range(0, len(column), _PIECE_ROWS):
             piece = column[first : first + _PIECE_ROWS]
             if len(changes := np.flatnonzero(np.append(True, piece[1:] != piece[:-1]))) > len(piece) // 16 + 1:

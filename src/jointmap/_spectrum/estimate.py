@@ -143,7 +143,7 @@ def _by_pseudo_spectra(
     found = pseudo_bandpowers(
         mapped, grid, weights, edges, (settings.beam_fwhm_arcmin, settings.pixel_window), progress
     )
-    columns = {}
+    columns: dict[str, Array] = {}
     for pair, values, sigma in zip(PAIRS, found.d_ell, found.sigma, strict=False):
         key = "d_ell" if pair == "tt" else f"d_ell_{pair}"
         columns |= {key: values, f"{key}_sigma": sigma}
