@@ -55,7 +55,8 @@ def search(build: Callable[[Findings], Problem], options: Options, watcher: Watc
                     asked_after[finder.find] = len(state.history) + sum(state.changes.values())
                     break
                 state.changes[finder.name] = state.changes.get(finder.name, 0) + 1
-                content = content if change.minor else 1
+                if not change.minor:
+                    content = 0 if change.last else 1  # after a `last` change, this finder has yet to say so
                 fit.adopt(change)
                 settle(
                     fit,
