@@ -342,7 +342,7 @@ def test_inspect_says_what_would_be_read(run, tmp_path):
         "equatorial",
         "10 Hz",
         "5,599.9 s",
-        "--pixel-size 5",
+        "--pixel-size 3",
     ):
         assert phrase in printed
     assert float(printed.split("Flagged: ")[1].split("%")[0]) == pytest.approx(10, abs=2)

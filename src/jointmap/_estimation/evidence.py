@@ -71,6 +71,15 @@ def agreement(votes: Array) -> Array:
     return votes.sum(axis=-1) ** 2 / np.maximum(np.sum(votes**2, axis=-1), 1e-300)
 
 
+def moving_together(votes: Array) -> float:
+    """How many of the rows at a time scatter alike over the chunks, which are the last axis."""
+    rows = votes.reshape(-1, votes.shape[-1])
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    rows = rows[(sizes := np.linalg.norm(rows, axis=1)) > 0] / sizes[sizes > 0, None]
+    by_chance = len(rows) * (len(rows) - 1) / (rows.shape[1] - 1)  # of the sum of squared correlations
+    return max(float(np.sum((rows.T @ rows) ** 2) - by_chance) / max(len(rows), 1), 1.0)
+
+
 def beyond_chance(chi2: Array, chance: float, correlated: float = 1.0) -> bool:
     """For chi^2 values of one degree of freedom each, of which about `correlated` at a time move together."""
     from scipy.special import chdtri

@@ -21,6 +21,7 @@ ESTIMATORS = ("reml", "joint", "marginal")
 MAX_NOISE_ITERATIONS = 100
 # A band that the fit absorbs almost whole says little, and moves in shorter steps.
 _FEW_DOF = 4.0
+_BOLD_ITERATIONS = 12
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,19 @@ class Momentum:
     """Longer steps for levels that creep the same way again and again.
 
     They do where two components can each explain the same power. The fixed point is unchanged.
+    Two ties can pull against each other, and long steps would then swing for ever. So they shorten with time.
     """
 
     def __init__(self) -> None:
         self._last: Array | float = 0.0
         self._gain: Array | float = 1.0
+        self._calls = 0
 
     def __call__(self, moves: Array) -> Array:
         creeping = (moves * self._last > 0) & (np.abs(moves) * self._gain > 0.4 * np.abs(self._last))
-        self._gain = np.where(creeping, np.minimum(1.5 * self._gain, 8), 1)
+        self._calls += 1
+        most = np.clip(8 * 0.85 ** (self._calls - _BOLD_ITERATIONS), 1, 8)
+        self._gain = np.where(creeping, np.minimum(1.5 * self._gain, most), 1)
         self._last = moves
         return moves + np.clip((self._gain - 1) * moves, -1, 1)
 

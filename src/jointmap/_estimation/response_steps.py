@@ -37,10 +37,10 @@ def _scatter(left: Array, weights: Array, n_fitted: int = 1) -> Array:
     return np.sum(left**2, axis=-1) * n / np.maximum(n - np.sqrt(n_fitted), n / 10 + 1e-9)
 
 
-def own_steps(fit: Fit, sure: Derivatives, terms: list[int]) -> dict[int, Step]:
-    """For each detector against the mean of all. One of n leaves about 1 - 1 / n of its pattern to the residual."""
+def own_sums(fit: Fit, sure: Derivatives, terms: list[int]) -> Array:
+    """For each term's twin, its products with the residual, itself and each pattern: (terms, 2 + terms, detectors, chunks)."""
     if not terms:
-        return {}
+        return np.empty((0, 2, 0, CHUNKS))
     design, system, n = fit.design, fit.solver.system(fit.noise), len(fit.layout.detectors)
     derivatives = Derivatives(fit, fit.solver.solution)
 
@@ -67,8 +67,15 @@ def own_steps(fit: Fit, sure: Derivatives, terms: list[int]) -> dict[int, Step]:
                 add_by_chunk(fit, i, heavy * pattern, own_sums)
 
     shape = len(terms), 2 + len(terms), n, CHUNKS
-    sums = design.team.accumulate(add, range(len(design.panels)), int(np.prod(shape))).reshape(shape)
-    votes, model, weights = sums[:, 0], np.maximum(sums[:, 1].sum(axis=-1), 1e-100), sums[:, 2:]
+    return design.team.accumulate(add, range(len(design.panels)), int(np.prod(shape))).reshape(shape)
+
+
+def own_steps(sums: Array, summed: list[int], terms: list[int]) -> dict[int, Step]:
+    """For each detector against the mean of all, with those of the `summed` terms that are not in `terms` held fixed."""
+    if not terms:
+        return {}
+    sums, n = sums[free := [summed.index(term) for term in terms]], sums.shape[2]
+    votes, model, weights = sums[:, 0], np.maximum(sums[:, 1].sum(axis=-1), 1e-100), sums[:, 2:][:, free]
     # A detector that crosses a source only a few times confuses its terms, so they are solved for together.
     matrix, each = weights.sum(axis=-1).transpose(2, 0, 1), np.arange(len(terms))
     diagonal = matrix[:, each, each]

@@ -32,7 +32,7 @@ SCREENS = (find_plate, find_gross_spikes, find_bad_detectors, find_misfit)
 # These go round until none has anything to add, since each sees more once the others have done their part.
 FAULTS = (
     Finder("common modes", find_common_modes, 12),
-    Finder("jumps", find_jumps, 6),
+    Finder("jumps", find_jumps, 8),
     Finder("spikes", find_spikes, 5),
     Finder("bright places", find_misfit, 12),
     Finder("ground", find_ground, 1),

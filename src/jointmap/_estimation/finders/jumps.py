@@ -4,16 +4,20 @@ The best filter for a step at t is the sum of N^-1 (d - X b) from t on. What it 
 sudden, which weather is not, and larger than the sky's own changes nearby, which a source's edge is not.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._base import MAD_TO_SIGMA, Array
 from ..._model.layout import Place
+from ..._model.pickup import jump_numbers
 from ..evidence import weighted_residual
-from ..fit import Change, Fit
+from ..fit import Change, Fit, white_variance
 
 _THRESHOLD_SIGMA = 7.0
 _SUDDEN_SIGMA = 7.0
 _WIDTHS = (3, 8, 24)  # samples on each side
+_LEAST_HEIGHT = 1.5  # in units of the white noise; the widest search finds none below 2
 _APART = 16
 _MOST_IN_A_ROW = 50
 
@@ -31,13 +35,37 @@ def find_jumps(fit: Fit) -> Change | None:
         if jump[0] not in findings.near_jumps
     ]
     if not found:
-        return None
+        return _without_false_jumps(fit)
     near = tuple(place for _, places in found for place in places)
     return Change(
         findings=findings.with_terms(
             "jumps", jumps=(*findings.jumps, *(at for at, _ in found)), near_jumps=findings.near_jumps + near
         )
     )
+
+
+def _without_false_jumps(fit: Fit) -> Change | None:
+    """The edge of a source that is not yet fitted can pass for a jump. The fit then gives it no height."""
+    findings, design = fit.state.findings, fit.design
+    if not (jumps := sorted(findings.jumps)):
+        return None
+    levels, false = fit.solver.solution[design.n_shared - len(jumps) : design.n_shared], []
+    for i, sheet in enumerate(fit.layout.sheets):
+        for row, white in zip(jump_numbers(fit.layout, sheet, jumps), white_variance(design, i) ** 0.5, strict=True):
+            numbers = [number for _, number in row]
+            heights = np.abs(np.diff(levels[numbers], prepend=0))
+            false += [jumps[n] for n, height in zip(numbers, heights, strict=True) if height < _LEAST_HEIGHT * white]
+    if not (gone := set(design.team.join(false))):
+        return None
+
+    def nearest(place: Place) -> Place:
+        return min(jumps, key=lambda jump: (jump[0] != place[0], abs(jump[1] - place[1])))
+
+    kept = tuple(jump for jump in findings.jumps if jump not in gone)
+    # The jump's own sample stays flagged, so that it is not found again.
+    near = tuple(place for place in findings.near_jumps if place in gone or nearest(place) not in gone)
+    terms = tuple(term for term in findings.terms if kept or term != "jumps")
+    return Change(findings=replace(findings, terms=terms, jumps=kept, near_jumps=near), last=True)
 
 
 def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:

@@ -9,7 +9,7 @@ from ..._model.blocks import Block
 from ..._model.layout import Sheet
 from ..._model.pickup import GROUND_TERMS, azimuth_deg, ground_block, has_plate, plate_block
 from ..._timestream import take
-from ..evidence import CHUNKS, agreement, beyond_chance, chunk_numbers, some_panels, unshared_residual
+from ..evidence import CHUNKS, agreement, beyond_chance, chunk_numbers, moving_together, some_panels, unshared_residual
 from ..fit import Change, Fit
 
 _CHANCE = 1e-4
@@ -18,8 +18,8 @@ _POLARISATION_ORDER = 4
 _LEAST_RANGE_DEG = 1e-4
 
 
-def _chi2(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> Array:
-    """(detectors, terms). `block_of(sheet, owners)` is the term's block, for these owners of the sheet's rows."""
+def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> Array:
+    """(detectors, terms, chunks). `block_of(sheet, owners)` is the term's block, for these owners of the sheet's rows."""
     n = len(fit.layout.detectors)
 
     def add(i: int, total: Array) -> None:
@@ -32,7 +32,7 @@ def _chi2(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> 
             block.adjoint(strip.of(residual).ravel(), total)
 
     votes = fit.design.team.accumulate(add, some_panels(fit), CHUNKS * n * n_terms)
-    return agreement(np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2))
+    return np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2)
 
 
 def find_ground(fit: Fit) -> Change | None:
@@ -51,9 +51,10 @@ def find_ground(fit: Fit) -> Change | None:
     span = float(min(lows)), float(max(highs))
     if not span[1] - span[0] > _LEAST_RANGE_DEG:
         return None
-    chi2 = _chi2(fit, lambda sheet, owners: ground_block(layout, sheet, span, owners, 0), GROUND_TERMS)
+    votes = _votes(fit, lambda sheet, owners: ground_block(layout, sheet, span, owners, 0), GROUND_TERMS)
     # Neighbouring splines overlap, and detectors share noise.
-    if "ground" in fit.options.insisted or beyond_chance(chi2, _CHANCE, 3 * np.sqrt(len(chi2))):
+    together = np.clip(1.3 * moving_together(votes), 3, 3 * np.sqrt(len(votes)))
+    if "ground" in fit.options.insisted or beyond_chance(agreement(votes), _CHANCE, together):
         return Change(findings=findings.with_terms("ground", ground_deg=span))
     return None
 
@@ -62,7 +63,7 @@ def find_plate(fit: Fit) -> Change | None:
     layout = fit.layout
     if "plate" not in fit.options.terms or fit.noiseless or not any(map(has_plate, layout.streams)):
         return None
-    chi2 = _chi2(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS)
+    chi2 = agreement(_votes(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS))
     seen = [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE, np.sqrt(len(chi2)))]
     known = fit.state.findings.plate_orders
     if max(seen, default=0) <= known and (known or "plate" not in fit.options.insisted):

@@ -19,7 +19,7 @@ from ..._sky.pixelization import Labels
 from ..derivatives import DELAY, EAST, GAIN, NORTH, SMEAR, Derivatives, sure_sky, twin
 from ..evidence import CHUNKS, add_by_chunk, agreement, beyond_chance, some_panels, weighted_residual
 from ..fit import Change, Fit
-from ..response_steps import Step, common_step, own_steps
+from ..response_steps import Step, common_step, own_steps, own_sums
 
 _WORTH_A_LOOK, _CHANCE = 2e-3, 1e-6
 _CHANCE_WITH_MISFIT = 2e-3  # what is still unfitted on a source also swells the errors that it is judged by
@@ -111,7 +111,8 @@ def find_responses(fit: Fit) -> Change | None:
     crossing_s = fit.design.samples_per_pixel / max(group.rate_hz for group in fit.layout.groups)
     pixel_arcmin = 60 * np.degrees(getattr(fit.sky.pixelization, "pixel_rad", 1.0))
     units = {GAIN: 1.0, DELAY: crossing_s, EAST: pixel_arcmin, NORTH: pixel_arcmin, SMEAR: crossing_s**2}
-    own = own_steps(fit, sure, allowed.own)
+    sums = own_sums(fit, sure, allowed.own)
+    own = own_steps(sums, allowed.own, allowed.own)
     common = {term: common_step(fit, sure, term) for term in allowed.common}
 
     if SMEAR in common and abs(common[DELAY].value[0]) > _SMALL_DELAY * crossing_s:
@@ -119,17 +120,20 @@ def find_responses(fit: Fit) -> Change | None:
 
     # Where each detector crosses a source a few times, the others' offsets are its errors, until a step has been tried.
     lenient = bool(fit.design.n_loose) and not fit.withdrawn
-    on_trial = (lenient and EAST in own and _misfit_share(fit) > _GLARING_MISFIT) and (
-        _GLARING < np.median(np.abs([own[EAST].value, own[NORTH].value])) / pixel_arcmin < 1
-        and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
+    fit.offsets_pending = (
+        lenient
+        and EAST in own
+        and _misfit_share(fit) > _GLARING_MISFIT
+        and _GLARING < np.median(np.abs([own[EAST].value, own[NORTH].value])) / pixel_arcmin < 1
     )
-
-    fit.offsets_pending = on_trial
+    on_trial = fit.offsets_pending and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
 
     def demanded(term: int, *steps: Step) -> bool:
         value, doubt = (np.concatenate([getattr(step, key) for step in steps]) for key in ("value", "doubt"))
         if term in (EAST, NORTH) and on_trial:
             return True
+        if term == GAIN and on_trial and "gains" in findings.terms and not findings.gains_from_sky:
+            return False  # wrong offsets pass for gains, which shared noise has measured better
         chance = _CHANCE_WITH_MISFIT if lenient and term != GAIN else _CHANCE
         return beyond_chance((value / doubt) ** 2, chance) and np.sqrt(np.mean(value**2)) > _LEAST[term] * units[term]
 
@@ -143,7 +147,7 @@ def find_responses(fit: Fit) -> Change | None:
         terms.add("lag" if "lag" in fit.options.terms else "time-constants")
     if SMEAR in common and "lag" in terms and common[SMEAR].value[0] > 0 and demanded(SMEAR, common[SMEAR]):
         terms.add("time-constants")
-    own = {term: step for term, step in own.items() if _TERM[term] in terms}
+    own = own_steps(sums, allowed.own, [term for term in own if _TERM[term] in terms])
     needs = {DELAY: bool(terms & {"lag", "time-constants"}), SMEAR: "time-constants" in terms}
     common = {term: step for term, step in common.items() if needs[term]}
     sizes = [
