@@ -54,6 +54,8 @@ class ProgressBar:
                     total_s += (elapsed_s / done - total_s) * (0.1 if total_s else 1)
                     left = f", about {tqdm.format_interval(max(total_s * (1 - done), 1))} left"
                 bar.set_description_str(f"{tqdm.format_interval(elapsed_s)}{left}: {self._what}")
+            bar.n = max(done, self._reported)
+            bar.refresh()
 
 
 def announce(lines: list[str], warnings: list[str]) -> None:

@@ -27,6 +27,7 @@ _SUSPECT = 0.6  # likewise
 _FAR_GAIN = 1.5
 _UNSHARED = 0.08  # of the median loading
 _BY_CHANCE = 0.6
+_ENOUGH_SHARE = 0.7  # of the median detector's contrasts
 _DOMINANT = 0.8  # the median detector's correlation with the others
 
 
@@ -103,19 +104,21 @@ def _shared_loadings(fit: Fit, owners: list[Array], n: int) -> Array:
         n_epochs, n_detectors, length = panel.signal.shape
         if n_detectors < 3 or length < 200:
             return
-        value = contrasts(panel, panel.signal, length // 64).value.reshape(n_epochs, n_detectors, -1)
-        for rows, own in zip(value, owners[i].reshape(n_epochs, -1), strict=True):
-            size = np.linalg.norm(rows, axis=1)
+        value, valid, _ = (x.reshape(n_epochs, n_detectors, -1) for x in contrasts(panel, panel.signal, length // 64))
+        for rows, counts, own in zip(value, valid.sum(axis=2), owners[i].reshape(n_epochs, -1), strict=True):
+            size, share = np.linalg.norm(rows, axis=1), np.minimum(counts / max(np.median(counts), 1), 1)
             units = rows / np.maximum(size, 1e-300)[:, None]
             pattern = np.linalg.eigh(units.T @ units)[1][:, -1]
             correlation = units @ pattern
             correlation *= 1 if np.sum(np.sign(correlation)) + np.sign(correlation[0]) / 2 > 0 else -1
             if np.median(np.abs(correlation)) > _DOMINANT + 0.4 / n_detectors:
                 # What may be chance counts for nothing.
-                loading = size * correlation * (np.abs(correlation) > _BY_CHANCE)
+                loading = size * correlation * (np.abs(correlation) > _BY_CHANCE) / np.maximum(share, _ENOUGH_SHARE)
                 typical = np.median(np.abs(loading))
-                total[own] += loading / typical
-                total[n + own] += (loading != 0) | ((size > 0) & (size < typical))  # a loud one may hide it
+                # Loud noise may hide the signal, and so may many flags.
+                judged = ((loading != 0) | ((size > 0) & (size < typical))) & (share >= _ENOUGH_SHARE)
+                total[own] += judged * loading / typical
+                total[n + own] += judged
 
     loading, count = fit.design.team.accumulate(add, range(len(owners)), 2 * n).reshape(2, n)
     return np.divide(loading, count, out=np.full(n, np.nan), where=count > 0)
