@@ -38,7 +38,7 @@ def _scatter(left: Array, weights: Array, n_fitted: int = 1) -> Array:
 
 
 def own_sums(fit: Fit, sure: Derivatives, terms: list[int]) -> Array:
-    """For each term's twin, its products with the residual, itself and each pattern: (terms, 2 + terms, detectors, chunks)."""
+    """Each twin's products with the residual, itself and each pattern: (terms, 2 + terms, detectors, chunks)."""
     if not terms:
         return np.empty((0, 2, 0, CHUNKS))
     design, system, n = fit.design, fit.solver.system(fit.noise), len(fit.layout.detectors)
@@ -71,7 +71,7 @@ def own_sums(fit: Fit, sure: Derivatives, terms: list[int]) -> Array:
 
 
 def own_steps(sums: Array, summed: list[int], terms: list[int]) -> dict[int, Step]:
-    """For each detector against the mean of all, with those of the `summed` terms that are not in `terms` held fixed."""
+    """For each detector against the mean of all, holding fixed the `summed` terms that are not in `terms`."""
     if not terms:
         return {}
     sums, n = sums[free := [summed.index(term) for term in terms]], sums.shape[2]

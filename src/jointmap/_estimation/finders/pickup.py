@@ -19,7 +19,7 @@ _LEAST_RANGE_DEG = 1e-4
 
 
 def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> Array:
-    """(detectors, terms, chunks). `block_of(sheet, owners)` is the term's block, for these owners of the sheet's rows."""
+    """(detectors, terms, chunks). `block_of(sheet, owners)` is the term's block, for these owners of its rows."""
     n = len(fit.layout.detectors)
 
     def add(i: int, total: Array) -> None:
