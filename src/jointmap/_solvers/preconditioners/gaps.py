@@ -1,12 +1,15 @@
 """An approximate inverse of N^-1 within each run of gaps.
 
 That block is a Toeplitz matrix. Short runs invert it by Levinson's recursion. Long ones use the
-sine transform, which diagonalises it but for terms at the run's ends. Where the noise is nearly
+sine transform, which diagonalises it but for terms at the run's ends. Under noise steeper than 1/f^2
+those terms outweigh the rest, and the exact inverse is applied by FFT. Where the noise is nearly
 white over a run, its diagonal does as well. Cosine modes mirror a row at its ends, so a run there is
 solved together with its image.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
+from functools import cache, partial
 
 import ducc0
 import numpy as np
@@ -16,6 +19,8 @@ from ..._model.design import Panel
 from .weight_spectrum import KERNEL_LAGS, WeightSpectrum
 
 _NEARLY_WHITE = 0.75  # the most by which the rest of a row may move an eigenvalue, over the diagonal
+_STEEP = 2.0  # what the ends add to the weight of the slowest sine, over its own
+_LONGEST_EXACT = 4096  # the set-up grows as the square of a run's length
 
 
 class GapPreconditioner:
@@ -31,29 +36,54 @@ class GapPreconditioner:
         self.mirrors = np.concatenate(sides) * np.int8(not periodic)
         self.kernel = np.concatenate([spectrum.kernel for spectrum in spectra])
         lengths, alike = np.diff(self.runs) * (1 + np.abs(self.mirrors)), defaultdict(list)
+        describe = cache(lambda panel, row, n, mirrored: _describe(spectra[panel], row, n, mirrored))
         for run in np.flatnonzero(lengths > KERNEL_LAGS):
-            # A run at a row's end may be taken as a little longer, which can make its transform far quicker.
-            n = ducc0.fft.good_size(int(lengths[run]) + 1, True) - 1 if self.mirrors[run] else int(lengths[run])
-            variance = spectra[owner[run]].sine_variance(self.rows[run] - first_row[owner[run]], n)
+            panel, n, mirrored = owner[run], int(lengths[run]), bool(self.mirrors[run])
+            solve, numbers = describe(panel, self.rows[run] - first_row[panel], n, mirrored)
             places = np.arange(self.runs[run], self.runs[run + 1])[:: self.mirrors[run] or 1]
-            alike[lengths[run], bool(self.mirrors[run])].append((places, variance))
+            alike[n, mirrored, solve].append((places, numbers))
         # Long runs of one length, such as all detectors' padding, are transformed together.
         self.long = [
-            (mirrored, np.array([run[0] for run in runs]), np.array([run[1] for run in runs]))
-            for (_, mirrored), runs in alike.items()
+            (mirrored, np.array([run[0] for run in runs]), partial(solve, np.array([run[1] for run in runs])))
+            for (_, mirrored, solve), runs in alike.items()
         ]
         beside = 2 * np.cumsum(np.abs(self.kernel[:, 1:]), axis=1)
         self.longest_white = 1 + np.count_nonzero(beside < _NEARLY_WHITE * self.kernel[:, :1], axis=1)
 
     def apply(self, residual: Array, out: Array) -> None:
         _levinson(self.kernel, self.longest_white, self.runs, self.rows, self.mirrors, residual, out)
-        for mirrored, places, variance in self.long:
-            given = residual[places]
-            if mirrored:
-                between = np.zeros((len(given), variance.shape[1] - 2 * given.shape[1]))
-                given = np.hstack([given[:, ::-1], between, given])
-            modes = ducc0.fft.dst(given, 1, (1,), 1) * variance
-            out[places] = ducc0.fft.dst(modes, 1, (1,), 1)[:, -places.shape[1] :]
+        for mirrored, places, solve in self.long:
+            out[places] = solve(residual[places], mirrored)[:, -places.shape[1] :]
+
+
+def _describe(spectrum: WeightSpectrum, row: int, n: int, mirrored: bool) -> tuple[Callable[..., Array], Array]:
+    """The function that solves for a long run, and the numbers that it needs."""
+    from scipy.linalg import solve_toeplitz
+
+    # A run at a row's end may be taken as a little longer, which can make its transform far quicker.
+    variance = spectrum.sine_variance(row, ducc0.fft.good_size(n + 1, True) - 1 if mirrored else n)
+    if n > _LONGEST_EXACT or np.sum(variance[0] / variance[1:] / np.arange(2.0, len(variance) + 1) ** 4) < _STEEP:
+        return _by_sines, variance
+    column = solve_toeplitz(spectrum.long_kernel(row, n), np.eye(1, n)[0])
+    filters = np.array([column, np.append(0, column[:0:-1])]) / np.sqrt(column[0])
+    return _by_filters, np.fft.rfft(filters, 2 * ducc0.fft.good_size(n, True))
+
+
+def _by_sines(variance: Array, given: Array, mirrored: bool) -> Array:
+    if mirrored:
+        between = np.zeros((len(given), variance.shape[1] - 2 * given.shape[1]))
+        given = np.hstack([given[:, ::-1], between, given])
+    return ducc0.fft.dst(ducc0.fft.dst(given, 1, (1,), 1) * variance, 1, (1,), 1)
+
+
+def _by_filters(filters: Array, given: Array, mirrored: bool) -> Array:
+    """Gohberg & Semencul's T^-1 = A A^T - B B^T, where A and B are causal filters."""
+    if mirrored:
+        given = np.hstack([given[:, ::-1], given])
+    n, size = given.shape[1], 2 * (filters.shape[2] - 1)
+    halfway = np.fft.irfft(np.fft.rfft(given, size)[:, None] * filters.conj())[..., :n]
+    both = np.fft.rfft(halfway, size) * filters
+    return np.fft.irfft(both[:, 0] - both[:, 1])[:, :n]
 
 
 @compiled

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import ducc0
 import numpy as np
 
 from ..._base import Array
@@ -43,11 +44,21 @@ class WeightSpectrum:
     kernel: Array  # N^-1 in time: (rows, lags)
     length: int
 
+    def _between(self, row: int, edges: Array) -> Array:
+        """The integral of a row's weight from each of these frequencies to the next."""
+        below = np.cumsum(np.append(0, self.density[row] * np.diff(self.edges)))
+        return np.maximum(np.diff(np.interp(edges, self.edges, below)), 1e-13 * below[-1] * np.diff(edges))
+
     def sine_variance(self, row: int, n: int) -> Array:
         """The inverse weight of each of n sine modes."""
-        below, step = np.cumsum(np.append(0, self.density[row] * np.diff(self.edges))), 0.5 / (n + 1)
-        weight = np.diff(np.interp((np.arange(n + 1) + 0.5) * step, self.edges, below))
-        return step / np.maximum(weight, 1e-13 * below[-1] * step)
+        step = 0.5 / (n + 1)
+        return step / self._between(row, (np.arange(n + 1) + 0.5) * step)
+
+    def long_kernel(self, row: int, n: int) -> Array:
+        """A row's N^-1 at n lags, raised a little so that it stays positive after rounding."""
+        kernel = ducc0.fft.dct(self._between(row, np.linspace(0, 0.5, 4 * ducc0.fft.good_size(n, True) + 1)), 2)[:n]
+        kernel[0] *= 1 + 1e-9
+        return kernel
 
     @cached_property
     def outline(self) -> Array:
