@@ -74,6 +74,20 @@ def test_each_row_has_its_own_kernel_whether_or_not_the_last_row_shared_it():
     np.testing.assert_allclose(matrix @ found, given, atol=1e-6)
 
 
+@pytest.mark.parametrize("slope", [3, 5])
+@pytest.mark.parametrize("first", [0, 900])
+def test_a_long_run_is_inverted_under_steep_noise_too(slope, first):
+    n = 3000
+    flag = (np.arange(n) >= first) & (np.arange(n) < first + 300)
+    problem = build([Timestream(np.sin(np.arange(n)), pixel=np.arange(n) % 12, flag=flag)], Healpix(1))
+    design = replace(problem.design, coarse=None)
+    system = System(design, known_noise(knee_table(0.05, slope), problem.layout))
+    runs = design.n_shared + design.panels[0].runs.bounds
+    span = slice(*runs[np.diff(runs).argmax() :][:2])
+    values = eigvalsh(*(dense(f, design.size, span) for f in (system.apply, system.precondition)), type=2)
+    assert 0.8 < values.min() <= values.max() < 1.25
+
+
 @pytest.mark.parametrize("length", [40, 400])
 def test_a_run_at_either_end_of_a_row_is_inverted_with_its_image(length):
     n = 3000

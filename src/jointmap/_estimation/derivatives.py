@@ -84,6 +84,7 @@ def sure_sky(fit: Fit) -> Array:
             for x in (fit.solver.solution, fit.solver.probe_solutions[0])
         ]
     )
+    near_source = np.zeros(design.n_pixels)
     for steps in (0,) if isinstance(sky.pixelization, Labels) else (*_BLUR_STEPS, 0):
         coarser = sky.blurred(maps, steps) if steps else 0 * maps
         band, noise = (maps - coarser).T
@@ -91,6 +92,15 @@ def sure_sky(fit: Fit) -> Array:
         floor = np.median(noise**2) / 0.455
         if steps:  # the edges of a map are noisier
             floor = np.maximum(floor, np.minimum(sky.blurred(noise**2, steps), floor * np.median(sky.hits) / sky.hits))
-        sure[:: design.n_stokes] += band * np.maximum(1 - _SURE_POWER * floor / np.maximum(power, 1e-300), 0)
-        maps = coarser
+        kept = np.maximum(1 - _SURE_POWER * floor / np.maximum(power, 1e-300), 0)
+        sure[:: design.n_stokes] += band * kept
+        if not steps and near_source.any():  # without its share of the smoothest scale, a source would sit in a moat
+            sure[:: design.n_stokes] += (1 - kept) * near_source * _less_tilt(band, sky.axes[:, 0], 1 - near_source)
+        maps, near_source = coarser, kept
     return sure
+
+
+def _less_tilt(values: Array, directions: Array, weight: Array) -> Array:
+    """Less their weighted fit by a plane, which is the form that most of the smoothest noise takes."""
+    columns = np.column_stack([np.ones(len(values)), directions - directions.mean(axis=0)])
+    return values - columns @ np.linalg.lstsq(columns * weight[:, None], values * weight)[0]

@@ -20,7 +20,7 @@ from .weight_spectrum import KERNEL_LAGS, WeightSpectrum
 
 _NEARLY_WHITE = 0.75  # the most by which the rest of a row may move an eigenvalue, over the diagonal
 _STEEP = 2.0  # what the ends add to the weight of the slowest sine, over its own
-_LONGEST_EXACT = 4096  # the set-up grows as the square of a run's length
+_MOST_SET_UP = 256  # an exact inverse costs a run's length squared; this much is allowed for each sample of its row
 
 
 class GapPreconditioner:
@@ -36,10 +36,18 @@ class GapPreconditioner:
         self.mirrors = np.concatenate(sides) * np.int8(not periodic)
         self.kernel = np.concatenate([spectrum.kernel for spectrum in spectra])
         lengths, alike = np.diff(self.runs) * (1 + np.abs(self.mirrors)), defaultdict(list)
-        describe = cache(lambda panel, row, n, mirrored: _describe(spectra[panel], row, n, mirrored))
-        for run in np.flatnonzero(lengths > KERNEL_LAGS):
-            panel, n, mirrored = owner[run], int(lengths[run]), bool(self.mirrors[run])
-            solve, numbers = describe(panel, self.rows[run] - first_row[panel], n, mirrored)
+        long = np.flatnonzero(lengths > KERNEL_LAGS)
+        distinct = np.unique([self.rows[long], lengths[long]], axis=1)
+        set_up = np.bincount(distinct[0], distinct[1] ** 2.0)
+
+        @cache
+        def describe(panel: int, row: int, n: int, mirrored: bool) -> tuple[Callable[..., Array], Array]:
+            affordable = set_up[row] <= _MOST_SET_UP * spectra[panel].length
+            return _describe(spectra[panel], row - first_row[panel], n, mirrored, affordable)
+
+        for run in long:
+            n, mirrored = int(lengths[run]), bool(self.mirrors[run])
+            solve, numbers = describe(owner[run], self.rows[run], n, mirrored)
             places = np.arange(self.runs[run], self.runs[run + 1])[:: self.mirrors[run] or 1]
             alike[n, mirrored, solve].append((places, numbers))
         # Long runs of one length, such as all detectors' padding, are transformed together.
@@ -56,13 +64,15 @@ class GapPreconditioner:
             out[places] = solve(residual[places], mirrored)[:, -places.shape[1] :]
 
 
-def _describe(spectrum: WeightSpectrum, row: int, n: int, mirrored: bool) -> tuple[Callable[..., Array], Array]:
+def _describe(
+    spectrum: WeightSpectrum, row: int, n: int, mirrored: bool, affordable: bool
+) -> tuple[Callable[..., Array], Array]:
     """The function that solves for a long run, and the numbers that it needs."""
     from scipy.linalg import solve_toeplitz
 
     # A run at a row's end may be taken as a little longer, which can make its transform far quicker.
     variance = spectrum.sine_variance(row, ducc0.fft.good_size(n + 1, True) - 1 if mirrored else n)
-    if n > _LONGEST_EXACT or np.sum(variance[0] / variance[1:] / np.arange(2.0, len(variance) + 1) ** 4) < _STEEP:
+    if not affordable or np.sum(variance[0] / variance[1:] / np.arange(2.0, len(variance) + 1) ** 4) < _STEEP:
         return _by_sines, variance
     column = solve_toeplitz(spectrum.long_kernel(row, n), np.eye(1, n)[0])
     filters = np.array([column, np.append(0, column[:0:-1])]) / np.sqrt(column[0])
