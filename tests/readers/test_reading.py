@@ -217,6 +217,7 @@ def test_angles_in_the_other_unit_are_warned_of(text, phrase, tmp_path):
         (CSV.replace("lon", "lon [furlong]"), "unit 'furlong'"),
         (CSV.replace("lat", "lon"), "two columns named"),
         (CSV + "20,1,1,oops\n", "line 82: 'oops' is not a number"),
+        (CSV.replace("lon", "az").replace("lat", "el") + "20,oops,1,1\n", "'az', line 82: 'oops' is not a number"),
         (HEADER + "\n" + '1,2,3,"1,234"\n' * 9, "decimal comma or a thousands separator"),
         (BODY, "It has '1', '2', '3', '4'"),
     ],

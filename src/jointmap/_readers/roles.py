@@ -148,6 +148,7 @@ class _Reader:
                 )
             if 40 < self._reach(name, psi) <= 360:
                 self.warnings.append(f"{name!r} was taken as radians, but looks like degrees.")
+        only_horizontal = not {"lon", "theta", "pixel"} & self.used.keys()
         for role, unit in (("az", "deg"), ("el", "deg"), ("hwp", "rad")):
             try:
                 if name := self.name(role):
@@ -160,9 +161,10 @@ class _Reader:
                         raise InputError(f"{self.where(name)} does not have one value a sample")
             except InputError:
                 self.used.pop(role, None)
-                if role in self.choices:  # a column that merely has such a name must not stop a map
+                # A column that merely has such a name must not stop a map that can do without it.
+                if role in self.choices or (only_horizontal and role != "hwp"):
                     raise
-        if {"az_deg", "el_deg"} <= found.keys() and not {"lon", "theta", "pixel"} & self.used.keys():
+        if {"az_deg", "el_deg"} <= found.keys() and only_horizontal:
             az, el = (self._reach(self.used[role], found[f"{role}_deg"]) for role in ("az", "el"))
             if az <= 6.2832 and el <= 1.5708:
                 self.warnings.append(
