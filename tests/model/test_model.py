@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -139,3 +140,16 @@ def test_simulated_noise_has_its_spectrum_by_welch(slope):
     ratio = psd[8:-1] / (2 * (1 + (0.05 / frequency[8:-1]) ** slope))
     assert ratio[:40].mean() == pytest.approx(1, abs=0.04)
     assert ratio.mean() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("shared_variance", [1.0, 1e4, 1e9])
+def test_single_precision_keeps_the_weight_of_a_mode_that_many_detectors_share(shared_variance):
+    n, length = 500, 64
+    blank = GroupNoise.stationary(np.array([0, 0.1, 0.5]), 1, n + 1)
+    level = np.ones_like(blank.level)
+    level[0, n, 0] = shared_variance
+    noise = replace(blank, level=level, loadings=np.full((2, n, 1), n**-0.5))
+    weights = Weights.of(noise, Panel(0, np.zeros(1, int), np.zeros((1, n, length)), np.zeros(0, np.int32)), False)
+    weighed = weights.weigh(np.ones((1, n, length), np.float32))
+    np.testing.assert_allclose(weighed[0, :, 1], 1 / (1 + shared_variance), rtol=1e-3)
+    np.testing.assert_allclose(weighed[0, :, -1], 1 / 2, rtol=1e-3)

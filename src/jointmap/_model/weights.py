@@ -1,6 +1,7 @@
 """N^-1, and noise drawn from N, on the modes of one panel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .design import Design, Panel
 from .noise import GroupNoise, Noise
 
 _RUN = 512  # modes that are weighed together, while they are in cache
+_STIFF = 1e4  # shared over own variance, past which single precision would lose the weight of a shared mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +51,22 @@ class Weights:
         own = self.level[:, : self.loadings.shape[1]]
         return np.maximum(1 / own - np.sum(self.downdate**2, axis=3).swapaxes(1, 2), 1e-12 / own)
 
+    @cached_property
+    def _stiff_bins(self) -> int:
+        """How many modes there are up to the last stiff one."""
+        own, shared = np.split(self.level, [self.loadings.shape[1]], axis=1)
+        stiff = (np.einsum("cdm,edc->emc", self.loadings**2, 1 / own) * shared).max(axis=(0, 1)) > _STIFF
+        return int(self.bounds[1:][stiff].max(initial=0))
+
     def weigh(self, modes: Array) -> Array:
         """N^-1 modes, in place. With one epoch, the first axis may instead be a batch."""
         if self.coupled:
-            _weigh_coupled(modes, self.bounds, self.level, self.downdate)
+            n = self._stiff_bins if modes.dtype == np.float32 else 0
+            _weigh_coupled(modes, np.maximum(self.bounds, n), self.level, self.downdate)
+            if n:
+                slow = modes[..., :n].astype(float)
+                _weigh_coupled(slow, np.minimum(self.bounds, n), self.level, self.downdate)
+                modes[..., :n] = slow
         else:
             _weigh(modes, self.bounds, self.level)
         if self.shape is not None:

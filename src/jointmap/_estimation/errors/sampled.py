@@ -40,6 +40,7 @@ class _Draws:
         self.system, self._sky, self._means, self._starts = system, sky, means, starts
         self._statistics: list[tuple[Array, Array]] = []  # t and z, with t^T z = 1
         self.raw: list[Array] = []
+        self.conditioned_on_noise = False
         self._seen: list[list[Array]] = []  # the views of each rest
         self.explained = self._views(np.zeros(system.design.n_shared))
 
@@ -113,13 +114,11 @@ def sampled_variances(
                 _condition_on_further_draws(draws)
             for k in range(n_templates * (n_templates <= _MOST_EXACT_TEMPLATES)):
                 draws.condition_on(1.0 * (np.arange(design.n_shared) == design.n_sky + k))
-        variances, doubt = [known.copy() for known in draws.explained], 0.0
-        for view, variance in enumerate(variances):
-            for part, own in zip(parts, shapes, strict=True):
-                field = pooling.field(draws.rests(view, part), own)
-                variance[part] += field.variance
-                sampled = np.sqrt(np.mean((field.variance / (variance[part] + 1e-300)) ** 2))
-                doubt = max(doubt, field.doubt * sampled / _DOUBTS[view])
+        variances, doubt = _pooled(draws, pooling, parts, shapes)
+        # Draws alone would have to be doubt^2 times as many.
+        if n_draws * doubt**2 > _DRAWS[-1] and not draws.conditioned_on_noise:
+            _condition_on_further_draws(draws)
+            variances, doubt = _pooled(draws, pooling, parts, shapes)
         if doubt < 1:
             break
     templates = slice(design.n_sky, design.n_sky + n_templates)
@@ -127,6 +126,18 @@ def sampled_variances(
     if n_templates > _MOST_EXACT_TEMPLATES:
         variances[0][templates] = _variance_of_many(draws, templates)
     return variances, n_draws
+
+
+def _pooled(draws: _Draws, pooling: Pooling, parts: list[slice], shapes: Sequence[Array]) -> tuple[list[Array], float]:
+    """The variance in each view, and the largest doubt of any over what is allowed."""
+    variances, doubt = [known.copy() for known in draws.explained], 0.0
+    for view, variance in enumerate(variances):
+        for part, own in zip(parts, shapes, strict=True):
+            field = pooling.field(draws.rests(view, part), own)
+            variance[part] += field.variance
+            sampled = np.sqrt(np.mean((field.variance / (variance[part] + 1e-300)) ** 2))
+            doubt = max(doubt, field.doubt * sampled / _DOUBTS[view])
+    return variances, doubt
 
 
 def _condition_on_smooth_modes(draws: _Draws, pooling: Pooling, part: slice, shapes: Array) -> None:
@@ -156,8 +167,8 @@ def _condition_on_smooth_modes(draws: _Draws, pooling: Pooling, part: slice, sha
 
 
 def _condition_on_further_draws(draws: _Draws) -> None:
-    """Labels have no polynomials. But where a few modes dominate, a map of noise is mostly made of them."""
-    design = draws.system.design
+    """Where a few modes dominate, a map of noise is mostly made of them. They need not be polynomials."""
+    design, draws.conditioned_on_noise = draws.system.design, True
     products = (rests := draws.rests(0, slice(design.n_sky))) @ rests.T
     if np.mean(products[np.triu_indices(len(rests), 1)] ** 2) * _FEW_MODES < np.mean(np.diag(products)) ** 2:
         return
