@@ -149,3 +149,10 @@ def test_pixels_are_chosen_from_the_scan_and_named(scan, flag):
     assert result.warnings == []
     assert flag in result.notes[0]
     assert np.median(result.hits[result.hits > 0]) > 20
+
+
+def test_a_strong_atmosphere_leaks_no_gradient_into_the_null_map():
+    streams, _ = jointmap.simulate("camera", camera_side=8, n_samples=6000, signal_to_noise=0)
+    result = jointmap.make_map(streams, pixel_size_arcmin=2)
+    assert np.nanstd(result.null / result.sigma) < 3
+    assert result.warnings == []

@@ -25,6 +25,7 @@ Check = tuple[dict[str, Any], str | None]
 
 _WAVELENGTHS_PIXELS = (8, 16, 32)
 _ALARM_SIGMA = 5.0
+_TURN = 1 / 16  # of a row
 _LEAST_MODE = 0.005  # of the power that a free mode holds on average; it holds less one time in twenty
 _LEAST_OVERLAP = 0.05  # of the map's modes must be seen by both halves, for their difference to mean anything
 
@@ -83,13 +84,18 @@ def pixelisation_loss(layout: Layout, system: System, sky: Sky) -> Check:
 
 
 def _half_signs(layout: Layout, i: int) -> Array:
-    """+1 in the first half of each group's time and -1 in the second, for panel i."""
+    """+1 in the first half of each group's time and -1 in the second, for panel i.
+
+    Within a row the sign turns gradually. A step would leak fast noise into the slow modes, which have little weight.
+    """
     sheet = layout.sheets[i]
     lengths = layout.groups[sheet.group].lengths
     ends = np.cumsum(lengths)
     middle = ends[-1] / 2 if len(ends) < 4 else ends[np.abs(ends - ends[-1] / 2).argmin()]
-    place = (ends - lengths)[sheet.epochs, None, None] + np.arange(sheet.length)
-    return np.where(place < middle, 1.0, -1.0)
+    own, stop = lengths[sheet.epochs, None, None], ends[sheet.epochs, None, None]
+    place = stop - own + np.arange(sheet.length) - (sheet.length - own) // 2
+    turning = np.sin(np.pi * np.clip((middle - place - 0.5) / (_TURN * own), -0.5, 0.5))
+    return np.where(stop <= middle, 1.0, np.where(stop - own >= middle, -1.0, turning))
 
 
 def _null_map(layout: Layout, system: System, solution: Array, source: Source) -> tuple[Array, float]:
