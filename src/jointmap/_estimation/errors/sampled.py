@@ -128,7 +128,7 @@ def sampled_variances(
     return variances, n_draws
 
 
-def _pooled(draws: _Draws, pooling: Pooling, parts: list[slice], shapes: Sequence[Array]) -> tuple[list[Array], float]:
+def _pooled(draws: _Draws, pooling: Pooling, parts: list[slice], shapes: Array) -> tuple[list[Array], float]:
     """The variance in each view, and the largest doubt of any over what is allowed."""
     variances, doubt = [known.copy() for known in draws.explained], 0.0
     for view, variance in enumerate(variances):
