@@ -17,8 +17,9 @@ from support import (
     with_signal,
 )
 
-from jointmap import make_map
+from jointmap import make_map, simulate
 from jointmap._estimation.factor_analysis import Covariance, factorise
+from jointmap._estimation.finders import bad_detectors
 from jointmap._model.rails import on_rails
 
 
@@ -107,3 +108,16 @@ def test_a_singular_covariance_is_factorised_all_the_same(rank):
     own, shared = factorise(Covariance.of_matrix(columns @ columns.T), 500, 3)
     assert np.isfinite(shared).all()
     assert (own > 0).all()
+
+
+@pytest.mark.parametrize(("others_sigma", "dropped"), [(0.3, []), (0.05, ["d0"])])
+def test_a_detector_that_sees_the_atmosphere_is_blind_only_beside_ones_that_are_measured_as_well(
+    monkeypatch, others_sigma, dropped
+):
+    def first_seems_blind(fit, owners, n):
+        first = np.arange(n) == 0
+        return np.ones(n), np.where(first, 0.1, 1), np.where(first, 0.06, others_sigma), np.where(first, 1.7, 6)
+
+    monkeypatch.setattr(bad_detectors, "_responses", first_seems_blind)
+    streams, _ = simulate("camera", camera_side=3, n_samples=4000, signal_to_noise=0)
+    assert list(make_map(streams, pixel_size_arcmin=2, **QUICK).summary["dropped_detectors"]) == dropped

@@ -26,6 +26,7 @@ _FEW_LEVELS = 8
 _SUSPECT = 0.6  # likewise
 _FAR_GAIN = 1.5
 _UNSHARED = 0.08  # of the median loading
+_FULL_SHARE = 0.2  # a loading this near the median one is all of it
 _BY_CHANCE = 0.6
 _ENOUGH_SHARE = 0.7  # of the median detector's contrasts
 _DOMINANT = 0.8  # the median detector's correlation with the others
@@ -47,6 +48,8 @@ def find_bad_detectors(fit: Fit) -> Change | None:
     quiet = (rms < _QUIET * typical) & ~sees & (sees.any() | silent)
     # The atmosphere can hide the sky. It is then the best witness: a detector that lacks it must show the sky instead.
     loading = _shared_loadings(fit, owners, len(names))
+    if not np.any(sees & (sigma < _DECISIVE)):  # among thousands of rough responses, a few look surely zero by chance
+        blind &= ~(np.abs(loading - 1) < _FULL_SHARE)
     blind |= (np.abs(loading) < _UNSHARED) & ~sees
     reversed_ = np.where(sees & (sigma < _DECISIVE) | ~(np.abs(loading) >= _UNSHARED), (signs < 0) & sees, loading < 0)
     dropped = {
