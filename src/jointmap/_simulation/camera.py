@@ -89,7 +89,7 @@ def _horizontal_deg(time_s: Array) -> tuple[Array, Array]:
     return 2**0.5 * (east * np.cos(turn) - north * np.sin(turn)), east * np.sin(turn) + north * np.cos(turn)
 
 
-def _slowed(values: Array, time_constant: float) -> Array:
+def slowed(values: Array, time_constant: float) -> Array:
     """Through the response exp(-t / time_constant), in samples."""
     if not time_constant:
         return values
@@ -97,8 +97,8 @@ def _slowed(values: Array, time_constant: float) -> Array:
     modes = np.fft.rfft(
         padded := np.pad(values, margin, "edge") - np.linspace(values[0], values[-1], len(values) + 2 * margin)
     )
-    slowed = np.fft.irfft(modes / (1 + 2j * np.pi * np.fft.rfftfreq(len(padded)) * time_constant), len(padded))
-    return values + (slowed - padded)[margin:-margin]
+    late = np.fft.irfft(modes / (1 + 2j * np.pi * np.fft.rfftfreq(len(padded)) * time_constant), len(padded))
+    return values + (late - padded)[margin:-margin]
 
 
 def observe(
@@ -133,7 +133,7 @@ def observe(
         power = seen[-1] + np.array([1, *(_TILT_PER_ARCMIN * place)]) @ atmosphere + white_rms * pickup
         size, turns, phase = faults.drift[d]
         drift = size * np.sin(2 * np.pi * turns * elapsed + phase)
-        signal = faults.gain[d] * (1 + drift - drift.mean()) * _slowed(power, faults.time_constant_s[d] * rate_hz)
+        signal = faults.gain[d] * (1 + drift - drift.mean()) * slowed(power, faults.time_constant_s[d] * rate_hz)
         signal += noise + white_rms * sum(height * (elapsed > at) for at, height in faults.jumps[d])
         lon, lat = on_sky(*(_boresight_arcmin(time_s) + place[:, None]))
         name = f"d{d:0{len(str(len(places) - 1))}d}"

@@ -9,8 +9,8 @@ from pydantic import PositiveInt, field_validator, model_validator
 
 from .._errors import InputError
 from .._options import build_parser, flags_of
-from .._paper.settings import Section
 from .._readers.folders import expand
+from .._section import Section
 from .._settings import names_a_file
 
 _SET_BY_THE_WORKFLOW = ("out", "help", "quiet", "threads")
