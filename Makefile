@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: all test lint report bench bench-large pins clean
+.PHONY: all test validate lint report bench bench-large pins clean
 
 all: $(INSTALLED)
 	$(BIN)/snakemake
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n auto
+
+validate: $(INSTALLED)
+	$(BIN)/snakemake validation
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

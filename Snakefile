@@ -1,4 +1,4 @@
-# Ferreira & Jaffe: simulation -> joint -> marginal -> dipole -> figures; and users' datasets.
+# Ferreira & Jaffe: simulation -> joint -> marginal -> dipole -> figures; users' datasets; and the proving ground.
 
 from pathlib import Path
 
@@ -16,6 +16,7 @@ include: "rules/paper.smk"
 include: "rules/audit.smk"
 include: "rules/figures.smk"
 include: "rules/datasets.smk"
+include: "rules/validation.smk"
 
 
 rule all:

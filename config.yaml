@@ -134,6 +134,80 @@ camera:
   source_peak: 300
   faults: all
 
+# The proving ground of docs/validation.md. `make validate` runs it, and `make` does not.
+validation:
+  # The draws have the seeds from this one up, and so have TOAST's. Raise it past them for observations never yet run.
+  first_seed: 0
+  draws: 200
+  # Observations that TOAST simulates, in an environment of its own. Every third is a satellite's.
+  toast: 12
+  # The folder of real observations. Those that are not in it are skipped, by name. Null leaves them all out.
+  data: ../shared/data
+  # A default run is too slow past this, for each 200,000 samples or fewer.
+  cpu_limit_s: 60
+  # [low, high] is uniform in the logarithm. White noise is 1 a sample, and a beam is its full width at half maximum.
+  ranges:
+    # Relative shares.
+    scans: {lissajous: 4, daisy: 3, raster: 2, crossed_rasters: 3, constant_elevation: 3, drift: 1.5, satellite: 2.5}
+    # Of all detectors and observations together. Each detector gets at least 600 in each observation.
+    samples: [10000, 200000]
+    detectors: [1, 300]
+    # Of those that have more than one.
+    observations: {chance: 0.5, size: [2, 10]}
+    rate_hz: [20, 100]
+    beam_arcmin: [0.2, 20]
+    samples_per_beam: [6, 20]
+    # Of the boresight's pattern, and between feeds. Both shrink where the samples could not cover the field.
+    width_beams: [6, 25]
+    spacing_beams: [0.6, 2]
+    # The field turns by this much in each observation.
+    rotation_deg: [3, 30]
+    # The others get automatic pixels.
+    pixel_beams: {chance: 0.75, size: [0.2, 1]}
+    # The others are mapped in I alone.
+    polarised_share: {chance: 0.2, size: [0.03, 0.3]}
+    # One of these, with the chances as relative shares.
+    skies:
+      blank: {chance: 1, size: [1, 1]}
+      faint_source: {chance: 1.5, size: [3, 30]}  # its signal-to-noise ratio under white noise alone
+      planet: {chance: 2, size: [30, 3000]}  # its peak
+      crowded: {chance: 1.5, size: [1, 100]}  # the highest peak
+      gaussian: {chance: 1.5, size: [0.1, 10]}  # rms
+      filaments: {chance: 1.5, size: [1, 30]}  # rms
+      gradient: {chance: 1, size: [0.3, 30]}  # across the pattern
+    # Each of these and of the faults is drawn on its own, where the observation can have it.
+    noise:
+      knee_hz: {chance: 0.85, size: [0.01, 1]}  # of each detector's own noise, with a slope of 0.8 to 2
+      uneven: {chance: 0.5, size: [1.2, 5]}  # the noisiest detector over the quietest
+      atmosphere: {chance: 0.65, size: [0.3, 10]}  # its amplitude at 1 Hz, with an f^-8/3 spectrum
+      tilts: {chance: 0.6, size: [0.002, 0.03]}  # its change across a beam, as a share of it
+      turbulence: {chance: 0.2, size: [0.5, 15]}  # a frozen screen's rms difference across three beams
+      readout_groups: {chance: 0.15, size: [0.3, 3]}  # the white level that a group shares
+      lines: {chance: 0.2, size: [0.1, 10]}  # amplitude
+      heavy_tails: {chance: 0.1, size: [3, 10]}  # the degrees of freedom of Student's t
+      cosmic_rays: {chance: 0.15, size: [0.2, 4]}  # in 1,000 samples, of heights from 3 to 300
+      weather: {chance: 0.25, size: [1.5, 5]}  # the worst over the best
+    faults:
+      gains: {chance: 0.5, size: [0.003, 0.3]}  # rms
+      drift: {chance: 0.15, size: [0.002, 0.05]}  # amplitude, as a share of the gain
+      lag: {chance: 0.2, size: [0.005, 0.3]}  # in crossings of the beam
+      time_constants: {chance: 0.2, size: [0.01, 0.4]}  # likewise; each detector's is within 40% of it
+      offsets: {chance: 0.2, size: [0.005, 0.3]}  # rms, in beams
+      jumps: {chance: 0.15, size: [1, 200]}  # height
+      ground: {chance: 0.15, size: [0.05, 20]}  # rms
+      ground_changes: {chance: 0.4, size: [0.1, 1]}  # by observation and direction, as a share of it
+      plate: {chance: 0.7, size: [0.05, 100]}  # amplitude of the wave plate's lines
+      plate_drift: {chance: 0.4, size: [0.002, 0.05]}  # as a share of it
+      dead: {chance: 0.15, size: [0.02, 0.2]}  # share of the detectors, chosen again for each observation
+      nightly_gains: {chance: 0.3, size: [0.005, 0.15]}  # rms
+      transmission: {chance: 0.2, size: [0.03, 0.55]}  # the share of the sky that the worst observation loses
+      pointing: {chance: 0.2, size: [0.02, 0.3]}  # rms by observation, in beams
+      high_pass: {chance: 0.06, size: [0.005, 0.2]}  # one pole, in Hz
+      low_pass: {chance: 0.06, size: [0.3, 0.8]}  # Butterworth's with no delay, over the Nyquist frequency
+      crosstalk: {chance: 0.06, size: [0.002, 0.05]}  # from one other feed
+      compression: {chance: 0.06, size: [0.002, 0.1]}  # the share that the largest signal loses
+      quantisation: {chance: 0.06, size: [0.3, 3]}  # step
+
 # Your own data. Each section runs the command of that name, and its keys are that command's flags.
 # Results go to results/datasets/NAME/. With both `calibrate` and `map`, the map uses the gains.
 #

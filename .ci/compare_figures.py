@@ -27,8 +27,13 @@ def differences(expected: pd.DataFrame, found: pd.DataFrame) -> list[str]:
     return problems
 
 
+def is_compared(path: Path) -> bool:
+    """The proving ground is no part of `make`."""
+    return path.suffix in (".csv", ".png") and path.stem != "validation"
+
+
 def main(expected: Path, found: Path) -> int:
-    names = [{p.name for p in folder.iterdir() if p.suffix in (".csv", ".png")} for folder in (expected, found)]
+    names = [{p.name for p in folder.iterdir() if is_compared(p)} for folder in (expected, found)]
     problems = [f"{name} is in only one folder" for name in names[0] ^ names[1]]
     tables = sorted(name for name in names[0] & names[1] if name.endswith(".csv"))
     for name in tables:

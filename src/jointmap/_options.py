@@ -119,6 +119,8 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--camera-side", type=int, metavar="N", help="a camera has N x N detectors (default 4)")
     add("--faults", metavar="all|TERM,...", help=f"what is wrong with the camera: {', '.join(TERMS)}")
     add("--seed", type=int, help="default 0")
+    add("--draw", type=int, metavar="SEED", help="in place of all the above, that observation of the proving ground")
+    add("--config", type=Path, metavar="FILE", help="for --draw: settings that replace the ranges of config.yaml")
     add("--force", action="store_true", help="replace the file if it exists")
 
 

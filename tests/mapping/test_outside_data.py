@@ -10,8 +10,7 @@ from support import QUICK, all_sky, blob, centred, on_patch, pull, red_noise, rm
 
 from jointmap import Timestream, calibrate, estimate_spectrum, make_map, read_timestreams
 from jointmap._readers.tables import read_d_ell
-
-IC443_DEG = (94.250, 22.567)
+from jointmap._validation.real import ic443_scores
 
 
 @pytest.fixture(scope="module")
@@ -23,25 +22,12 @@ def ic443(outside_data, tmp_path_factory):
     return lambda *names: [stream for stream in streams if stream.detector in names]
 
 
-def score(result):
-    """The source's mean, the rms off it, and the noise between neighbouring pixels there."""
-    rows, columns = np.indices(result.map.shape)
-    lon, lat = result.wcs.wcs_pix2world(columns, rows, 0)
-    east, north = (lon - IC443_DEG[0]) * np.cos(np.radians(lat)), lat - IC443_DEG[1]
-    off = (np.hypot(east, north) > 0.6) & (np.maximum(abs(east), abs(north)) < 0.7) & (result.hits > 0)
-    plane = np.stack([np.ones_like(east), east, north], axis=-1)
-    flat = result.map - plane @ np.linalg.lstsq(plane[off], result.map[off])[0]
-    around = np.where(off, flat, np.nan)
-    steps = np.append(np.diff(around, axis=0), np.diff(around, axis=1))
-    return flat[np.hypot(east, north) < 0.3].mean(), rms(around), rms(steps) / np.sqrt(2)
-
-
 @pytest.mark.parametrize(
     ("channels", "source", "off_rms"), [(["Ch0"], 6.1, 0.29), (["Ch1"], 6.55, 0.39), (["Ch0", "Ch1"], 6.33, 0.29)]
 )
 def test_ic443(ic443, channels, source, off_rms):
     result = make_map(ic443(*channels), pixel_size_arcmin=1.5, **QUICK)
-    found = score(result)
+    found = ic443_scores(result)
     assert result.converged
     assert found[0] == pytest.approx(source, abs=0.3)
     assert found[1] <= off_rms
@@ -55,7 +41,7 @@ def test_ic443(ic443, channels, source, off_rms):
 
 def test_ic443_with_nearest_pointing_is_kept_with_a_warning(ic443):
     result = make_map(ic443("Ch0"), pixel_size_arcmin=1.5, interpolation="nearest", **QUICK)
-    assert score(result)[0] == pytest.approx(6.1, abs=0.3)
+    assert ic443_scores(result)[0] == pytest.approx(6.1, abs=0.3)
     assert any("Use --interpolation bilinear" in warning for warning in result.warnings)
 
 

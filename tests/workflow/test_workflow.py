@@ -77,7 +77,7 @@ pytestmark = pytest.mark.xdist_group("workflow")
 
 def test_the_small_workflow_makes_what_is_committed(checkout):
     made = {path.name for path in (checkout / "figures").iterdir()}
-    committed = {path.name for path in (ROOT / "figures").glob("*.[cp][sn][vg]")}
+    committed = {path.name for path in (ROOT / "figures").glob("*.[cp][sn][vg]") if path.stem != "validation"}
     assert made == committed | {name.replace(".png", ".pdf") for name in committed}
     for path in (checkout / "figures").glob("*.csv"):
         assert list(pd.read_csv(path)) == list(pd.read_csv(ROOT / "figures" / path.name))
@@ -179,6 +179,14 @@ def test_the_conda_environment_has_the_pinned_dependencies():
         ("datasets: {a: {files: x, map: {nsides: 4}}}", "Did you mean 'nside'"),
         ("datasets: {a: {files: x, map: {nside: big}}}", "invalid int value"),
         ("datasets: {../a: {files: x, map: {}}}", "names a folder"),
+        ("validation: {ranges: {detector: [1, 2]}}", "Did you mean 'detectors'"),
+        ("validation: {ranges: {faults: {lag: {chanse: 1}}}}", "Did you mean 'chance'"),
+        (
+            "validation: {ranges: {faults: {lags: {chance: 1, size: [1, 2]}}}}",
+            "lags.* should be 'gains', 'drift', 'lag'",
+        ),
+        ("validation: {ranges: {samples: [9000, 1000]}}", "cannot fall"),
+        ("validation: {ranges: {faults: {dead: {size: [1, 2]}}}}", "must stay below 1"),
         ("bands: {}\nbands: {}", "appears twice"),
         ("bands: [", "not valid YAML"),
     ],

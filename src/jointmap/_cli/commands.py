@@ -155,9 +155,14 @@ def _simulate(options: dict[str, Any]) -> int:
     path, force = options.pop("out"), options.pop("force", False)
     if path.is_dir() or (path.exists() and not force):
         raise InputError(f"{path} exists. Choose another --out, or replace a file with --force.")
-    stream, sky = jointmap.simulate(**options)
+    if {"draw", "config"} & set(options):
+        from .draws import simulate_draw
+
+        stream, sky, lines = simulate_draw(options, path)
+    else:
+        (stream, sky), lines = jointmap.simulate(**options), []
     write_timestream(path, stream, {"sky": sky})
-    print(f"Wrote {sky.size:,} samples to {path}")
+    print(f"Wrote {sky.size:,} samples to {path}", *lines, sep="\n")
     return 0
 
 

@@ -5,19 +5,21 @@ import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, get_args, get_origin
 
 import yaml
 from pydantic import ValidationError, field_validator
 
 from .._errors import InputError
-from .._paper.settings import Paper, Section
+from .._paper.settings import Paper
 from .._readers.files import reading
 from .._readers.text import decode
+from .._validation.settings import Validation
 from .datasets import Dataset
 
 
 class Config(Paper):
+    validation: Validation
     datasets: dict[str, Dataset]
 
     @field_validator("datasets", mode="before")
@@ -32,7 +34,7 @@ class Config(Paper):
 
     def with_absolute_paths(self) -> Self:
         datasets = {name: dataset.with_absolute_paths() for name, dataset in self.datasets.items()}
-        return self.model_copy(update={"datasets": datasets})
+        return self.model_copy(update={"datasets": datasets, "validation": self.validation.with_absolute_paths()})
 
 
 def workflow_folder() -> Path:
@@ -86,10 +88,10 @@ def load_config(changes: Path | None = None) -> Config:
 
 
 def _known_keys(place: tuple[Any, ...]) -> list[str]:
-    section: Any = Dataset if place[:1] == ("datasets",) else Config
-    if section is Config and place:
-        section = Config.model_fields[place[0]].annotation
-    return list(section.model_fields) if issubclass(section, Section) else []
+    section: Any = Config
+    for key in place:
+        section = get_args(section)[-1] if get_origin(section) is dict else section.model_fields[key].annotation
+    return list(section.model_fields)
 
 
 def validated(values: Mapping[str, Any]) -> Config:

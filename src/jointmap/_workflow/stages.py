@@ -25,7 +25,7 @@ def _load(paths: Any) -> Any:
 
 
 @contextmanager
-def _logged(job: Any) -> Iterator[None]:
+def logged(job: Any) -> Iterator[None]:
     began, outcome = monotonic(), ""
     try:
         yield
@@ -69,7 +69,7 @@ def _write_table(path: str, rows: list[dict[str, Any]]) -> None:
 
 def compute(job: Any) -> None:
     """The wildcards are arguments too, unless an input file already carries them."""
-    with _logged(job):
+    with logged(job):
         wildcards = {} if job.input else dict(job.wildcards.items())
         results = _call(job.params.call, dict(job.input.items()), **wildcards)
         with replacing(job.output[0]) as scratch:
@@ -77,23 +77,27 @@ def compute(job: Any) -> None:
 
 
 def tabulate(job: Any) -> None:
-    with _logged(job):
+    with logged(job):
         _write_table(job.output[0], _call(job.params.call, dict(job.input.items())))
+
+
+def save_figure(figure: Any, job: Any) -> None:
+    for path, undated in ((job.output.png, {"Software": None}), (job.output.pdf, {"CreationDate": None})):
+        with replacing(path) as scratch:
+            figure.savefig(scratch, metadata=undated)
 
 
 def draw(job: Any) -> None:
     # Imported by name, so that the plot style is no part of the other stages' source hash.
-    with _logged(job), import_module("jointmap._plots.style").styled():
+    with logged(job), import_module("jointmap._plots.style").styled():
         figure, rows = _call(job.params.call, dict(job.input.items()))
-        for path, undated in ((job.output.png, {"Software": None}), (job.output.pdf, {"CreationDate": None})):
-            with replacing(path) as scratch:
-                figure.savefig(scratch, metadata=undated)
+        save_figure(figure, job)
         _write_table(job.output.csv, rows)
 
 
 def render_claims(job: Any) -> None:
     pages = import_module("jointmap._paper.claims_page")
-    with _logged(job):
+    with logged(job):
         for path, render in ((job.output.markdown, pages.markdown), (job.output.html, pages.web_page)):
             with replacing(path) as scratch:
                 scratch.write_text(render(Path(job.input[0])), encoding="utf-8")

@@ -1,0 +1,1 @@
+"""The proving ground: default runs on observations with a known truth, and the verdict on each."""

@@ -1,0 +1,6 @@
+# A dozen small draws of the proving ground. The folder of outside data is absent on purpose.
+validation:
+  draws: 12
+  toast: 0
+  data: absent
+  ranges: {samples: [8000, 24000], detectors: [1, 12]}
