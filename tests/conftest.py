@@ -37,6 +37,8 @@ def no_cures(monkeypatch):
     from jointmap._estimation import floors, search, start
 
     monkeypatch.setattr(search, "SCREENS", ())
-    monkeypatch.setattr(search, "FAULTS", [f for f in search.FAULTS if f.name in ("common modes", "spikes")])
+    faults, *later = search.PHASES
+    harmless = [finder for finder in faults.finders if finder.name in ("common modes", "spikes")]
+    monkeypatch.setattr(search, "PHASES", [faults._replace(finders=harmless), *later])
     monkeypatch.setattr(start, "_SKY_DOMINATES", 0.0)
     monkeypatch.setattr(floors, "_MEASURED_SHARE", -1.0)

@@ -100,7 +100,7 @@ def test_a_map_of_format_2_opens_whole(kind, tmp_path):
 
 
 def differ_in_detail(result, stored):
-    """In sigmas, between rows. No stored file holds the ground's prior, which decides what varies with azimuth alone."""
+    """In sigmas, between rows. No file holds the ground's prior, which decides what varies with azimuth alone."""
     return rms(np.diff(result.map - stored.map, axis=0) / stored.sigma_local[1:]) / np.sqrt(2)
 
 

@@ -11,8 +11,9 @@ from .._model.absolute_gains import sample_times_s
 from .._model.design import Design
 from .._model.findings import Findings
 from .._model.layout import Layout, Sheet
-from .._model.loading import load, read_template, template_block
+from .._model.loading import load
 from .._model.segments import Segment
+from .._model.terms.templates import read_template, template_block
 from .._readers.sky_maps import SkyMap
 from .._sky.dipole import Dipole, pointing_frame
 from .._sky.sphere import lon_lat_deg, project, rotation, unit_vectors

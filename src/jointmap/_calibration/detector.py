@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base import Array
 from .._estimation.description import estimated_table, noise_warnings
-from .._estimation.fit import Options, State
+from .._estimation.fit import Fit, Options, Snapshot
+from .._estimation.model import Model
 from .._estimation.noise_table import tabulate
 from .._estimation.search import Watcher, converged, search
 from .._model.findings import Findings
@@ -72,10 +73,10 @@ def _with_segments(model: GainModel, settings: CalibrationSettings) -> Solved:
 def _with_spectrum(model: GainModel, settings: CalibrationSettings) -> Solved:
     if settings.method == "gls":
         options = Options("reml", 0, settings.despike, settings.stationary, settings.max_iterations, single_tone=True)
-        fit = search(model.build, options, Watcher(), State())
+        fit = search(Fit(model.build, options, Snapshot(Model())), Watcher())
         layout, solver, noise, table = fit.layout, fit.solver, fit.noise, estimated_table(fit)
-        flagged, warnings = {**fit.problem.flagged, "spike": len(fit.state.findings.spikes)}, noise_warnings(fit)
-        outcome = converged(fit), len(fit.state.history)
+        flagged, warnings = {**fit.problem.flagged, "spike": len(fit.findings.spikes)}, noise_warnings(fit)
+        outcome = converged(fit), len(fit.model.history)
     else:
         problem = model.build(Findings())
         layout, solver, flagged, warnings = problem.layout, MatrixFreeSolver(problem.design), dict(problem.flagged), []

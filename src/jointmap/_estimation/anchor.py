@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base import MAD_TO_SIGMA, Array
+from .._model.terms import KINDS
 from .._sky.pixelization import Labels
 from .._solvers.matrix_free import MatrixFreeSolver
 from .fit import Fit, loosened
@@ -22,7 +23,7 @@ def _spread(values: Array) -> float:
 
 def _sources(fit: Fit, intensity: Array) -> Array:
     """Whether each pixel is on a compact source, or is bright enough to be loose."""
-    found = np.zeros(len(intensity), dtype=bool) if fit.state.misfit is None else fit.state.misfit > 0
+    found = np.zeros(len(intensity), dtype=bool) if fit.model.misfit is None else fit.model.misfit > 0
     if isinstance(fit.sky.pixelization, Labels):
         return found
     blurred = [np.clip(intensity, *np.quantile(intensity[~found] if not found.all() else intensity, [0, 1]))]
@@ -40,13 +41,14 @@ def _sources(fit: Fit, intensity: Array) -> Array:
 def anchor_templates(fit: Fit) -> None:
     """Give the design its prior, if it needs one and has none."""
     design, free = fit.design, fit.problem.free.templates
-    held = np.array([term in ("ground", "plate") or name in free for term, name, *_ in fit.problem.labels], dtype=bool)
+    like_sky = {term.kind for term in KINDS if term.resembles_sky}
+    held = np.array([kind in like_sky or name in free for kind, name, *_ in fit.problem.labels], dtype=bool)
     if design.template_prior is not None or not held.any():
         return
     shared = fit.solver.amplitudes
     sky = shared[: design.n_sky].reshape(-1, design.n_stokes)
     masked = _sources(fit, sky[:, 0])
-    misfit = masked * (100 * np.abs(sky).max()) ** 2 if masked.any() and masked.mean() < 0.7 else fit.state.misfit
+    misfit = masked * (100 * np.abs(sky).max()) ** 2 if masked.any() and masked.mean() < 0.7 else fit.model.misfit
     alone = MatrixFreeSolver(loosened(design, misfit), n_probes=1)
     alone.start_from(np.append(np.zeros(design.n_sky), shared[design.n_sky :]))
     system = alone.system(fit.noise)

@@ -8,15 +8,12 @@ from .._base import Array
 from .._errors import InputError
 from .._model.design import Design
 from .._model.layout import Layout
+from .._model.terms.term import Label
 from .._solvers.system import System
 from .band_choice import smooth_bands
 
 _SMALLEST_SHARE = 1e-6
 _FREE_SHARE = 1e-4
-
-
-# A template's parameter: its term, the user's name for it, its detector, and its number or its place in time.
-Label = tuple[str, str, str, int]
 
 
 class FreeModes(NamedTuple):

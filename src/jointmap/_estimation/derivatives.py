@@ -54,7 +54,7 @@ class Derivatives:
         # A longer time constant at the same total delay: D^2 / 2 (1 + tau D) for each unit of tau^2.
         bend = rate_hz * derivative(slope) / 2
         for row, owner in zip(bend, fit.layout.owners[i], strict=True):
-            if tau := fit.state.findings.response(fit.layout.detectors[owner]).time_constant_s * rate_hz:
+            if tau := fit.findings.response(fit.layout.detectors[owner]).time_constant_s * rate_hz:
                 decay = np.exp(-np.arange(int(8 * tau) + 2) / tau) * np.append(0.5, np.ones(int(8 * tau) + 1))
                 row[:] = np.convolve(row, decay / decay.sum())[: len(row)]
         return bend

@@ -26,7 +26,7 @@ def undeconvolved_table(fit: Fit) -> NoiseTable:
     """Each detector's long-run spectrum, without the rise at high frequency that undoing its time constant adds."""
     table = estimated_table(fit, local=False)
     assert table.detector is not None and table.psd_sigma is not None
-    tau = np.array([fit.state.findings.response(name).time_constant_s for name in table.detector.tolist()])
+    tau = np.array([fit.findings.response(name).time_constant_s for name in table.detector.tolist()])
     rates = {name: group.rate_hz for group in fit.layout.groups for name in group.detectors}
     rate_hz = np.array([rates[name] for name in table.detector.tolist()])
     phase = np.pi * (table.f_lo_hz + table.f_hi_hz) / rate_hz

@@ -47,7 +47,7 @@ def unshared_residual(fit: Fit, i: int) -> Array:
     What a few patterns describe in all detectors can pass for shared noise, and N^-1 would then hide it.
     """
     panel = fit.design.panels[i]
-    if fit.state.noise is None:  # second differences stand in for the weights
+    if fit.model.noise is None:  # second differences stand in for the weights
         good = panel.good()
         steps = np.diff(panel.signal, prepend=0) * good * np.roll(good, 1, axis=2)
         return steps - np.roll(steps, -1, axis=2)

@@ -1,4 +1,4 @@
-"""The present fit to users' data: what the finders look at, and how it takes in what they return."""
+"""The present fit to users' data: what the finders look at, and how it follows a change of its model."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,14 +10,16 @@ from .._base import Array
 from .._errors import InputError
 from .._model.design import Design
 from .._model.findings import Findings
-from .._model.layout import Layout, Place
+from .._model.layout import Layout
 from .._model.loading import flag_places
 from .._model.noise import Noise
 from .._model.pointing import Sky
+from .._model.terms.term import Label
 from .._noise_table import NoiseTable
-from .._solvers.matrix_free import MatrixFreeSolver
-from .degeneracy import FreeModes, Label
+from .._solvers.matrix_free import MatrixFreeSolver, WarmStart
+from .degeneracy import FreeModes
 from .loop import MAX_NOISE_ITERATIONS, Step
+from .model import Model, Proposal
 
 MOST_COMMON_MODES = 48
 # Pointing weights are single precision, so nothing quieter than this can be told from zero.
@@ -52,28 +54,12 @@ class Options:
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
-    """What a finder returns. Whatever it leaves unset stays as it is."""
+class Snapshot:
+    """A fit whose solver has yet to run. One that is made from this goes on exactly as the original does."""
 
-    noise: Noise | None = None
-    spikes: Sequence[Place] = ()
-    misfit: Array | None = None
-    findings: Findings | None = None  # the data are loaded again
-    last: bool = False  # asking the same finder again at once would add nothing
-    minor: bool = False  # it gives the other finders nothing new to see
-
-
-@dataclass
-class State:
-    """All that is needed to go on from the last iteration."""
-
-    findings: Findings = field(default_factory=Findings)
-    misfit: Array | None = None  # for each pixel, the white variance that stands for what the model cannot fit
-    noise: Noise | None = None
-    amplitudes: Array | None = None
-    phase: int = 0  # of the search
-    changes: dict[str, int] = field(default_factory=dict)  # how many each finder has made
-    history: list[dict[str, Any]] = field(default_factory=list)
+    model: Model
+    start: WarmStart | None = None
+    template_prior: Array | None = None
 
 
 def white_variance(design: Design, i: int) -> Array:
@@ -107,24 +93,28 @@ def loosened(design: Design, misfit: Array | None) -> Design:
 
 
 class Fit:
-    """A problem, its solution so far, and its noise. `build` loads the data, given what has been found."""
+    """A model, the problem that it makes of the data, and the solution so far. `build` loads the data."""
 
     step: Step  # of the last noise iteration
     first_table: NoiseTable | None = None  # the periodogram of the data
-    # While a quiet detector has not shown that it sees the sky, no level may be below this.
-    caution: float = 0.0
-    last_stride: float = np.inf  # the size of the last step in the detectors' responses
-    last_misfit: float = 0.0  # the total, before that step
-    offsets_pending: bool = False  # whether the last look at them still asked for large steps
-    before_steps: Findings | None = None  # as they were before the first such step
-    withdrawn: bool = False  # whether those steps were undone, for want of evidence
+    _loaded_with: Findings | None = None
+    starts_afresh = False  # whether the last model that was adopted got a new solver
 
-    def __init__(self, build: Callable[[Findings], Problem], options: Options, state: State) -> None:
-        self._build, self.options, self.state = build, options, state
-        self.resumed_from = len(state.history)
-        self._load()
-        if state.amplitudes is not None and len(state.amplitudes) == self.design.n_shared:
-            self.solver.start_from(state.amplitudes)
+    def __init__(self, build: Callable[[Findings], Problem], options: Options, snapshot: Snapshot) -> None:
+        self._build, self.options, self._model = build, options, snapshot.model
+        self.resumed_from = len(self.model.history)
+        design = replace(self._load(), template_prior=snapshot.template_prior)
+        self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))
+        if snapshot.start is not None:
+            self.solver.follow(snapshot.start, lambda shared: shared)
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    def findings(self) -> Findings:
+        return self.model.findings
 
     @property
     def layout(self) -> Layout:
@@ -141,8 +131,8 @@ class Fit:
 
     @property
     def noise(self) -> Noise:
-        assert self.state.noise is not None
-        return self.state.noise
+        assert self.model.noise is not None
+        return self.model.noise
 
     @property
     def estimating(self) -> bool:
@@ -150,7 +140,7 @@ class Fit:
 
     @property
     def noiseless(self) -> bool:
-        if self.state.noise is None or not self.estimating:
+        if self.model.noise is None or not self.estimating:
             return False
         return bool(np.mean(self.noise.level < 4 * self.lowest_level(self.noise)) > 0.9)
 
@@ -161,76 +151,93 @@ class Fit:
         ]
         return np.maximum(np.concatenate(floors), 1e-150)
 
-    def _load(self) -> None:
-        self.problem = self._build(self.state.findings)
+    def propose(self, *, ends_turn: bool = False, minor: bool = False, **changes: Any) -> Proposal:
+        """The present model, with some of its fields replaced."""
+        return Proposal(replace(self.model, **changes), ends_turn, minor)
+
+    def would_change(self, model: Model) -> bool:
+        """Otherwise that model differs only in what the search remembers."""
+        replaced = (getattr(model, name) is not getattr(self.model, name) for name in ("findings", "misfit", "noise"))
+        return any(replaced) or model.suspect_floor != self.model.suspect_floor
+
+    def record(self, **changes: Any) -> None:
+        """Of the model's fields that leave the design as it is."""
+        self._model = replace(self.model, **changes)
+
+    def adopt(self, model: Model, afresh: bool = False) -> None:
+        """Make the design follow the model, with as little work as will do; or `afresh`, with a new solver."""
+        old, self._model = self.model, model
+        new_spikes = model.findings.spikes[len(old.findings.spikes) :]
+        same_otherwise = model.findings is old.findings or (
+            bool(new_spikes) and model.findings == old.findings.with_spikes(new_spikes)
+        )
+        self.starts_afresh = afresh or not same_otherwise
+        if self.starts_afresh:
+            self._rebuild(old.findings)
+            return
+        if new_spikes:
+            self.solver.redesign(replace(self.design, panels=flag_places(self.layout, self.design.panels, new_spikes)))
+            self._measure_scale(self.design)
+        if model.misfit is not old.misfit:
+            self.solver.redesign(loosened(self.design, model.misfit))
+
+    def snapshot(self) -> Snapshot:
+        assert self.starts_afresh
+        return Snapshot(self.model, self.solver.warm_start(), self.design.template_prior)
+
+    def _load(self) -> Design:
+        """The design under the present findings, with no loose samples."""
+        if self._loaded_with is not self.findings:
+            vars(self).pop("problem", None)  # before another takes as much memory
+            self.problem, self._loaded_with = self._build(self.findings), self.findings
         design = self.problem.design
         if self.estimating and design.n_good - design.n_shared < 32:
             raise InputError(
                 f"too few samples: {design.n_good:,} good ones for {design.n_shared:,} unknowns "
                 "leave nothing to measure the noise with. Use larger pixels, or give the noise."
             )
-        wild = self.state.findings.spikes + self.state.findings.near_jumps
+        wild = self.findings.spikes + self.findings.near_jumps
         design = replace(design, panels=flag_places(self.layout, design.panels, wild))
-        if self.state.misfit is not None and len(self.state.misfit) != design.n_pixels:
-            self.state.misfit = None
-        self.solver = MatrixFreeSolver(loosened(design, self.state.misfit))
-        self._measure_scale()
+        self._measure_scale(design)
+        return design
 
-    def _measure_scale(self) -> None:
+    def _measure_scale(self, design: Design) -> None:
         variance = np.zeros((2, len(self.layout.groups)))
-        for panel in self.design.panels:
+        for panel in design.panels:
             variance[:, panel.group] += (np.mean(panel.signal[..., :: 1 + panel.length // 2048] ** 2), 1)
-        total, count = self.design.team.sum(variance)
+        total, count = design.team.sum(variance)
         self.quietest = QUIETEST_RMS**2 * total / count  # for each group, the variance of rounding
 
-    def adopt(self, change: Change) -> None:
-        state = self.state
-        if change.noise is not None:
-            state.noise = change.noise
-        if change.spikes:
-            state.findings = replace(state.findings, spikes=(*state.findings.spikes, *change.spikes))
-            self.solver.redesign(
-                replace(self.design, panels=flag_places(self.layout, self.design.panels, change.spikes))
-            )
-            self._measure_scale()
-        if change.misfit is not None:
-            state.misfit = change.misfit
-            self.solver.redesign(loosened(self.design, state.misfit))
-        if change.findings is not None:
-            self._reload(change.findings)
-
-    def _reload(self, findings: Findings) -> None:
-        """Load the data again, and keep of the fit whatever still applies."""
-        state, earlier, shapes = self.state, self.solver.retire(), _shapes(self.layout)
+    def _rebuild(self, before: Findings) -> None:
+        """A new design and solver. They keep whatever still applies of the fit that had the findings `before`."""
+        earlier, shapes = self.solver.warm_start(), _shapes(self.layout)
         sky, labels, prior, n_sky = self.problem.sky, self.problem.labels, self.design.template_prior, self.design.n_sky
         factors = {
-            name: findings.response(name).gain / state.findings.response(name).gain for name in self.layout.detectors
+            name: self.findings.response(name).gain / before.response(name).gain for name in self.layout.detectors
         }
         regained = max(abs(factor - 1) for factor in factors.values())
-        del self.problem, self.solver
-        misfit, state.findings, state.misfit = state.misfit, findings, None
-        self._load()
+        del self.solver
+        design = self._load()
         if _shapes(self.layout) != shapes:
-            state.noise = None
-        if state.noise is not None and self.estimating and regained:
-            pairs = zip(self.layout.groups, self.noise.groups, strict=True)
-            state.noise = Noise(
-                tuple(noise.divided(np.array([factors[name] for name in group.detectors])) for group, noise in pairs)
-            )
+            self.record(noise=None)
+        if self.model.noise is not None and self.estimating and regained:
+            gains = ([factors[name] for name in group.detectors] for group in self.layout.groups)
+            groups = (noise.divided(np.array(own)) for own, noise in zip(gains, self.noise.groups, strict=True))
+            self.record(noise=Noise(tuple(groups)))
         if sky is None:
+            self.solver = MatrixFreeSolver(design)
             self.solver.follow(earlier, lambda shared: shared)
             return
         # A pixel that is new takes the value of the one before it in the list, which is nearly always a neighbour.
         pixels = np.clip(sky.pixels.searchsorted(self.sky.pixels, "right") - 1, 0, None)
         numbers = {label: number for number, label in enumerate(labels)}
         templates = np.array([numbers.get(label, -1) for label in self.problem.labels], dtype=int)
-        if misfit is not None:
-            state.misfit = misfit[pixels]
-        design = loosened(self.design, state.misfit)
+        if self.model.misfit is not None:
+            self.record(misfit=self.model.misfit[pixels])
         same_kinds = {label[0] for label in self.problem.labels} - {"jump"} == {label[0] for label in labels} - {"jump"}
         if prior is not None and same_kinds and regained < _SAME_GAIN:
             design = replace(design, template_prior=np.pad(prior, ((0, 0), (0, 1)))[:, templates])
-        self.solver = MatrixFreeSolver(design)
+        self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))
 
         def carry(shared: Array) -> Array:
             return np.append(

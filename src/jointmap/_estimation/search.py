@@ -1,6 +1,6 @@
 """The loop on users' data, where the model's structure must be found too.
 
-The paper alternates two equations, which `settle` runs:
+The paper alternates two equations, which `refit` runs:
 
     b = (X^T N^-1 X)^-1 X^T N^-1 d          N_alpha = sum over k in alpha of |d - X b|_k^2 / P_k / dof_alpha
 
@@ -8,102 +8,105 @@ The paper alternates two equations, which `settle` runs:
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._model.findings import Findings
 from .._settings import Progress
 from . import loop
 from .anchor import anchor_templates
-from .finders import DETAILS, FAULTS, SCREENS
-from .fit import Fit, Options, Problem, State
+from .finders import PHASES, ROUGH_ITERATIONS, SCREENS
+from .fit import Fit, Snapshot
 from .floors import Floor
+from .model import Model
 from .start import first_noise
 
 NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
 _DRAFT_TOLERANCE_SIGMA = 1.0
-_ROUGH_ITERATIONS = 15
-_BETWEEN_FAULTS = 2  # iterations; the next change would undo any more
-_ROUNDS = 14
+# A fit can be resumed exactly only where its solver starts afresh, which costs a few iterations. So that is done for a
+# checkpoint's sake only once there are many to lose, and they took long: this many samples take about ten seconds.
+_WORTH_KEEPING_ITERATIONS, _WORTH_KEEPING_SAMPLES = 20, 2**30
 
 
 @dataclass(frozen=True)
 class Watcher:
     progress: Progress = lambda what, fraction: None
-    save: Callable[[State], None] = lambda state: None
+    save: Callable[[Snapshot], None] = lambda snapshot: None
     hopeless: Callable[[Fit], bool] = lambda fit: False  # asked when the solves crawl; True ends the search
 
 
-def search(build: Callable[[Findings], Problem], options: Options, watcher: Watcher, state: State) -> Fit:
-    """`state` is new, or that of an interrupted search."""
-    fit = Fit(build, options, state)
-    settle(fit, "first estimate", watcher)
-    asked_after: dict[object, int] = {}
-    for phase, finders in enumerate((FAULTS, DETAILS)):
-        content = 0  # finders in a row that have nothing to add
-        for turn, finder in enumerate(finders * (_ROUNDS if finders is FAULTS else 1)):
-            if content == len(finders) or phase < state.phase:
-                break
-            watcher.progress(finder.name, _fraction_done(state, phase + min(turn / len(finders), 1)))
-            content += 1
-            if asked_after.get(finder.find) == len(state.history) + sum(state.changes.values()):
-                continue  # it has seen this very fit
-            while state.changes.get(finder.name, 0) < finder.most_changes:
-                if (change := finder.find(fit)) is None:
-                    asked_after[finder.find] = len(state.history) + sum(state.changes.values())
-                    break
-                state.changes[finder.name] = state.changes.get(finder.name, 0) + 1
-                if not change.minor:
-                    content = 0 if change.last else 1  # after a `last` change, this finder has yet to say so
-                fit.adopt(change)
-                settle(
-                    fit,
-                    finder.name,
-                    watcher,
-                    _BETWEEN_FAULTS if finders is FAULTS and state.noise else _ROUGH_ITERATIONS,
-                )
-                if change.last:
-                    break
-            if not fit.solver.converged and watcher.hopeless(fit):
-                return fit
-        state.phase = max(state.phase, phase + 1)
-        if fit.caution:
-            fit.caution = 0.0
-            settle(fit, "quiet detectors", watcher)
-    settle(fit, "noise and map", watcher, final=True)
+def search(fit: Fit, watcher: Watcher) -> Fit:
+    """`fit` is new, or was made from a snapshot of an interrupted search."""
+    for screen in () if fit.model.agenda.has_begun else SCREENS:
+        if proposal := screen(fit):
+            fit.adopt(proposal.model)
+    while fit.model.agenda.phase < len(PHASES):
+        refit(fit, watcher)
+        if (model := _next_model(fit, watcher)) is None:
+            return fit
+        fit.adopt(model, afresh=_is_worth_keeping(fit))
+        if fit.starts_afresh:
+            watcher.save(fit.snapshot())
+    refit(fit, watcher, final=True)
     return fit
 
 
-def settle(fit: Fit, name: str, watcher: Watcher, most: int = _ROUGH_ITERATIONS, final: bool = False) -> None:
+def _next_model(fit: Fit, watcher: Watcher) -> Model | None:
+    """Ask the finders in turn, until one proposes a change or the agenda ends. None if the fit is hopeless."""
+    while True:
+        agenda, iterations = fit.model.agenda, len(fit.model.history)
+        if not agenda.turn_is_open:
+            if agenda.has_begun and not fit.solver.converged and watcher.hopeless(fit):
+                return None
+            agenda = agenda.next_turn(PHASES, iterations)
+        if (finder := agenda.finder(PHASES)) is None:
+            return replace(fit.model, agenda=agenda)
+        watcher.progress(finder.name, _fraction_done(fit.model))
+        proposal = finder.find(fit)
+        if proposal and fit.would_change(proposal.model):
+            return replace(proposal.model, agenda=agenda.after_change(finder, proposal.ends_turn, proposal.minor))
+        fit.adopt(replace(proposal.model if proposal else fit.model, agenda=agenda.after_nothing(finder, iterations)))
+
+
+def _is_worth_keeping(fit: Fit) -> bool:
+    iterations = fit.solver.own_iterations
+    return iterations >= _WORTH_KEEPING_ITERATIONS and iterations * fit.design.n_good >= _WORTH_KEEPING_SAMPLES
+
+
+def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
     """Solve, and estimate the noise again until it rests: roughly, unless this is the `final` time."""
-    state = fit.state
-    if state.noise is None:
-        for screen in () if state.history else SCREENS:
-            if change := screen(fit):
-                fit.adopt(change)
-        state.noise = first_noise(fit)
-        if fit.caution:
-            state.noise = fit.noise.with_level(np.maximum(fit.noise.level, fit.caution))
+    agenda, from_nothing = fit.model.agenda, fit.model.noise is None
+    finder = agenda.finder(PHASES)
+    stage = "noise and map" if final else finder.name if finder else "first estimate"
+    if from_nothing:
+        noise = first_noise(fit)
+        fit.record(
+            noise=noise.with_level(np.maximum(noise.level, floor)) if (floor := fit.model.suspect_floor) else noise
+        )
     anchor_templates(fit)
     if not fit.estimating:
         fit.solver.solve(fit.noise, rough=not final)
         return
 
     def watch(step: loop.Step) -> None:
-        state.history.append(
-            {"stage": name, "eta_map": step.eta_map, "eta_noise": step.eta_noise, "change_sigma": step.change_sigma}
-        )
-        state.noise, state.amplitudes = step.noise, step.amplitudes
-        watcher.progress(f"{name}, iteration {len(state.history)}", _fraction_done(state, state.phase))
-        watcher.save(state)
+        entry = {
+            "stage": stage,
+            "eta_map": step.eta_map,
+            "eta_noise": step.eta_noise,
+            "change_sigma": step.change_sigma,
+        }
+        fit.record(noise=step.noise, history=(*fit.model.history, entry))
+        watcher.progress(f"{stage}, iteration {len(fit.model.history)}", _fraction_done(fit.model))
 
     # Structure is judged against what the fit leaves of pure noise, so that part is REML.
-    kind = fit.options.estimator if final else "reml"
-    estimator = loop.Estimator(kind, lowest_level=np.maximum(fit.lowest_level(fit.noise), fit.caution), floor=Floor())
+    lowest = np.maximum(fit.lowest_level(fit.noise), fit.model.suspect_floor)
+    estimator = loop.Estimator(fit.options.estimator if final else "reml", lowest_level=lowest, floor=Floor())
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
-    limits = (NOISE_TOLERANCE_SIGMA, fit.options.max_iterations) if final else (_ROUGH_TOLERANCE_SIGMA, most)
+    if final:
+        limits = NOISE_TOLERANCE_SIGMA, fit.options.max_iterations
+    else:
+        limits = _ROUGH_TOLERANCE_SIGMA, ROUGH_ITERATIONS if from_nothing else PHASES[agenda.phase].most_iterations
     # Under shared noise the last digit of a solve is slow, and only the map needs it.
     drafts = final and any(group.n_modes for group in fit.noise.groups)
     fit.solver.draft_sigma = _DRAFT_TOLERANCE_SIGMA * drafts
@@ -113,9 +116,10 @@ def settle(fit: Fit, name: str, watcher: Watcher, most: int = _ROUGH_ITERATIONS,
         fit.solver.solve(fit.noise)
 
 
-def _fraction_done(state: State, phases: float) -> float:
+def _fraction_done(model: Model) -> float:
     """A guess, since the data decide how many rounds there are. Each noise iteration takes a share of what is left."""
-    return float(1 - (1 - 0.3 * phases) * 0.93 ** min(n := len(state.history), 8) * 0.97 ** max(n - 8, 0))
+    n = len(model.history)
+    return float(1 - (1 - 0.6 * model.agenda.phase / len(PHASES)) * 0.93 ** min(n, 8) * 0.97 ** max(n - 8, 0))
 
 
 def converged(fit: Fit) -> bool:

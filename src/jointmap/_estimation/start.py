@@ -53,7 +53,7 @@ def first_noise(fit: Fit) -> Noise:
     # Unit levels would make the damping of thin bands depend on the data's unit.
     bands = bands.with_level(fit.lowest_level(bands) / QUIETEST_RMS**2)
     step = first_step(solver, bands, estimator)
-    if fit.state.history:  # the data were cut anew, and the map so far is the best start
+    if fit.model.history:  # the data were cut anew, and the map so far is the best start
         noise = step.noise.with_level(step.noise.level / _firm_share(fit.design, bands))
         return with_common_modes(solver, noise, step.dof, fit.options.common_modes)
     noise = step.noise
@@ -72,9 +72,9 @@ def first_noise(fit: Fit) -> Noise:
             solver.system(white).solve(
                 solver.solution, tolerance_sigma=1.0, fraction=1e-5, max_iterations=_WHITE_ITERATIONS
             )
-            if (change := find_misfit(fit)) is None:
+            if (proposal := find_misfit(fit)) is None:
                 break
-            fit.adopt(change)
+            fit.adopt(proposal.model)
             solver.start_from(solver.solution[: fit.design.n_shared])
         firm = _firm_share(fit.design, noise)
         raw = first_step(solver, noise, estimator).noise

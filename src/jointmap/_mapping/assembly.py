@@ -3,22 +3,24 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import accumulate, chain
 
 import numpy as np
 
 from .._base import Array, compiled
 from .._errors import InputError
-from .._estimation.degeneracy import Label, find_free_modes
+from .._estimation.degeneracy import find_free_modes
 from .._estimation.fit import Problem
 from .._model.blocks import Block
-from .._model.design import Design, Panel
+from .._model.design import Design
 from .._model.findings import Findings
 from .._model.layout import Layout, Sheet
-from .._model.loading import Loaded, load, read_template, template_block
-from .._model.pickup import GROUND_TERMS, ground_block, jump_block, jump_numbers, plate_block, remove_plate_lines
+from .._model.loading import Loaded, load
 from .._model.pixels import NO_POINTING, nearest_pixels
 from .._model.pointing import Sky, bilinear_block, separable, stokes_response
 from .._model.segments import Segment
+from .._model.terms import terms_of
+from .._model.terms.templates import read_template
 from .._sky.pixelization import Labels, Pixelization
 from .._team import Team
 from .._timestream import Timestream
@@ -48,47 +50,27 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
         survey.streams, survey.segments, survey.team, inspect, findings, couple=survey.couple, periodic=survey.periodic
     )
     layout, sky = loaded.layout, _choose_pixels(survey, loaded)
-    n_sky, detectors, jumps = len(sky.pixels) * survey.n_stokes, layout.detectors, sorted(findings.jumps)
-    widths = {("template", name): 1 for name in survey.templates}
-    widths |= {("ground", ""): GROUND_TERMS * bool(findings.ground_deg), ("plate", ""): 2 * findings.plate_orders}
-    labels: list[Label] = [
-        (*term, name, k) for term, width in widths.items() for name in detectors for k in range(width)
-    ]
-    *starts, jumps_start = (len(detectors) * np.cumsum([0, *widths.values()])).tolist()
-    labels += [("jump", "", *jump) for jump in jumps]
+    terms, n_sky = terms_of(findings, survey.templates), len(sky.pixels) * survey.n_stokes
+    labelled = [term.labels(layout.detectors) for term in terms]
+    labels, firsts = list(chain.from_iterable(labelled)), list(accumulate(map(len, labelled), initial=0))[:-1]
 
-    def finish(i: int) -> tuple[Panel, Array]:
-        sheet, panel, pointing, owners = layout.sheets[i], loaded.panels[i], loaded.extras[i], layout.owners[i]
+    def blocks_of(i: int) -> list[Block | None]:
         if survey.bilinear:
-            loaded.extras[i] = pointing = bilinear_block(layout, sheet, sky, pointing)
-        blocks = [pointing] + [
-            template_block(panel, read_template(layout, sheet, name), owners[:, None], n_sky + start)
-            for name, start in zip(survey.templates, starts, strict=False)
-        ]
-        if findings.ground_deg:
-            blocks.append(ground_block(layout, sheet, findings.ground_deg, owners, n_sky + starts[-2]))
-        if findings.plate_orders:
-            blocks.append(plate_block(layout, sheet, findings.plate_orders, owners, n_sky + starts[-1]))
-        steps = jump_numbers(layout, sheet, jumps)
-        if most := max(map(len, steps)):
-            blocks.append(jump_block(sheet, steps, n_sky + jumps_start))
-        slots = [
-            start + width * owners[:, None] + np.arange(width)
-            for start, width in zip(starts, widths.values(), strict=True)
-        ]
-        slots.append(
-            np.array(
-                [[jumps_start + number for _, number in row] + [-1] * (most - len(row)) for row in steps], dtype=int
-            )
-        )
-        return replace(panel, blocks=tuple(blocks)), np.hstack(slots)
+            loaded.extras[i] = bilinear_block(layout, layout.sheets[i], sky, loaded.extras[i])
+        return [term.block(layout, i, loaded.panels[i], n_sky + at) for term, at in zip(terms, firsts, strict=True)]
 
-    finished = survey.team.map(finish, range(len(layout.sheets)))
-    if findings.plate_orders:
-        place, panels = 1 + len(survey.templates) + bool(findings.ground_deg), [panel for panel, _ in finished]
-        remove_plate_lines(layout, panels, [panel.blocks[place] for panel in panels], findings.plate_orders)
+    def slots_of(i: int) -> Array:
+        own = [np.where((s := term.slots(layout, i)) < 0, -1, s + at) for term, at in zip(terms, firsts, strict=True)]
+        return np.hstack([np.empty((len(layout.owners[i]), 0), int), *own])
+
+    numbers = range(len(layout.sheets))
+    blocks = survey.team.map(blocks_of, numbers)
+    panels = [replace(loaded.panels[i], blocks=(loaded.extras[i], *filter(None, blocks[i]))) for i in numbers]
+    for k, term in enumerate(terms):
+        having = [(panel, block) for panel, own in zip(panels, blocks, strict=True) if (block := own[k])]
+        term.subtract_first_fit(layout, [panel for panel, _ in having], [block for _, block in having])
     design = Design(
-        [panel for panel, _ in finished],
+        panels,
         len(sky.pixels),
         survey.n_stokes,
         len(labels),
@@ -97,8 +79,8 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
         sky.hits,
         sky.coarse(survey.n_stokes),
         None if isinstance(survey.pixelization, Labels) else sky.directions,
-        [slots for _, slots in finished],
-        sum(widths.values()),
+        list(map(slots_of, numbers)),
+        sum(term.width for term in terms),
     )
     free = find_free_modes(layout, design, labels)
     return Problem(layout, replace(design, free=free.modes), loaded.flagged, sky, labels, free)

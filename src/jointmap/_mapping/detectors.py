@@ -10,7 +10,7 @@ from .._base import Array, listed
 from .._errors import InputError
 from .._model.findings import Findings
 from .._model.instrument import POINTING_TERMS, VALUES, Response
-from .._model.pickup import has_plate
+from .._model.terms.plate import has_plate
 from .._timestream import Timestream
 
 

@@ -66,8 +66,8 @@ def finish(
     flagged = {
         **survey.left_out,
         **fit.problem.flagged,
-        "spike": len(fit.state.findings.spikes),
-        "at a jump": len(fit.state.findings.near_jumps),
+        "spike": len(fit.findings.spikes),
+        "at a jump": len(fit.findings.near_jumps),
     }
     labels = [(name, detector) for name in survey.templates for detector in fit.layout.detectors]
     summary = MapSummary(
@@ -76,10 +76,10 @@ def finish(
         warnings=[*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings],
         notes=[*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *knee_notes(knees * (not fit.noiseless))],
         settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
-        iterations=len(fit.state.history),
+        iterations=len(fit.model.history),
         resumed_from_iteration=fit.resumed_from,
         solver_iterations=solver.iterations,
-        history=fit.state.history,
+        history=list(fit.model.history),
         noise_fit=knees,
         common_modes=max(group.n_modes for group in fit.noise.groups),
         checks=checked.figures,
@@ -88,8 +88,8 @@ def finish(
         frame=common_value(survey.streams, "frame"),
         detectors=fit.layout.detectors,
         dropped_detectors=dropped_detectors(survey, fit),
-        instrument=[term for term in TERMS if term in fit.state.findings.terms],
-        detector_table=detector_rows(fit.state.findings, fit.layout.detectors, dropped_detectors(survey, fit)),
+        instrument=[term for term in TERMS if term in fit.findings.terms],
+        detector_table=detector_rows(fit.findings, fit.layout.detectors, dropped_detectors(survey, fit)),
         samples=design.n_good,
         loose_samples=design.n_loose,
         flagged={reason: count for reason, count in flagged.items() if count},

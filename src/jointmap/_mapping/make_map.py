@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .._estimation.fit import MOST_COMMON_MODES, Fit, Options, Problem, State
+from .._estimation.fit import MOST_COMMON_MODES, Fit, Options, Problem, Snapshot
+from .._estimation.model import Model
 from .._estimation.search import Watcher, search
 from .._limits import require_memory
 from .._model.absolute_gains import in_kelvin
@@ -169,7 +170,7 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
         terms=chosen_terms(settings.instrument),
         insisted=_insisted(settings),
     )
-    state = State(replace(survey.given, cuts=tuple(known.cuts()) if known else ()))
+    start = Snapshot(Model(replace(survey.given, cuts=tuple(known.cuts()) if known else ())))
     watcher, team = Watcher(progress, hopeless=has_lost_signal), survey.team
     if settings.checkpoint is not None and known is None:
         job = {
@@ -178,7 +179,7 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
             if key not in _AFTER_THE_FIT and (value is not None or key not in _LATER_SETTINGS)
         }
         checkpoint = Checkpoint(Path(settings.checkpoint), lambda: fingerprint(survey.streams, job), team.rank == 0)
-        state = team.join([checkpoint.load()] if team.rank == 0 else [])[0] or state
+        start = team.join([checkpoint.load()] if team.rank == 0 else [])[0] or start
         watcher = replace(watcher, save=checkpoint.save)
 
     def build(findings: Findings) -> Problem:
@@ -186,4 +187,4 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
         require_samples_for_splits(problem.design, settings.splits)
         return problem
 
-    return search(build, options, watcher, state)
+    return search(Fit(build, options, start), watcher)

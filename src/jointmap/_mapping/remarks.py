@@ -20,7 +20,7 @@ _WHY_DROPPED = {
 def dropped_detectors(survey: Survey, fit: Fit) -> dict[str, str]:
     """Each with its reason."""
     names = sorted({stream.detector for stream in survey.streams} - set(fit.layout.detectors))
-    return {name: fit.state.findings.dropped.get(name, "dead or constant") for name in names}
+    return {name: fit.findings.dropped.get(name, "dead or constant") for name in names}
 
 
 def map_warnings(survey: Survey, fit: Fit) -> list[str]:
@@ -31,7 +31,7 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
             who = f"Detector {names[0]}" if len(names) == 1 else f"Each of the detectors {listed(names)}"
             found.append(f"{who} {why}. It was dropped. Check its readout, or leave it out of the input.")
     if turned := [
-        name for name in fit.layout.detectors if fit.state.findings.response(name).gain < 0 < given.response(name).gain
+        name for name in fit.layout.detectors if fit.findings.response(name).gain < 0 < given.response(name).gain
     ]:
         found.append(
             f"The sign of {listed(turned)} is reversed against the other detectors, and was turned. If it is "
@@ -48,7 +48,7 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
             f"The data cannot tell {' or '.join(free)} from {rival}. {'They are' if len(free) > 1 else 'It is'} left "
             "free, and set to zero in the map. Add scans in which the field has turned."
         )
-    if fit.offsets_pending and "offsets" in fit.state.findings.terms:
+    if fit.model.responses.offsets_pending and "offsets" in fit.findings.terms:
         found.append(
             "The detectors' pointing offsets did not settle, so peaks may read low: each crosses the source too "
             "few times. Give offsets from a longer scan with --detectors."
@@ -78,7 +78,7 @@ def map_notes(fit: Fit) -> list[str]:
         )
     if sky is not None and sky.polarised is not None and (n := np.count_nonzero(~sky.polarised)):
         found.append(f"{n:,} pixels have I alone: their angles cannot separate Q and U.")
-    if fit.state.findings.ground_deg:
+    if "ground" in fit.findings.forms:
         found.append(
             "Sky that stays fixed in azimuth throughout cannot be told from the ground, and was removed with it."
         )

@@ -7,7 +7,7 @@ import numpy as np
 from .._base import Array
 from .._estimation.band_choice import smooth_bands
 from .._estimation.finders.common_modes import with_modes
-from .._estimation.fit import QUIETEST_RMS, Change, Fit
+from .._estimation.fit import QUIETEST_RMS, Fit
 from .._estimation.floors import white_level
 from .._estimation.loop import Estimator, first_step, iterate
 from .._estimation.search import Watcher
@@ -20,10 +20,10 @@ _WHITE_ITERATIONS = 30
 
 def fall_back(fit: Fit, lost: Recoveries, watcher: Watcher) -> Recoveries:
     """Refit with ever flatter weights, until the map keeps its signal. If none does, take the one that keeps most."""
-    solver, misfit = fit.solver, fit.state.misfit
+    solver, misfit = fit.solver, fit.model.misfit
     tried = [(lost, fit.noise, fit.step, misfit, solver.solution[: fit.design.n_shared].copy())]
     if misfit is not None:  # weights that depend on the sky can bias it too
-        fit.adopt(Change(misfit=0 * misfit))
+        fit.adopt(replace(fit.model, misfit=0 * misfit))
     bands = smooth_bands(fit.layout, fit.design)
     bands = bands.with_level(fit.lowest_level(bands) / QUIETEST_RMS**2)
     # The present residual holds the lost sky. That of a map with white weights cannot.
@@ -33,16 +33,16 @@ def fall_back(fit: Fit, lost: Recoveries, watcher: Watcher) -> Recoveries:
     for wavelength_pixels in _SAFE_WAVELENGTHS_PIXELS:
         watcher.progress("safer weights", -1)
         # The weights stay as they are, since estimating them again is what loses the sky. The step is for the report.
-        fit.state.noise = _flattened(shared, 1 / (wavelength_pixels * fit.design.samples_per_pixel))
+        fit.record(noise=_flattened(shared, 1 / (wavelength_pixels * fit.design.samples_per_pixel)))
         steps = iterate(solver, fit.noise, Estimator(lowest_level=fit.lowest_level(fit.noise)))
         fit.step = replace(next(steps), change_sigma=0.0)
         if (found := measure_recovery(fit)).worst is None:
             return found
-        tried.append((found, fit.noise, fit.step, fit.state.misfit, solver.solution[: fit.design.n_shared].copy()))
+        tried.append((found, fit.noise, fit.step, fit.model.misfit, solver.solution[: fit.design.n_shared].copy()))
     found, noise, fit.step, misfit, amplitudes = max(
         tried, key=lambda trial: trial[0].worst.recovered if trial[0].worst else 1
     )
-    fit.adopt(Change(noise=noise, misfit=misfit))
+    fit.adopt(replace(fit.model, noise=noise, misfit=misfit))
     solver.start_from(amplitudes)
     solver.solve(noise)
     return found

@@ -13,10 +13,10 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
-from .._estimation.anchor import anchor_templates
-from .._estimation.fit import Change, Fit, State
+from .._estimation.fit import Fit, Snapshot
+from .._estimation.model import Model
 from .._estimation.noise_table import tabulate
-from .._estimation.start import first_noise
+from .._estimation.search import Watcher, refit
 from .._model.design import Design
 from .._model.pixel_means import mean_matrix, published
 from .._model.segments import Segment
@@ -91,13 +91,11 @@ def with_splits(result: MapResult, survey: Survey, fit: Fit, settings: MapSettin
 
 
 def _solved(survey: Survey, whole: Fit, noise: NoiseTable) -> Fit:
-    findings, misfit = replace(whole.state.findings, cuts=()), whole.state.misfit  # the segments are cut already
-    fit = Fit(partial(assemble, survey), replace(whole.options, known_noise=noise), State(findings))
+    findings, misfit = replace(whole.findings, cuts=()), whole.model.misfit  # the segments are cut already
+    fit = Fit(partial(assemble, survey), replace(whole.options, known_noise=noise), Snapshot(Model(findings)))
     if misfit is not None:
-        fit.adopt(Change(misfit=misfit.take(whole.sky.pixels.searchsorted(fit.sky.pixels), mode="clip")))
-    fit.state.noise = first_noise(fit)
-    anchor_templates(fit)
-    fit.solver.solve(fit.noise)
+        fit.adopt(replace(fit.model, misfit=misfit.take(whole.sky.pixels.searchsorted(fit.sky.pixels), mode="clip")))
+    refit(fit, Watcher(), final=True)
     return fit
 
 

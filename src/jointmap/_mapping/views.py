@@ -20,7 +20,7 @@ def views_of(survey: Survey, fit: Fit) -> Views:
     """From this rank's share of the data."""
     if not fit.design.panels:
         return Views([], {})
-    findings, wanted = fit.state.findings, [("at its brightest sky", *_brightest(fit))]
+    findings, wanted = fit.findings, [("at its brightest sky", *_brightest(fit))]
     if faults := findings.jumps or findings.spikes:
         wanted += [
             (f"at a {'jump' if findings.jumps else 'spike'}", *at)
@@ -53,7 +53,7 @@ def _first_of(fit: Fit, places: Places) -> list[tuple[int, int, int]]:
 
 
 def _stretch(fit: Fit, why: str, i: int, row: int, middle: int) -> Stretch:
-    panel, sheet, findings = fit.design.panels[i], fit.layout.sheets[i], fit.state.findings
+    panel, sheet, findings = fit.design.panels[i], fit.layout.sheets[i], fit.findings
     segment, own = sheet.segments[row], slice(row * panel.length, (row + 1) * panel.length)
     stream, margin = fit.layout.streams[segment.stream], sheet.margin(segment)
     alone = sheet.part(slice(row, row + 1))

@@ -1,6 +1,6 @@
 """What has been found in the data and changes how they are loaded."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,8 +18,8 @@ class Findings:
     gains_from_sky: bool = False  # shared noise then has no more say in them
     jumps: tuple[Place, ...] = ()  # the first sample at each new level
     near_jumps: tuple[Place, ...] = ()  # samples that may be on either level
-    ground_deg: tuple[float, ...] = ()  # the range of azimuth that has ground pickup
-    plate_orders: int = 0  # the highest harmonic of the wave plate's angle
+    # By kind of term, what fixes its columns, as plain data: the ground's range of azimuth, the plate's harmonics.
+    forms: Mapping[str, Any] = field(default_factory=dict)
 
     def response(self, detector: str) -> Response:
         return self.responses.get(detector, Response())
@@ -27,11 +27,16 @@ class Findings:
     def with_terms(self, *terms: str, **changes: Any) -> "Findings":
         return replace(self, terms=tuple(dict.fromkeys([*self.terms, *terms])), **changes)
 
+    def with_form(self, kind: str, form: Any) -> "Findings":
+        return self.with_terms(kind, forms={**self.forms, kind: form})
+
+    def with_spikes(self, spikes: Sequence[Place]) -> "Findings":
+        return replace(self, spikes=(*self.spikes, *spikes))
+
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Findings":
         places: dict[str, Any] = {
             key: tuple(map(tuple, values[key])) for key in ("cuts", "spikes", "jumps", "near_jumps")
         }
         responses = {name: Response(**fields) for name, fields in values["responses"].items()}
-        places["responses"] = responses
-        return cls(**values | places)
+        return cls(**{**values, **places, "responses": responses, "terms": tuple(values["terms"])})

@@ -8,12 +8,13 @@ The gain and the time constant are taken out of the signal, and the lag and the 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
 from .._base import Array
 from .._sky.sphere import lon_lat_deg, unit_vectors
-from .._timestream import Timestream, coordinates_deg
+from .._timestream import Lazy, Timestream, coordinates_deg
 from .segments import Segment
 
 POINTING_TERMS = ("lag", "time-constants", "offsets")
@@ -73,11 +74,32 @@ def repointed(
     for number, parts in own.items():
         stream, response = streams[number], responses.get(streams[number].detector, Response())
         if response.lag_s or response.offset_x_arcmin or response.offset_y_arcmin:
-            lon, lat = np.full((2, len(stream.signal)), np.nan)
-            for segment in parts:
-                lon[segment.rows], lat[segment.rows] = _moved(stream, segment, response)
-            corrected[number] = replace(stream, lon_deg=lon, lat_deg=lat)
+            corrected[number] = _with_moved_pointing(stream, parts, response)
     return corrected
+
+
+def _with_moved_pointing(stream: Timestream, segments: list[Segment], response: Response) -> Timestream:
+    """Each segment is moved at first use, so that an MPI rank holds only the pointing of its own."""
+    moved = cache(lambda k: _moved(stream, segments[k], response))
+    firsts, stops = np.array([_bounds(segment.rows) for segment in segments]).T
+
+    def fetch(which: int, wanted: slice) -> Array:
+        values = np.full(max(wanted.stop - wanted.start, 0), np.nan)
+        for k in np.flatnonzero((firsts < wanted.stop) & (stops > wanted.start)).tolist():
+            if isinstance(rows := segments[k].rows, slice):
+                low, high = max(rows.start, wanted.start), min(rows.stop, wanted.stop)
+                values[low - wanted.start : high - wanted.start] = moved(k)[which][low - rows.start : high - rows.start]
+            else:
+                inside = (rows >= wanted.start) & (rows < wanted.stop)
+                values[rows[inside] - wanted.start] = moved(k)[which][inside]
+        return values
+
+    lon, lat = (Lazy(len(stream.signal), partial(fetch, which)) for which in range(2))
+    return replace(stream, lon_deg=lon, lat_deg=lat)
+
+
+def _bounds(rows: slice | Array) -> tuple[int, int]:
+    return (rows.start, rows.stop) if isinstance(rows, slice) else (int(rows.min()), int(rows.max()) + 1)
 
 
 def _moved(stream: Timestream, segment: Segment, response: Response) -> tuple[Array, Array]:

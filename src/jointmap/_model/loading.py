@@ -13,7 +13,6 @@ from .._errors import InputError, NoSamplesError
 from .._limits import MAX_SAMPLES_PER_PROCESS, MIN_SAMPLES, require_memory
 from .._team import Team
 from .._timestream import Timestream, take, unusable
-from .blocks import Block
 from .design import Panel
 from .findings import Findings
 from .instrument import correct_signal, repointed
@@ -139,27 +138,3 @@ def flag_places(layout: Layout, panels: list[Panel], places: Collection[Place]) 
         )
         for sheet, panel in zip(layout.sheets, panels, strict=True)
     ]  # fmt: skip
-
-
-def read_template(layout: Layout, sheet: Sheet, name: str) -> Array:
-    def read(segment: Segment) -> Array:
-        stream = layout.streams[segment.stream]
-        if name not in stream.templates:
-            raise InputError(f"{stream.name} has no template {name!r}")
-        return take(stream.templates[name], segment.rows)
-
-    return sheet.fill(read, float)
-
-
-def template_block(panel: Panel, values: Array, index: Array, start: int) -> Block:
-    """A template with amplitude `start + index`. Both arrays broadcast to (rows, length)."""
-    good = panel.good().reshape(values.shape)
-    index = np.broadcast_to(index, values.shape).astype(np.int32)
-    rows, first = np.arange(len(values)), good.argmax(axis=1)
-    # A row's offset is free. So where one amplitude spans the row, only the template's variation
-    # matters, and single precision holds that whatever the template's own offset.
-    whole = np.all(~good | (index == index[rows, first, None]), axis=1, keepdims=True)
-    varying = np.where(good, values - whole * np.nan_to_num(values[rows, first, None]), 0)
-    mean = varying.sum(axis=1, keepdims=True) / np.maximum(good.sum(axis=1, keepdims=True), 1)
-    varying -= whole * good * mean
-    return Block(index.reshape(-1, 1), varying.astype(np.float32).reshape(-1, 1, 1), start)

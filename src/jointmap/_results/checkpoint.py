@@ -12,9 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._estimation.fit import State
+from .._estimation.agenda import Agenda
+from .._estimation.finders import PHASES
+from .._estimation.fit import Snapshot
+from .._estimation.model import Model, ResponseTrial
 from .._model.findings import Findings
 from .._readers.files import reading
+from .._solvers.matrix_free import WarmStart
 from .._timestream import Lazy, Timestream
 from .atomic import replacing
 from .stored_model import noise_arrays, noise_from
@@ -39,37 +43,67 @@ def fingerprint(streams: list[Timestream], settings: Mapping[str, Any]) -> str:
 
 
 class Checkpoint:
-    """The state of a long estimate, saved at each iteration. `identify` names the job."""
+    """The latest snapshot of a long estimate. `identify` names the job."""
 
     def __init__(self, path: Path, identify: Callable[[], str], writer: bool = True) -> None:
         self.path, self._identify, self._writer = path, cache(identify), writer
         self._began = time.monotonic()
 
-    def save(self, state: State) -> None:
-        if not self._writer or state.noise is None or time.monotonic() - self._began < _WORTH_SAVING_S:
-            return
-        plain = {
-            "findings": asdict(state.findings),
-            "phase": state.phase,
-            "changes": state.changes,
-            "history": state.history,
-        }
-        text = json.dumps({"job": self._identify(), **plain})
-        arrays = {"state": text, "amplitudes": state.amplitudes, **noise_arrays(state.noise)}
-        arrays |= {} if state.misfit is None else {"misfit": state.misfit}
-        with replacing(self.path) as scratch:
-            np.savez(scratch, **arrays)
+    def save(self, snapshot: Snapshot) -> None:
+        if self._writer and time.monotonic() - self._began >= _WORTH_SAVING_S:
+            with replacing(self.path) as scratch:
+                np.savez(scratch, **_as_arrays(snapshot, self._identify()))
 
-    def load(self) -> State | None:
+    def load(self) -> Snapshot | None:
         """None if there is no checkpoint, or it is damaged, or it is another job's."""
         try:
             with reading(self.path), np.load(self.path, allow_pickle=False) as arrays:
                 plain = json.loads(str(arrays["state"]))
                 if plain["job"] != self._identify():
                     return None
-                solved = arrays.get("misfit"), noise_from(arrays), arrays["amplitudes"]
-                return State(
-                    Findings.from_json(plain["findings"]), *solved, plain["phase"], plain["changes"], plain["history"]
-                )
+                return _from_arrays(plain if "agenda" in plain else _migrated(plain), arrays)
         except InputError:
             return None
+
+
+def _as_arrays(snapshot: Snapshot, job: str) -> dict[str, Any]:
+    model, start = snapshot.model, snapshot.start
+    assert start is not None
+    plain = {name: asdict(getattr(model, name)) for name in ("findings", "responses", "agenda")}
+    rest = {"suspect_floor": model.suspect_floor, "history": model.history, "iterations": start.iterations}
+    arrays = {
+        "state": json.dumps({"job": job, **plain, **rest, "slow": start.slow}),
+        "amplitudes": start.solution,
+        "probes": start.probe_solutions,
+        "misfit": model.misfit,
+        "template_prior": snapshot.template_prior,
+        **(noise_arrays(model.noise) if model.noise else {}),
+    }
+    return {name: values for name, values in arrays.items() if values is not None}
+
+
+def _from_arrays(plain: Mapping[str, Any], arrays: Mapping[str, Any]) -> Snapshot:
+    noise, before = noise_from(arrays), plain["responses"].get("before")
+    model = Model(
+        Findings.from_json(plain["findings"]),
+        arrays.get("misfit"),
+        noise if noise.groups else None,
+        plain["suspect_floor"],
+        ResponseTrial(**plain["responses"] | {"before": before and Findings.from_json(before)}),
+        Agenda(**plain["agenda"]),
+        tuple(plain["history"]),
+    )
+    start = WarmStart(plain["iterations"], plain["slow"], arrays["amplitudes"], list(arrays.get("probes", ())))
+    return Snapshot(model, start, arrays.get("template_prior"))
+
+
+def _migrated(plain: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 knew only how many of two phases were done. The one that was under way begins again."""
+    findings = dict(plain["findings"])
+    forms = {"ground": findings.pop("ground_deg"), "plate": findings.pop("plate_orders")}
+    phase = (0, len(PHASES) - 1, len(PHASES))[plain["phase"]]
+    return plain | {
+        "findings": findings | {"forms": {kind: form for kind, form in forms.items() if form}},
+        "agenda": {"phase": phase, "turn": 0, "turn_is_open": True, "content": 1, "changes": plain["changes"]},
+        "responses": {}, "suspect_floor": 0.0, "iterations": 0, "slow": False,
+    }  # fmt: skip

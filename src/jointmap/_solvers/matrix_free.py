@@ -24,7 +24,9 @@ def default_probes(design: Design) -> int:
     return int(np.clip(2**18 // max(design.n_good, 1), 1, 4))
 
 
-class Retired(NamedTuple):
+class WarmStart(NamedTuple):
+    """What one solver hands to the next. The solutions hold the shared parameters alone."""
+
     iterations: int
     slow: bool
     solution: Array
@@ -60,7 +62,11 @@ class MatrixFreeSolver:
 
     @property
     def iterations(self) -> int:
-        return self._earlier_iterations + (self._system.iterations if self._system else 0)
+        return self._earlier_iterations + self.own_iterations
+
+    @property
+    def own_iterations(self) -> int:
+        return self._system.iterations if self._system else 0
 
     @property
     def probes_converged(self) -> bool:
@@ -73,16 +79,16 @@ class MatrixFreeSolver:
             old.slow |= self._slow
         return old
 
-    def follow(self, earlier: "Retired", carry: Callable[[Array], Array]) -> None:
+    def follow(self, earlier: WarmStart, carry: Callable[[Array], Array]) -> None:
         """Go on from a solver of the same data as they were loaded before. `carry` converts its shared parameters."""
         self._earlier_iterations, self._slow = earlier.iterations, earlier.slow
         self.start_from(carry(earlier.solution))
         for solution, old in zip(self.probe_solutions, earlier.probe_solutions, strict=False):
             solution[: self.design.n_shared] = carry(old)
 
-    def retire(self) -> "Retired":
+    def warm_start(self) -> WarmStart:
         n, slow = self.design.n_shared, self._slow or bool(self._system and self._system.slow)
-        return Retired(
+        return WarmStart(
             self.iterations, slow, self.solution[:n].copy(), [old[:n].copy() for old in self.probe_solutions]
         )
 

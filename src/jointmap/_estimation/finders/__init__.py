@@ -1,10 +1,7 @@
-"""All that is discovered in users' data. A finder looks at the present fit, and returns a change or None."""
+"""All that is discovered in users' data. A finder reads the present fit, and returns a proposal or None."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-from ..fit import Change, Fit
-from .bad_detectors import find_bad_detectors
+from ..agenda import Finder, Phase
+from .bad_detectors import find_bad_detectors, lift_suspect_floor
 from .bright import find_misfit
 from .common_modes import find_common_modes
 from .cuts import find_cuts
@@ -19,26 +16,21 @@ from .slowest_noise import find_slowest_noise
 from .spikes import find_spikes
 from .stretches import find_stretches
 
-
-class Finder(NamedTuple):
-    name: str
-    find: Callable[[Fit], Change | None]
-    most_changes: int
-
+ROUGH_ITERATIONS = 15
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
 SCREENS = (find_plate, find_gross_spikes, find_bad_detectors, find_misfit)
 
 # These go round until none has anything to add, since each sees more once the others have done their part.
 FAULTS = (
-    Finder("common modes", find_common_modes, 12),
-    Finder("jumps", find_jumps, 8),
-    Finder("spikes", find_spikes, 5),
-    Finder("bright places", find_misfit, 12),
+    Finder("common modes", find_common_modes, 12, should_rest=True),
+    Finder("jumps", find_jumps, 8, should_rest=True),
+    Finder("spikes", find_spikes, 5, should_rest=True),
+    Finder("bright places", find_misfit, 12, should_rest=True),
     Finder("ground", find_ground, 1),
     Finder("wave plate", find_plate, 1),
-    Finder("gains from shared noise", find_shared_gains, 5),
-    Finder("responses", find_responses, 12),
+    Finder("gains from shared noise", find_shared_gains, 5, should_rest=True),
+    Finder("responses", find_responses, 12, should_rest=True),
     Finder("changes in time", find_cuts, 1),
 )
 
@@ -49,4 +41,10 @@ DETAILS = (
     Finder("lines", find_lines, 2),
     Finder("slowest noise", find_slowest_noise, 1),
     Finder("faint spikes", find_spikes, 2),
+)
+
+PHASES = (
+    Phase(FAULTS, rounds=14, most_iterations=2),  # the next change would undo any more
+    Phase([Finder("quiet detectors", lift_suspect_floor, 1)], rounds=1, most_iterations=ROUGH_ITERATIONS),
+    Phase(DETAILS, rounds=1, most_iterations=ROUGH_ITERATIONS),
 )

@@ -14,7 +14,8 @@ import numpy as np
 from ..._base import Array, compiled
 from ..._model.design import Panel
 from ..contrast import OVERLAP, Contrasts, contrasts, main_pixels
-from ..fit import Change, Fit, white_variance
+from ..fit import Fit, white_variance
+from ..model import Proposal
 from .responses import normalised
 
 _WIDTHS_PIXELS = (1, 3, 9)
@@ -32,8 +33,8 @@ _ENOUGH_SHARE = 0.7  # of the median detector's contrasts
 _DOMINANT = 0.8  # the median detector's correlation with the others
 
 
-def find_bad_detectors(fit: Fit) -> Change | None:
-    design, findings = fit.design, fit.state.findings
+def find_bad_detectors(fit: Fit) -> Proposal | None:
+    design, findings = fit.design, fit.findings
     names, owners = fit.layout.detectors, fit.layout.owners
     if len(names) < 2 or not design.n_pixels:
         return None
@@ -67,20 +68,24 @@ def find_bad_detectors(fit: Fit) -> Change | None:
     )
     if scaled := "gains" in fit.options.terms and bool(far.any()):
         factor[usable] *= rough[usable]
-    if np.any((rms / np.abs(factor) < _SUSPECT * typical) & ~sees & ~(blind | quiet)):
-        fit.caution = float(typical**2)
+    suspect = (rms / np.abs(factor) < _SUSPECT * typical) & ~sees & ~(blind | quiet)
+    floor = float(typical**2) * bool(suspect.any())
     if not dropped and np.all(factor == 1):
-        return None
+        return fit.propose(suspect_floor=floor) if floor else None
     responses = {
         name: replace(own := findings.response(name), gain=own.gain * factor[d]) for d, name in enumerate(names)
     }
     if scaled:
         responses = normalised(responses, [name for name in names if name not in dropped])
-    return Change(
-        findings=findings.with_terms(
-            *["gains"] * scaled, dropped={**findings.dropped, **dropped}, responses={**findings.responses, **responses}
-        )
+    findings = findings.with_terms(
+        *["gains"] * scaled, dropped={**findings.dropped, **dropped}, responses={**findings.responses, **responses}
     )
+    return fit.propose(findings=findings, suspect_floor=floor)
+
+
+def lift_suspect_floor(fit: Fit) -> Proposal | None:
+    """Once the responses have been fitted, a quiet detector that is still in use has shown that it sees."""
+    return fit.propose(suspect_floor=0.0) if fit.model.suspect_floor else None
 
 
 def _levels(fit: Fit, owners: list[Array], n: int) -> tuple[Array, Array]:

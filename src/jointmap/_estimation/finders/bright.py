@@ -11,7 +11,8 @@ import numpy as np
 from ..._base import Array, compiled
 from ..._model.design import Design
 from ..contrast import OVERLAP, WHITE_VARIANCE, contrasts
-from ..fit import Change, Fit, white_variance
+from ..fit import Fit, white_variance
+from ..model import Proposal
 
 _MARGIN = 4.0  # the misfit repeats from scan to scan, so it averages down more slowly than noise
 _THRESHOLD_SIGMA = 6.0
@@ -23,21 +24,21 @@ _CHANGED_SHARE = 0.1
 _LONG_SAMPLES = 2**21
 
 
-def find_misfit(fit: Fit) -> Change | None:
-    design, old = fit.design, fit.state.misfit
-    if not design.n_pixels or (fit.state.noise is None and not fit.estimating):  # given noise cannot be misled
+def find_misfit(fit: Fit) -> Proposal | None:
+    design, old = fit.design, fit.model.misfit
+    if not design.n_pixels or (fit.model.noise is None and not fit.estimating):  # given noise cannot be misled
         return None
     widths = sorted({max(round(design.samples_per_pixel * share), 1) for share in (0.125, 0.5, 1.0)})
     # The widest contrasts are the fewest. In long data they show well enough whether there is any misfit.
     if old is None and design.n_good > _LONG_SAMPLES and (_is_faint(fit) or not _measure(fit, widths[-1:]).any()):
         return None
     misfit = _measure(fit, widths)
-    return Change(misfit=misfit, last=True) if _differs(design, misfit, old) else None
+    return fit.propose(misfit=misfit, ends_turn=True) if _differs(design, misfit, old) else None
 
 
 def _is_faint(fit: Fit) -> bool:
     """Whether a solved map's whole range is less than what counts as steep."""
-    if fit.state.noise is None:
+    if fit.model.noise is None:
         return False
     quietest = min((weights.max() ** -0.5 for weights in fit.solver.system(fit.noise).row_weights), default=np.inf)
     return bool(np.ptp(fit.solver.solution[: fit.design.n_sky]) < _STEEP_SIGMA * min(fit.design.team.join([quietest])))

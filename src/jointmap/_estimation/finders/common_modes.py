@@ -9,7 +9,8 @@ from ..._base import Array
 from ..._model.noise import GroupNoise, Noise
 from ..._solvers.matrix_free import MatrixFreeSolver
 from ..factor_analysis import Covariance, factorise
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 
 _FEW_DETECTORS = 12
 _NEARLY = 0.25
@@ -17,7 +18,7 @@ _SAME_LEVEL = 1.3
 _WORTH_A_MODE = 3.0  # its variance summed over the detectors, in units of their own
 
 
-def find_common_modes(fit: Fit) -> Change | None:
+def find_common_modes(fit: Fit) -> Proposal | None:
     if not fit.estimating or fit.noiseless:
         return None
     noise = with_common_modes(fit.solver, fit.noise, fit.step.dof, fit.options.common_modes)
@@ -25,7 +26,7 @@ def find_common_modes(fit: Fit) -> Change | None:
         return None
     known = any(group.n_modes for group in fit.noise.groups)
     same = all(_own_levels_agree(*pair) for pair in zip(noise.groups, fit.noise.groups, strict=True))
-    return Change(noise=noise, last=known, minor=known and same)
+    return fit.propose(noise=noise, ends_turn=known, minor=known and same)
 
 
 def _own_levels_agree(new: GroupNoise, old: GroupNoise) -> bool:

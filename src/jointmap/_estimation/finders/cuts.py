@@ -9,14 +9,15 @@ from ..._model.basis import to_modes
 from ..._model.layout import Layout
 from ..._solvers.system import Source, System
 from ..change_points import change_points
-from ..fit import Change, Fit
+from ..fit import Fit
 from ..floors import how_unmeasured
+from ..model import Proposal
 
 _SHORTEST_PIECE = 256
 _PIECES_FOR_CUTS = 128
 
 
-def find_cuts(fit: Fit) -> Change | None:
+def find_cuts(fit: Fit) -> Proposal | None:
     if not fit.estimating or fit.options.stationary or fit.noiseless:
         return None
     layout, solver, system = fit.layout, fit.solver, fit.solver.system(fit.noise)
@@ -51,7 +52,7 @@ def find_cuts(fit: Fit) -> Change | None:
             for name, segment in zip(group.detectors, group.epochs[epoch], strict=True):
                 cuts += [(name, segment.first + s * (segment.length // power.shape[1])) for s in starts]
     cuts = layout.team.join(cuts)
-    return Change(findings=replace(fit.state.findings, cuts=tuple(cuts))) if cuts else None
+    return fit.propose(findings=replace(fit.findings, cuts=tuple(cuts))) if cuts else None
 
 
 def _piece_power(layout: Layout, system: System, i: int, size: int, solution: Array, source: Source) -> list[Array]:

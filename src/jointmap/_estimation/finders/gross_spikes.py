@@ -11,7 +11,8 @@ from ..._model.pointing import Sky
 from ..._sky.pixelization import Labels
 from ..._sky.sphere import unit_vectors
 from ..contrast import main_pixels
-from ..fit import Change, Fit, white_variance
+from ..fit import Fit, white_variance
+from ..model import Proposal
 
 _THRESHOLD_SIGMA = 10.0
 _WITNESS_SIGMA = 5.0
@@ -22,7 +23,7 @@ _RADIUS_PIXELS = 1.5
 _FAINTEST_WITNESS = 0.03  # of a spike's height
 
 
-def find_gross_spikes(fit: Fit) -> Change | None:
+def find_gross_spikes(fit: Fit) -> Proposal | None:
     design, layout, sky = fit.design, fit.layout, fit.problem.sky
     if not fit.options.despike or sky is None:
         return None
@@ -57,7 +58,7 @@ def find_gross_spikes(fit: Fit) -> Change | None:
             by_chance = (len(sizes) - sizes.searchsorted(least)) / design.n_good * area * sky.hits[pixel]
             if others < 1 or pdtrc(others - 1, by_chance) > min(_CHANCE, 0.5 / n_sharp):
                 spikes.append(layout.place(sheet, int(place)))
-    return Change(spikes=spikes) if (spikes := design.team.join(spikes)) else None
+    return fit.propose(findings=fit.findings.with_spikes(spikes)) if (spikes := design.team.join(spikes)) else None
 
 
 def _highest_of_each_run(places: Array, heights: Array) -> Array:

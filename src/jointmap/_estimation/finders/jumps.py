@@ -10,9 +10,10 @@ import numpy as np
 
 from ..._base import MAD_TO_SIGMA, Array
 from ..._model.layout import Place
-from ..._model.pickup import jump_numbers
+from ..._model.terms.jumps import jump_numbers
 from ..evidence import weighted_residual
-from ..fit import Change, Fit, white_variance
+from ..fit import Fit, white_variance
+from ..model import Proposal
 
 _THRESHOLD_SIGMA = 7.0
 _SUDDEN_SIGMA = 7.0
@@ -22,13 +23,10 @@ _APART = 16
 _MOST_IN_A_ROW = 50
 
 
-def find_jumps(fit: Fit) -> Change | None:
+def find_jumps(fit: Fit) -> Proposal | None:
     if "jumps" not in fit.options.terms or fit.noiseless:
         return None
-    findings, parts = (
-        fit.state.findings,
-        fit.design.team.map(lambda i: _in_panel(fit, i), range(len(fit.design.panels))),
-    )
+    findings, parts = (fit.findings, fit.design.team.map(lambda i: _in_panel(fit, i), range(len(fit.design.panels))))
     found = [
         jump
         for jump in fit.design.team.join([jump for part in parts for jump in part])
@@ -37,16 +35,16 @@ def find_jumps(fit: Fit) -> Change | None:
     if not found:
         return _without_false_jumps(fit)
     near = tuple(place for _, places in found for place in places)
-    return Change(
+    return fit.propose(
         findings=findings.with_terms(
             "jumps", jumps=(*findings.jumps, *(at for at, _ in found)), near_jumps=findings.near_jumps + near
         )
     )
 
 
-def _without_false_jumps(fit: Fit) -> Change | None:
+def _without_false_jumps(fit: Fit) -> Proposal | None:
     """The edge of a source that is not yet fitted can pass for a jump. The fit then gives it no height."""
-    findings, design = fit.state.findings, fit.design
+    findings, design = fit.findings, fit.design
     if not (jumps := sorted(findings.jumps)):
         return None
     levels, false = fit.solver.solution[design.n_shared - len(jumps) : design.n_shared], []
@@ -65,7 +63,7 @@ def _without_false_jumps(fit: Fit) -> Change | None:
     # The jump's own sample stays flagged, so that it is not found again.
     near = tuple(place for place in findings.near_jumps if place in gone or nearest(place) not in gone)
     terms = tuple(term for term in findings.terms if kept or term != "jumps")
-    return Change(findings=replace(findings, terms=terms, jumps=kept, near_jumps=near), last=True)
+    return fit.propose(findings=replace(findings, terms=terms, jumps=kept, near_jumps=near), ends_turn=True)
 
 
 def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:

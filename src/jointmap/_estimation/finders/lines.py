@@ -7,10 +7,11 @@ import numpy as np
 from ..._model.bands import split_bounds
 from ..._model.noise import Noise
 from ..band_choice import band_bounds, fine_spectra, subdivided
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 
 
-def find_lines(fit: Fit) -> Change | None:
+def find_lines(fit: Fit) -> Proposal | None:
     if not fit.estimating or fit.options.single_tone or fit.noiseless:
         return None
     layout, solver, noise = fit.layout, fit.solver, fit.noise
@@ -30,4 +31,4 @@ def find_lines(fit: Fit) -> Change | None:
             for q, n, own, members in zip(power, dof, new, band, strict=True)
         ]
         groups[number] = replace(group, level=group.level * np.array(excess), band=band)
-    return None if tuple(groups) == noise.groups else Change(noise=Noise(tuple(groups)))
+    return None if tuple(groups) == noise.groups else fit.propose(noise=Noise(tuple(groups)))

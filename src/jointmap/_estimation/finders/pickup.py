@@ -7,10 +7,12 @@ import numpy as np
 from ..._base import Array
 from ..._model.blocks import Block
 from ..._model.layout import Sheet
-from ..._model.pickup import GROUND_TERMS, azimuth_deg, ground_block, has_plate, plate_block
+from ..._model.terms.ground import GROUND_TERMS, azimuth_deg, ground_block
+from ..._model.terms.plate import has_plate, plate_block
 from ..._timestream import take
 from ..evidence import CHUNKS, agreement, beyond_chance, chunk_numbers, moving_together, some_panels, unshared_residual
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 
 _CHANCE = 1e-4
 _ORDERS = 8
@@ -35,8 +37,8 @@ def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) ->
     return np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2)
 
 
-def find_ground(fit: Fit) -> Change | None:
-    layout, findings = fit.layout, fit.state.findings
+def find_ground(fit: Fit) -> Proposal | None:
+    layout, findings = fit.layout, fit.findings
     known = [stream.az_deg for stream in layout.streams if stream.az_deg is not None and len(stream.az_deg)]
     if "ground" not in fit.options.terms or not known or fit.noiseless:
         return None
@@ -55,18 +57,18 @@ def find_ground(fit: Fit) -> Change | None:
     # Neighbouring splines overlap, and detectors share noise.
     together = np.clip(1.3 * moving_together(votes), 3, 3 * np.sqrt(len(votes)))
     if "ground" in fit.options.insisted or beyond_chance(agreement(votes), _CHANCE, together):
-        return Change(findings=findings.with_terms("ground", ground_deg=span))
+        return fit.propose(findings=findings.with_form("ground", span))
     return None
 
 
-def find_plate(fit: Fit) -> Change | None:
+def find_plate(fit: Fit) -> Proposal | None:
     layout = fit.layout
     if "plate" not in fit.options.terms or fit.noiseless or not any(map(has_plate, layout.streams)):
         return None
     chi2 = agreement(_votes(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS))
     seen = [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE, np.sqrt(len(chi2)))]
-    known = fit.state.findings.plate_orders
+    known = fit.findings.forms.get("plate", 0)
     if max(seen, default=0) <= known and (known or "plate" not in fit.options.insisted):
         return None
     # A plate that has other lines has one at the frequency of polarisation too, where the sky can hide it.
-    return Change(findings=fit.state.findings.with_terms("plate", plate_orders=max([_POLARISATION_ORDER, *seen])))
+    return fit.propose(findings=fit.findings.with_form("plate", max([_POLARISATION_ORDER, *seen])))

@@ -14,11 +14,13 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.design import Design
+from ..._model.findings import Findings
 from ..._model.instrument import POINTING_TERMS, VALUES, Response
 from ..._sky.pixelization import Labels
 from ..derivatives import DELAY, EAST, GAIN, NORTH, SMEAR, Derivatives, sure_sky, twin
 from ..evidence import CHUNKS, add_by_chunk, agreement, beyond_chance, some_panels, weighted_residual
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 from ..response_steps import Step, common_step, own_steps, own_sums
 
 _WORTH_A_LOOK, _CHANCE = 2e-3, 1e-6
@@ -55,9 +57,9 @@ def _well_crossed(design: Design) -> bool:
 
 def _misfit_share(fit: Fit) -> float:
     """The largest extra rms of a loose sample, over the range of the map."""
-    assert fit.state.misfit is not None
+    assert fit.model.misfit is not None
     intensity = fit.solver.solution[: fit.design.n_sky : fit.design.n_stokes]
-    return float(np.sqrt(fit.state.misfit.max()) / (np.ptp(intensity) + 1e-300))
+    return float(np.sqrt(fit.model.misfit.max()) / (np.ptp(intensity) + 1e-300))
 
 
 def _allowed(fit: Fit) -> _Wanted:
@@ -67,7 +69,7 @@ def _allowed(fit: Fit) -> _Wanted:
         term
         for term, name in _TERM.items()
         if (name in terms and (term == GAIN or (located and _well_crossed(fit.design))))
-        or (term == GAIN and fit.caution)
+        or (term == GAIN and fit.model.suspect_floor)
     ]
     common = [DELAY] * bool(terms & {"lag", "time-constants"}) + [SMEAR] * (
         {"lag", "time-constants"} <= terms and _well_crossed(fit.design)
@@ -99,14 +101,14 @@ def _worth_a_look(fit: Fit, sure: Derivatives, allowed: _Wanted) -> bool:
     return any(beyond_chance(chi2, _WORTH_A_LOOK) for chi2 in tests)
 
 
-def find_responses(fit: Fit) -> Change | None:
+def find_responses(fit: Fit) -> Proposal | None:
     if not fit.design.n_pixels or fit.noiseless or not any(allowed := _allowed(fit)):
         return None
     if not (sky := sure_sky(fit)).any():
         return None
-    findings, sure = fit.state.findings, Derivatives(fit, sky)
+    findings, sure = fit.findings, Derivatives(fit, sky)
     fitting = set(findings.terms) & set(POINTING_TERMS) or findings.gains_from_sky
-    if not (fitting or fit.caution or _worth_a_look(fit, sure, allowed)):
+    if not (fitting or fit.model.suspect_floor or _worth_a_look(fit, sure, allowed)):
         return None
     crossing_s = fit.design.samples_per_pixel / max(group.rate_hz for group in fit.layout.groups)
     pixel_arcmin = 60 * np.degrees(getattr(fit.sky.pixelization, "pixel_rad", 1.0))
@@ -119,14 +121,16 @@ def find_responses(fit: Fit) -> Change | None:
         common[SMEAR] = Step.unmeasured(1)  # a delay that is still wrong smears too
 
     # Where each detector crosses a source a few times, the others' offsets are its errors, until a step has been tried.
-    lenient = bool(fit.design.n_loose) and not fit.withdrawn
-    fit.offsets_pending = (
+    trial = fit.model.responses
+    lenient = bool(fit.design.n_loose) and not trial.withdrawn
+    pending = bool(
         lenient
         and EAST in own
         and _misfit_share(fit) > _GLARING_MISFIT
         and _GLARING < np.median(np.abs([own[EAST].value, own[NORTH].value])) / pixel_arcmin < 1
     )
-    on_trial = fit.offsets_pending and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
+    trial = replace(trial, offsets_pending=pending)
+    on_trial = pending and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
 
     def demanded(term: int, *steps: Step) -> bool:
         value, doubt = (np.concatenate([getattr(step, key) for step in steps]) for key in ("value", "doubt"))
@@ -156,22 +160,25 @@ def find_responses(fit: Fit) -> Change | None:
     ]
     # Real detectors differ in ways that no term describes. Steps that stop shrinking only chase those.
     stride = sum(np.sqrt(np.mean(step.value**2)) / units[term] for term, step in [*own.items(), *common.items()])
-    misfit = 0.0 if fit.state.misfit is None else float(fit.state.misfit.sum())
-    stalled = stride > _SHRINKING * fit.last_stride and misfit >= _SHRINKING * fit.last_misfit
+    misfit = 0.0 if fit.model.misfit is None else float(fit.model.misfit.sum())
+    stalled = stride > _SHRINKING * trial.last_stride and misfit >= _SHRINKING * trial.last_misfit
     if not on_trial and (max(sizes, default=0) < 1 or (terms <= set(findings.terms) and stalled)):
-        return _withdrawn(fit, own, common)
-    fit.before_steps = fit.before_steps or findings
-    fit.last_stride, fit.last_misfit = stride, misfit
+        undone = _withdrawn(fit, own, common)
+        trial = replace(trial, withdrawn=trial.withdrawn or undone is not None)
+        return fit.propose(findings=undone or findings, responses=trial, ends_turn=True)
+    trial = replace(trial, before=trial.before or findings, last_stride=float(stride), last_misfit=misfit)
     own, common = (
         {term: step.limited(_LARGEST_STEP[term] * units[term]) for term, step in steps.items()}
         for steps in (own, common)
     )
-    return _stepped(fit, own, common, terms)
+    stepped = _stepped(fit, own, common, terms)
+    # The misfit and the noise change with each step, and should be found again before the next.
+    return fit.propose(findings=stepped, responses=trial, ends_turn=stepped.dropped == findings.dropped)
 
 
-def _withdrawn(fit: Fit, own: dict[int, Step], common: dict[int, Step]) -> Change | None:
+def _withdrawn(fit: Fit, own: dict[int, Step], common: dict[int, Step]) -> Findings | None:
     """Delays and offsets were let in on a hint. Once settled, they go again unless some of them are beyond doubt."""
-    findings, before, names = fit.state.findings, fit.before_steps, fit.layout.detectors
+    findings, before, names = fit.findings, fit.model.responses.before, fit.layout.detectors
     if before is None or not (tried := set(findings.terms) & set(POINTING_TERMS) - set(before.terms)):
         return None
     keys = ("lag_s", "time_constant_s", "offset_x_arcmin", "offset_y_arcmin")
@@ -183,18 +190,18 @@ def _withdrawn(fit: Fit, own: dict[int, Step], common: dict[int, Step]) -> Chang
     moved += [(own, EAST, east), (own, NORTH, north)]
     if any(beyond_chance((value / steps[term].doubt) ** 2, _CHANCE) for steps, term, value in moved if term in steps):
         return None
-    fit.withdrawn, responses = True, dict(findings.responses)
+    responses = dict(findings.responses)
     for name in names:
         old, new = before.response(name), findings.response(name)
         sigma = {key: value for key, value in new.sigma.items() if key not in keys}
         sigma |= {key: value for key, value in old.sigma.items() if key in keys}
         responses[name] = replace(new, **{key: getattr(old, key) for key in keys}, sigma=sigma)
     terms = tuple(term for term in findings.terms if term not in tried)
-    return Change(findings=replace(findings, terms=terms, responses=responses), last=True)
+    return replace(findings, terms=terms, responses=responses)
 
 
-def _stepped(fit: Fit, own: dict[int, Step], common: dict[int, Step], terms: set[str]) -> Change | None:
-    findings, names = fit.state.findings, fit.layout.detectors
+def _stepped(fit: Fit, own: dict[int, Step], common: dict[int, Step], terms: set[str]) -> Findings:
+    findings, names = fit.findings, fit.layout.detectors
     before = [findings.response(name) for name in names]
     values: dict[str, Any] = {key: np.array([getattr(response, key) for response in before]) for key in VALUES}
     sigmas, dropped = {}, {}
@@ -206,7 +213,7 @@ def _stepped(fit: Fit, own: dict[int, Step], common: dict[int, Step], terms: set
         if "gains" not in fit.options.terms:  # only signs and blindness count
             factor, terms = np.where(factor < -3 * doubt, -1.0, 1.0), terms - {"gains"}
             if not dropped and factor.min() > 0 and not common and len(own) == 1:
-                return None
+                return findings
         else:
             sigmas["gain"] = np.abs(values["gain"]) * own[GAIN].sigma
         # The step is linear, and a gain that it takes near zero would blow up the detector's noise.
@@ -241,12 +248,11 @@ def _stepped(fit: Fit, own: dict[int, Step], common: dict[int, Step], terms: set
         for d, (name, old) in enumerate(zip(names, before, strict=True))
     }
     if dropped:  # the other values were found with a blind detector among them
-        return Change(findings=replace(findings, dropped={**findings.dropped, **dropped}))
+        return replace(findings, dropped={**findings.dropped, **dropped})
     responses = (
         normalised({**findings.responses, **responses}, names)
         if "gain" in sigmas
         else {**findings.responses, **responses}
     )
     from_sky = findings.gains_from_sky or "gain" in sigmas
-    # The misfit and the noise change with each step, and should be found again before the next.
-    return Change(findings=findings.with_terms(*sorted(terms), responses=responses, gains_from_sky=from_sky), last=True)
+    return findings.with_terms(*sorted(terms), responses=responses, gains_from_sky=from_sky)

@@ -15,7 +15,8 @@ import numpy as np
 from ..._base import Array
 from ..._model.basis import mode_frequencies
 from ..._model.instrument import drift_phase
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 from .responses import normalised
 
 _DEGREE = 8
@@ -30,8 +31,8 @@ _MOST_DRIFT = (
 )
 
 
-def find_shared_gains(fit: Fit) -> Change | None:
-    terms, findings = fit.options.terms, fit.state.findings
+def find_shared_gains(fit: Fit) -> Proposal | None:
+    terms, findings = fit.options.terms, fit.findings
     if not terms & {"gains", "drift"} or fit.noiseless:
         return None
     epochs = [epoch[0] for group in fit.layout.groups for epoch in group.epochs]
@@ -67,8 +68,9 @@ def find_shared_gains(fit: Fit) -> Change | None:
             responses[name] = response
     if not adopted:
         return None
-    return Change(
-        findings=findings.with_terms(*sorted(adopted), responses=normalised(responses, fit.layout.detectors)), last=True
+    return fit.propose(
+        findings=findings.with_terms(*sorted(adopted), responses=normalised(responses, fit.layout.detectors)),
+        ends_turn=True,
     )
 
 

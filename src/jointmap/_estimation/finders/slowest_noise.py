@@ -7,10 +7,11 @@ import numpy as np
 from ..._base import Array
 from ..._model.noise import Noise
 from ..band_choice import band_bounds, bin_count, cell_bounds, fine_spectra, subdivided
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 
 
-def find_slowest_noise(fit: Fit) -> Change | None:
+def find_slowest_noise(fit: Fit) -> Proposal | None:
     """Give each lowest band octave steps that follow a fitted power law.
 
     That band spans many octaves. One level would overweight the slowest modes, and so understate
@@ -38,7 +39,7 @@ def find_slowest_noise(fit: Fit) -> Change | None:
             factor[c, inside] = steps[firsts[inside] - 1] / steps.mean()
         if np.ptp(factor) > 0:
             groups[number] = replace(tilted, level=tilted.level * factor)
-    return None if tuple(groups) == noise.groups else Change(noise=Noise(tuple(groups)))
+    return None if tuple(groups) == noise.groups else fit.propose(noise=Noise(tuple(groups)))
 
 
 def _expected_shape(k: Array, power: Array, dof: Array) -> Array:

@@ -13,7 +13,8 @@ from ..._model.design import Panel
 from ..._model.layout import Layout, Place, Sheet
 from ..._solvers.system import System
 from ..contrast import main_pixels
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 
 _THRESHOLD_SIGMA = 6.0
 _REACH = 8  # samples on each side that one spike may cover
@@ -33,7 +34,7 @@ class _Event:
     rate_hz: float
 
 
-def find_spikes(fit: Fit) -> Change | None:
+def find_spikes(fit: Fit) -> Proposal | None:
     if not fit.options.despike:
         return None
     layout, system, solution = fit.layout, fit.solver.system(fit.noise), fit.solver.solution
@@ -60,7 +61,8 @@ def find_spikes(fit: Fit) -> Change | None:
             system.numbers,
         )
         events = _without_sources(events, np.hstack(team.join(seen)), hits)
-    return Change(spikes=[place for event in events for place in event.places]) if events else None
+    spikes = [place for event in events for place in event.places]
+    return fit.propose(findings=fit.findings.with_spikes(spikes)) if spikes else None
 
 
 def _around(values: Array, at: Array, reach: int) -> Array:

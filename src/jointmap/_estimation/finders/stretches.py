@@ -8,7 +8,8 @@ from ..._base import Array
 from ..._model.bands import merge_narrow
 from ..._model.noise import GroupNoise, Noise
 from ..change_points import ZONE_FLOOR_DOF, change_points
-from ..fit import Change, Fit
+from ..fit import Fit
+from ..model import Proposal
 
 _ZONE_RATIO = 3.0
 _MOST_PIECES = 512
@@ -22,7 +23,7 @@ def _zone_bounds(group: GroupNoise, component: int, dof: Array, floor: float) ->
     return merge_narrow(bounds, dof, floor)
 
 
-def find_stretches(fit: Fit) -> Change | None:
+def find_stretches(fit: Fit) -> Proposal | None:
     """Give steady noise local factors wherever the residual asks for them."""
     if not fit.estimating or fit.options.stationary or fit.noiseless:
         return None
@@ -42,4 +43,4 @@ def find_stretches(fit: Fit) -> Change | None:
                 bounds = _zone_bounds(group, c, n[inside].sum(axis=0), ZONE_FLOOR_DOF)
                 zone[inside, c] = bounds.searchsorted(np.arange(n_cells), "right") - 1
         groups.append(replace(group, stretch=stretch, zone=zone))
-    return Change(noise=Noise(tuple(groups))) if any(group.stretch.any() for group in groups) else None
+    return fit.propose(noise=Noise(tuple(groups))) if any(group.stretch.any() for group in groups) else None

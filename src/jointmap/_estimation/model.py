@@ -1,0 +1,43 @@
+"""All that has been learnt of the data, as one frozen value; and a finder's proposal of another."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from .._model.findings import Findings
+from .._model.noise import Noise
+from .agenda import Agenda
+
+
+@dataclass(frozen=True)
+class ResponseTrial:
+    """What the fit of the detectors' responses remembers from one step to the next."""
+
+    before: Findings | None = None  # as they were before the first step
+    last_stride: float = np.inf  # the size of the last step
+    last_misfit: float = 0.0  # the total, before that step
+    offsets_pending: bool = False  # the last look at the offsets still asked for large steps
+    withdrawn: bool = False  # the steps were undone, for want of evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Nothing else decides what the search does next, so this is what a checkpoint keeps."""
+
+    findings: Findings = field(default_factory=Findings)
+    misfit: Array | None = None  # for each pixel, the white variance that stands for what the model cannot fit
+    noise: Noise | None = None  # None before the first estimate, and when the segments have changed
+    suspect_floor: float = 0.0  # no noise level may be below this, while a quiet detector may be blind
+    responses: ResponseTrial = field(default_factory=ResponseTrial)
+    agenda: Agenda = field(default_factory=Agenda)
+    history: tuple[dict[str, Any], ...] = ()  # an entry for each iteration of the noise
+
+
+class Proposal(NamedTuple):
+    """A finder only reads the fit. It returns the model that it would rather have, and the search adopts that."""
+
+    model: Model
+    ends_turn: bool = False  # asking the same finder again at once would add nothing
+    minor: bool = False  # it gives the other finders nothing new to see

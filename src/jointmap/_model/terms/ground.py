@@ -1,0 +1,73 @@
+"""Ground pickup: a smooth function of azimuth, for each detector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..._base import Array, compiled
+from ..._timestream import take
+from ..blocks import Block
+from ..design import Panel
+from ..findings import Findings
+from ..layout import Layout, Sheet
+from ..segments import Segment
+from .term import Term
+
+GROUND_TERMS = 11
+
+
+@dataclass(frozen=True)
+class Ground(Term):
+    range_deg: Sequence[float]
+
+    kind = "ground"
+    resembles_sky = True
+
+    @classmethod
+    def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
+        return [cls(findings.forms[cls.kind])] if cls.kind in findings.forms else []
+
+    @property
+    def width(self) -> int:
+        return GROUND_TERMS
+
+    def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block:
+        return ground_block(layout, layout.sheets[i], self.range_deg, layout.owners[i], start)
+
+
+def azimuth_deg(layout: Layout, sheet: Sheet, middle_deg: float) -> Array:
+    """Within half a turn of the middle; NaN where it is not known."""
+
+    def read(segment: Segment) -> Array | float:
+        if (column := layout.streams[segment.stream].az_deg) is None:
+            return np.nan
+        offset = take(column, segment.rows) - middle_deg
+        return offset - 360 * np.rint(offset / 360)
+
+    found = sheet.fill(read, float)
+    found += middle_deg
+    return found
+
+
+def ground_block(layout: Layout, sheet: Sheet, range_deg: Sequence[float], owners: Array, start: int) -> Block:
+    """Cubic B-splines in azimuth, `GROUND_TERMS` of them for each detector."""
+    low, high = range_deg
+    az = azimuth_deg(layout, sheet, (low + high) / 2)
+    index, weight = np.empty((*az.shape, 4), np.int32), np.empty((*az.shape, 4), np.float32)
+    _splines(az, float(low), float(high), owners * GROUND_TERMS, index, weight)
+    return Block(index.reshape(-1, 4), weight.reshape(-1, 4, 1), start)
+
+
+@compiled
+def _splines(az: Array, low: float, high: float, firsts: Array, index: Array, weight: Array) -> None:
+    for row in range(len(az)):
+        for t in range(az.shape[1]):
+            known = np.isfinite(az[row, t])
+            place = min(max((az[row, t] - low) / (high - low), 0), 1 - 1e-7) * (GROUND_TERMS - 3) if known else 0.0
+            x, sixth = place - int(place), 1 / 6 if known else 0.0
+            weight[row, t, 0], weight[row, t, 1] = sixth * (1 - x) ** 3, sixth * (4 + x * x * (3 * x - 6))
+            weight[row, t, 2], weight[row, t, 3] = sixth * (1 + 3 * x * (1 + x - x * x)), sixth * x**3
+            for c in range(4):
+                index[row, t, c] = firsts[row] + int(place) + c

@@ -1,0 +1,88 @@
+"""The wave plate's lines: harmonics of its angle, for each detector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._base import Array
+from ..._timestream import Timestream, take
+from ..blocks import Block
+from ..design import Panel
+from ..findings import Findings
+from ..layout import Layout, Sheet
+from ..segments import Segment
+from .term import Term
+
+_SPINNING_RAD = 0.05  # psi turns by more than this in a sample only behind a wave plate
+
+
+@dataclass(frozen=True)
+class Plate(Term):
+    orders: int  # the highest harmonic
+
+    kind = "plate"
+    resembles_sky = True
+
+    @classmethod
+    def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
+        return [cls(findings.forms[cls.kind])] if cls.kind in findings.forms else []
+
+    @property
+    def width(self) -> int:
+        return 2 * self.orders
+
+    def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block:
+        return plate_block(layout, layout.sheets[i], self.orders, layout.owners[i], start)
+
+    def subtract_first_fit(self, layout: Layout, panels: Sequence[Panel], blocks: Sequence[Block]) -> None:
+        """The fit is to the steps between samples, which hold little slow noise. The solve fits what is left."""
+        n, width = len(layout.detectors), self.width
+
+        def add(i: int, total: Array) -> None:
+            panel, weight = panels[i], blocks[i].weight
+            assert weight is not None
+            rows = (x.reshape(len(layout.owners[i]), panel.length, -1) for x in (weight, panel.signal, panel.good()))
+            for owner, harmonics, signal, good in zip(layout.owners[i], *rows, strict=True):
+                steps = np.diff(np.hstack([harmonics, signal]), axis=0) * (good[1:] & good[:-1])
+                total.reshape(n, width, -1)[owner] += steps[:, :-1].T @ steps
+
+        sums = layout.team.accumulate(add, range(len(panels)), n * width * (width + 1)).reshape(n, width, -1)
+        amplitudes = (np.linalg.pinv(sums[..., :-1], 1e-6, hermitian=True) @ sums[..., -1:]).ravel()
+        for panel, block in zip(panels, blocks, strict=True):
+            signal = panel.signal.reshape(-1)
+            replace(block, start=0).apply(amplitudes, signal, signal, -1)
+            signal[panel.gaps] = 0
+
+
+def has_plate(stream: Timestream) -> bool:
+    if stream.hwp_rad is not None or stream.psi_rad is None:
+        return stream.hwp_rad is not None
+    steps = np.diff(np.unwrap(np.nan_to_num(take(stream.psi_rad, slice(0, 256))), period=np.pi))
+    return len(steps) > 8 and abs(np.median(steps)) > max(_SPINNING_RAD, 5 * np.std(steps))
+
+
+def plate_angle_rad(layout: Layout, sheet: Sheet) -> Array:
+    """Its own column or, without that, half of a psi that spins. NaN where it is not known."""
+
+    def read(segment: Segment) -> Array | float:
+        stream = layout.streams[segment.stream]
+        if stream.hwp_rad is not None:
+            return take(stream.hwp_rad, segment.rows)
+        if not has_plate(stream):
+            return np.nan
+        psi = take(stream.psi_rad, segment.rows).copy()
+        psi[np.isfinite(psi)] = np.unwrap(psi[np.isfinite(psi)], period=np.pi)
+        return psi / 2
+
+    return sheet.fill(read, float)
+
+
+def plate_block(layout: Layout, sheet: Sheet, orders: int, owners: Array, start: int) -> Block:
+    """The cosine and sine of each harmonic of the plate's angle, for each detector."""
+    angle = (plate_angle_rad(layout, sheet).reshape(-1, 1) % (2 * np.pi)).astype(np.float32) * np.arange(
+        1, orders + 1, dtype=np.float32
+    )
+    weight = np.nan_to_num(np.stack([np.cos(angle), np.sin(angle)], axis=-1))
+    return Block(np.repeat(owners.astype(np.int32), sheet.length)[:, None], weight.reshape(-1, 1, 2 * orders), start)

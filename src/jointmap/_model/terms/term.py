@@ -1,0 +1,46 @@
+"""The one interface of a term: a signal of known form, whose amplitudes are solved for with the sky."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..._base import Array
+from ..blocks import Block
+from ..design import Panel
+from ..findings import Findings
+from ..layout import Layout
+
+# One parameter: its kind of term, the user's name for that term, its detector, and its number or its place in time.
+Label = tuple[str, str, str, int]
+
+
+class Term(ABC):
+    """Unless a term says otherwise, every detector has `width` parameters of it."""
+
+    kind: ClassVar[str]
+    resembles_sky: ClassVar[bool] = False  # on some scans. It then needs a prior, to say which gets what both explain.
+
+    @classmethod
+    @abstractmethod
+    def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
+        """The terms of this kind that the findings, or the user's templates, call for."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int: ...
+
+    @abstractmethod
+    def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block | None:
+        """Its columns on sheet i, for parameters that count from `start`. None if it has no part in that sheet."""
+
+    def labels(self, detectors: Sequence[str]) -> list[Label]:
+        return [(self.kind, "", detector, k) for detector in detectors for k in range(self.width)]
+
+    def slots(self, layout: Layout, i: int) -> Array:
+        """For each row of sheet i, the numbers of the parameters that it has. Short rows are filled with -1."""
+        return self.width * layout.owners[i][:, None] + np.arange(self.width)
+
+    def subtract_first_fit(self, layout: Layout, panels: Sequence[Panel], blocks: Sequence[Block]) -> None:  # noqa: B027
+        """From the panels' signal, in place, if the term is so large that it would mislead the finders."""
