@@ -187,14 +187,15 @@ publish(pathlib.Path("m"), lambda scratch: shutil.copytree("new", scratch, dirs_
     np.testing.assert_array_equal(found.noise.psd, whole.noise.psd)
 
 
-def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run):
+def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run, monkeypatch):
+    monkeypatch.setattr("jointmap._estimation.search._is_worth_keeping", lambda fit: True)  # as if the data were long
     stream, _ = jointmap.simulate(n_samples=150_000, knee_hz=2, slope=2)
     write_timestream(Path("tod.npz"), with_signal(stream, stream.signal + 1e3 * (stream.time_s == 7)), {})
     words = ["map", "tod.npz", "--pixel-size=4", "--no-report", "--no-errors", "--no-checks"]
     run(*words, "--out=m")
     before, whole = contents("m"), jointmap.load_map("m")
-    eager = "import sys, jointmap._results.checkpoint as a, jointmap._cli.main as m;"
-    eager += "a._WORTH_SAVING_S = 0; m.main(sys.argv[1:])"
+    eager = "import sys, jointmap._results.checkpoint as a, jointmap._cli.main as m, jointmap._estimation.search as s;"
+    eager += "a._WORTH_SAVING_S = 0; s._is_worth_keeping = lambda fit: True; m.main(sys.argv[1:])"
     with subprocess.Popen([sys.executable, "-c", eager, *words, "--out=m"]) as process:
         checkpoint = Path("m/.jointmap-checkpoint.npz")
         while process.poll() is None and not (
@@ -209,8 +210,7 @@ def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run):
     assert "Resumed from iteration" in run(*words, "--out=m")[1]
     resumed = jointmap.load_map("m")
     assert resumed.summary["flagged"] == whole.summary["flagged"] == {"spike": 1}
-    sigma = jointmap.make_map(stream, pixel_size_arcmin=4, noise=whole.noise, checks=False).sigma
-    assert rms((resumed.map - whole.map) / sigma) < 0.1  # the solver's tolerance
+    np.testing.assert_array_equal(resumed.map, whole.map)
     assert not checkpoint.exists()
 
 

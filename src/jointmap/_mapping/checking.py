@@ -12,6 +12,7 @@ from .._sky.pixelization import Labels
 from . import checks
 from .assembly import Survey
 from .lost_signal import Recoveries, Recovery, measure_recovery
+from .remarks import if_unconverged
 from .safer_weights import fall_back
 
 _QUICK_SAMPLES = 2**20
@@ -22,10 +23,11 @@ class Checked:
     figures: dict[str, Any] = field(default_factory=dict)  # by check
     warnings: list[str] = field(default_factory=list)
     null: Array | None = None
+    notes: list[str] = field(default_factory=list)
 
     def __or__(self, later: "Checked") -> "Checked":
         """Lost signal upsets the later checks too. Its warning names the cause, and so stands alone."""
-        return Checked(self.figures | later.figures, self.warnings or later.warnings, later.null)
+        return Checked(self.figures | later.figures, self.warnings or later.warnings, later.null, later.notes)
 
 
 def guard_signal(survey: Survey, fit: Fit, thorough: bool, watcher: Watcher) -> Checked:
@@ -74,9 +76,11 @@ def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Chec
     done["unconstrained_modes"] = checks.unconstrained_modes(system, means, sky.polarised)
     watcher.progress("checks", 0.6)
     solver.residual_dof(noise)  # brings the probes up to date
-    null, null_check = checks.null_test(layout, solver, noise)
+    notes: list[str] = []
+    with if_unconverged(fit, notes, "The null map did not converge, so its test may miss a fault of the large scales."):
+        null, null_check = checks.null_test(layout, solver, noise)
     if not fit.noiseless:
         done |= {"null_map": null_check, "whiteness": checks.whiteness(layout, solver, noise, not fit.estimating)}
     return Checked(
-        {name: figures for name, (figures, _) in done.items()}, [text for _, text in done.values() if text], null
+        {name: figures for name, (figures, _) in done.items()}, [text for _, text in done.values() if text], null, notes
     )

@@ -21,7 +21,7 @@ from .assembly import Survey
 from .checking import Checked
 from .detectors import detector_rows
 from .layers import errors_of, hit_map, spread
-from .remarks import dropped_detectors, map_notes, map_warnings
+from .remarks import dropped_detectors, if_unconverged, map_notes, map_warnings
 from .views import views_of
 
 
@@ -60,7 +60,11 @@ def finish(
         published(design, means, solver.solution),
         len(survey.templates) * len(fit.layout.detectors),
     )
-    sigma, local, method = errors_of(fit, means, n_templates, progress) if settings.errors else (None, None, None)
+    warnings = [*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings]
+    with if_unconverged(
+        fit, warnings, "The solves for sigma did not converge, so it may be too small. Use larger pixels."
+    ):
+        sigma, local, method = errors_of(fit, means, n_templates, progress) if settings.errors else (None, None, None)
     unit = common_value(survey.streams, "unit") or ""
     knees = knee_rows(undeconvolved_table(fit), factor(unit, "temperature")) if fit.estimating else []
     flagged = {
@@ -73,8 +77,8 @@ def finish(
     summary = MapSummary(
         command="map",
         converged=converged(fit),
-        warnings=[*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings],
-        notes=[*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *knee_notes(knees * (not fit.noiseless))],
+        warnings=warnings,
+        notes=[*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *checked.notes, *knee_notes(knees * (not fit.noiseless))],
         settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
         iterations=len(fit.model.history),
         resumed_from_iteration=fit.resumed_from,

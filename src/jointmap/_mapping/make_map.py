@@ -38,6 +38,7 @@ from .checking import check_errors, guard_signal, has_lost_signal
 from .detectors import given_findings, require_columns
 from .finish import finish
 from .noise_maps import draw_noise_maps, require_room_for_draws
+from .remarks import if_unconverged
 from .splits import require_samples_for_splits, require_splittable, with_splits
 
 _AFTER_THE_FIT = ("max_iterations", "errors", "checks", "splits", "split_by", "noise_maps")
@@ -70,7 +71,10 @@ def make_map(data: Timestream | Iterable[Timestream], settings: MapSettings) -> 
         checked |= check_errors(survey, fit, means, watcher)
     result = finish(survey, fit, means, checked, settings, stage("error bars"))
     if settings.noise_maps:
-        result = replace(result, noise_maps=draw_noise_maps(fit, means, settings.noise_maps, stage("noise maps")))
+        with if_unconverged(
+            fit, result.summary["notes"], "The noise maps did not converge, and lack some large scales."
+        ):
+            result = replace(result, noise_maps=draw_noise_maps(fit, means, settings.noise_maps, stage("noise maps")))
     return with_splits(result, survey, fit, settings, stage("splits")) if settings.splits else result
 
 

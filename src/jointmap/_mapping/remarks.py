@@ -1,5 +1,8 @@
 """What a run tells its user. A warning means that the map may be wrong, and gives a remedy. The rest are notes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from .._base import listed
@@ -15,6 +18,16 @@ _WHY_DROPPED = {
     "stuck": "is stuck on a few values",
     "noiseless": "has neither noise nor sky",
 }
+
+
+@contextmanager
+def if_unconverged(fit: Fit, remarks: list[str], remark: str) -> Iterator[None]:
+    """Add the remark if a solve in the block does not converge."""
+    system = fit.solver.system(fit.noise)
+    before = system.unconverged
+    yield
+    if fit.design.team.total(system.unconverged - before):
+        remarks.append(remark)
 
 
 def dropped_detectors(survey: Survey, fit: Fit) -> dict[str, str]:
@@ -64,6 +77,8 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
 
 def map_notes(fit: Fit) -> list[str]:
     found, design, sky = [], fit.design, fit.problem.sky
+    if unfinished := fit.model.agenda.unfinished:
+        found.append(f"The search for {listed(unfinished)} was stopped at its limit, and may have left some.")
     if design.n_loose:
         found.append(
             f"{design.n_loose / design.n_good:.1%} of the samples lie on sky that is too bright for the pixels to "

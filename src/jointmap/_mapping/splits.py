@@ -71,7 +71,7 @@ def with_splits(result: MapResult, survey: Survey, fit: Fit, settings: MapSettin
         means = mean_matrix(own.sky, own.design) if survey.bilinear else None
         sigma = spread(own, errors_of(own, means, 0, lambda *_: None).sigma) if settings.errors else None
         splits.append(Split(spread(own, published(own.design, means, own.solver.solution)), sigma, hit_map(own.sky)))
-        settled &= own.solver.converged
+        settled &= own.solver.converged and not own.design.team.total(own.solver.system(own.noise).unconverged)
     summary = dict(result.summary)
     shared = float(np.all([split.hits > 0 for split in splits], axis=0)[result.hits > 0].mean())
     summary["splits"] = {

@@ -75,7 +75,9 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
     if not _dense_gaps(len(touched) - n, n):
         alone = Design([panel], design.n_pixels, design.n_stokes, design.n_templates, design.periodic)
         piece = System(alone, system.noise, weights=[weights])
-        return columns, reduced_columns(piece, columns, sky=False)[columns]
+        block = reduced_columns(piece, columns, sky=False)[columns]
+        system.unconverged += piece.unconverged
+        return columns, block
 
     rows = matrix[:, touched].T.tocsr()
     block = np.empty((len(touched), len(touched)))

@@ -77,6 +77,7 @@ class System:
         same = previous is not None and previous.design.panels is design.panels
         self._recent: RecentModes = previous._recent if previous and same else RecentModes(design)
         self.iterations: int = previous.iterations if previous else 0
+        self.unconverged = 0  # solves that were meant to converge, and did not
         # The smallest eigenvalue seen, or 1. Doubling lets it recover as the noise model improves.
         self._smallest = 1.0
         if previous and previous._smallest < 1:
@@ -303,6 +304,7 @@ class System:
             self.iterations += descent.iterations
             self._smallest = descent.smallest_eigenvalue
             if descent.converged or (patient and not descent.exhausted):
+                self.unconverged += max_iterations >= MAX_ITERATIONS and not descent.converged
                 return descent.converged
             if descent.exhausted:
                 precisions.pop(0)

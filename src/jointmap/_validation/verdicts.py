@@ -42,6 +42,7 @@ class Topic(NamedTuple):
 
 TOPICS = (
     Topic("lost signal", r"Signal was lost|The map holds only|signal is lost to pixelisation", _EVERYTHING),
+    Topic("sigma not converged", r"The solves for sigma did not converge", _ERROR_BARS),
     Topic("not converged", r"did not converge", _EVERYTHING),
     Topic("clipped", r"are clipped at the end", _EVERYTHING),
     Topic("offsets", r"offsets did not settle", _ERROR_BARS | {Symptom.SIGNAL}),
