@@ -67,7 +67,8 @@ def _add_reader_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="ROLE=NAME,...",
         help="columns not named as their role: signal (may repeat), time, date, lon, lat, theta, phi, "
-        "pixel, psi, az, el, hwp, flag, good, detector, segment, dipole, vx, vy, vz. NAME[UNIT] states a unit",
+        "pixel, psi, az, el, hwp, flag, good, detector, segment, observation, dipole, vx, vy, vz. "
+        "NAME[UNIT] states a unit",
     )
     add("--sample-rate", dest="sample_rate_hz", type=float, metavar="HZ", help="for data without times (default 1)")
     add("--frame", choices=("galactic", "equatorial", "ecliptic"), help="the pointing's frame")

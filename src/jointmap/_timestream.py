@@ -67,6 +67,8 @@ class Timestream:
         pol_efficiency: The efficiency in that formula.
         flag: Non-zero where a sample is bad.
         segment: Labels. The noise of different segments is independent.
+        observation: The name of the observation, or a label for each sample. Gains, pickup and dead detectors are found
+            for each. Without it, a pause of over five minutes begins another.
         dipole_k: The dipole that each sample saw, where it is not to be computed.
         velocity_km_s: The observer's barycentric velocity, (n, 3), in the pointing's frame.
         az_deg, el_deg: Where the telescope points, with azimuth from north through east.
@@ -95,6 +97,7 @@ class Timestream:
     pol_efficiency: float = field(default=1.0, kw_only=True)
     flag: Column = field(default=None, kw_only=True)
     segment: Column = field(default=None, kw_only=True)
+    observation: Column | str | None = field(default=None, kw_only=True)
     dipole_k: Column = field(default=None, kw_only=True)
     velocity_km_s: Column = field(default=None, kw_only=True)
     az_deg: Column = field(default=None, kw_only=True)
@@ -114,6 +117,8 @@ class Timestream:
         for name in _COLUMNS:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, self._checked(name, getattr(self, name)))
+        if not isinstance(self.observation, str | None):
+            object.__setattr__(self, "observation", self._checked("observation", self.observation))
         templates = {name: self._checked(name, value) for name, value in self.templates.items()}
         object.__setattr__(self, "templates", templates)
         if (self.lon_deg is None) != (self.lat_deg is None):
@@ -134,7 +139,7 @@ class Timestream:
             tail = (3,) if name == "velocity_km_s" else ()
             if column.ndim == 0 or column.shape[1:] != tail:
                 raise InputError(f"{self.name}: {name} has shape {column.shape}, not {('n', *tail)}")
-            if name != "segment" and column.dtype.kind not in "biuf":
+            if name not in ("segment", "observation") and column.dtype.kind not in "biuf":
                 raise InputError(f"{self.name}: {name} must hold real numbers, not {column.dtype}")
         if name != "signal" and len(column) != len(self.signal):
             raise InputError(f"{self.name}: {name} has {len(column)} samples, and signal has {len(self.signal)}")

@@ -18,7 +18,7 @@ import pandas as pd
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from support import QUICK, fence, rms, with_signal
+from support import QUICK, fence, with_signal
 
 import jointmap
 from jointmap._results import atomic

@@ -40,7 +40,7 @@ def test_a_faint_field_with_gains_drift_jumps_and_ground_is_as_quiet_as_a_clean_
     streams, clean = camera("gains,drift,jumps,ground", 3, 4, 20000), mapped(camera("none", 3, 4, 20000))
     result, unfitted = mapped(streams), mapped(streams, instrument="none")
     assert clean.summary["instrument"] == unfitted.summary["instrument"] == []
-    assert {"gains", "jumps", "ground"} <= set(result.summary["instrument"]) <= {"gains", "drift", "jumps", "ground"}
+    assert result.summary["instrument"] == ["gains", "drift", "jumps", "ground"]
     assert photometry(result, 3)[2] < 1.3 * photometry(clean, 3)[2] < photometry(unfitted, 3)[2]
 
 

@@ -176,6 +176,9 @@ def test_the_map_is_right_or_a_warning_says_that_it_is_not(scan, log_peak, fault
         broken |= {"blind": rng.normal(size=n), "reversed": -signal, "stuck": np.round(0.4 * rng.normal(size=n))}
     streams[-1] = with_signal(streams[-1], broken.get(fault, signal))
     result = make_map(streams, pixel_size_arcmin=2 if scan == "disk" else 5, **QUICK)
-    right = abs(kept(result, sky) - 1) < 0.07
-    assert right or warned(result, "Signal was lost") or warned(result, "clipped")
+    truth, seen = pixel_means(result, sky), np.isfinite(result.map)
+    if fault == "clipped":  # the warning excuses the sky beyond the readout's range, and no more
+        assert warned(result, "clipped")
+        seen &= truth < np.quantile(sky(streams[-1].lon_deg, streams[-1].lat_deg), 0.97)
+    assert abs(np.polyfit(truth[seen], result.map[seen], 1)[0] - 1) < 0.07 or warned(result, "Signal was lost")
     assert bool(result.warnings) == (fault in broken and fault != "spiky")

@@ -29,6 +29,7 @@ def test_ic443(ic443, channels, source, off_rms):
     result = make_map(ic443(*channels), pixel_size_arcmin=1.5, **QUICK)
     found = ic443_scores(result)
     assert result.converged
+    assert len(result.summary["observations"]) <= 2  # of 302 files
     assert found[0] == pytest.approx(source, abs=0.3)
     assert found[1] <= off_rms
     assert found[2] <= 0.14

@@ -154,5 +154,8 @@ def test_pixels_are_chosen_from_the_scan_and_named(scan, flag):
 def test_a_strong_atmosphere_leaks_no_gradient_into_the_null_map():
     streams, _ = jointmap.simulate("camera", camera_side=8, n_samples=6000, signal_to_noise=0)
     result = jointmap.make_map(streams, pixel_size_arcmin=2)
+    # Its gradient is one mode, and so says little. What is left is many, and must be like the map's own noise.
+    assert rms(np.diff(result.null, 2)) == pytest.approx(rms(np.diff(result.map, 2)), rel=0.15)
+    assert result.summary["checks"]["null_map"]["chi2_per_dof"] == pytest.approx(1, abs=0.2)
     assert np.nanstd(result.null / result.sigma) < 3
     assert result.warnings == []

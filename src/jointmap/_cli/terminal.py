@@ -7,7 +7,7 @@ from contextlib import suppress
 from threading import Event, Thread
 from typing import Any
 
-from .._base import counted, natural_order
+from .._base import counted, listed, natural_order
 
 _MOST_ROWS = 12
 _FRAME_S = 0.2
@@ -101,6 +101,8 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
         f"{summary['pixels']:,} pixels. {state} after {summary['iterations']} noise and "
         f"{summary['solver_iterations']} solver iterations."
     ]
+    if len(observations := summary["observations"]) > 1:
+        lines.append(f"{len(observations):,} observations: {listed(observations, 4)}")
     if summary["resumed_from_iteration"]:
         lines.append(f"Resumed from iteration {summary['resumed_from_iteration']}.")
     if summary["flagged"]:

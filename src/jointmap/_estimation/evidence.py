@@ -18,12 +18,18 @@ def some_panels(fit: Fit) -> range:
     return range(0, len(fit.design.panels), max(fit.design.n_good // _MOST_SAMPLES, 1))
 
 
-def chunk_numbers(fit: Fit, i: int) -> Array:
-    """For each sample of a panel, by epoch: (epochs, length). The chunks of long data are spread over all its parts."""
+def chunk_numbers(fit: Fit, i: int, by_observation: bool = False) -> Array:
+    """For each sample of a panel, by epoch: (epochs, length). The chunks of long data are spread over all its parts.
+
+    They divide all of a group's time or, `by_observation`, that of each observation.
+    """
     panel = fit.design.panels[i]
-    lengths = fit.layout.groups[panel.group].lengths
-    span = min(int(lengths.sum()), _MOST_SAMPLES // panel.signal.shape[1] + 4096)
-    return ((np.cumsum(lengths) - lengths)[panel.epochs, None] + np.arange(panel.length)) * CHUNKS // span % CHUNKS
+    group, numbers = fit.layout.groups[panel.group], np.empty((len(panel.epochs), panel.length), int)
+    for row, epoch in zip(numbers, panel.epochs, strict=True):
+        lengths = group.lengths * (group.observations == group.observations[epoch] if by_observation else 1)
+        span = min(int(lengths.sum()), _MOST_SAMPLES // panel.signal.shape[1] + 4096)
+        row[:] = (lengths[:epoch].sum() + np.arange(panel.length)) * CHUNKS // span % CHUNKS
+    return numbers
 
 
 def add_by_chunk(fit: Fit, i: int, products: Array, sums: Array) -> None:

@@ -105,7 +105,8 @@ class Fit:
         self.resumed_from = len(self.model.history)
         design = replace(self._load(), template_prior=snapshot.template_prior)
         self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))
-        if snapshot.start is not None:
+        # An earlier release's checkpoint may have had fewer terms.
+        if snapshot.start is not None and len(snapshot.start.solution) == design.n_shared:
             self.solver.follow(snapshot.start, lambda shared: shared)
 
     @property
@@ -215,7 +216,10 @@ class Fit:
         factors = {
             name: self.findings.response(name).gain / before.response(name).gain for name in self.layout.detectors
         }
-        regained = max(abs(factor - 1) for factor in factors.values())
+        regained = max(
+            abs(self.findings.response_in(*channel).gain / before.response_in(*channel).gain - 1)
+            for channel in self.layout.channels
+        )
         del self.solver
         design = self._load()
         if _shapes(self.layout) != shapes:

@@ -51,7 +51,7 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
     )
     layout, sky = loaded.layout, _choose_pixels(survey, loaded)
     terms, n_sky = terms_of(findings, survey.templates), len(sky.pixels) * survey.n_stokes
-    labelled = [term.labels(layout.detectors) for term in terms]
+    labelled = [term.labels(layout) for term in terms]
     labels, firsts = list(chain.from_iterable(labelled)), list(accumulate(map(len, labelled), initial=0))[:-1]
 
     def blocks_of(i: int) -> list[Block | None]:
@@ -81,6 +81,7 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
         None if isinstance(survey.pixelization, Labels) else sky.directions,
         list(map(slots_of, numbers)),
         sum(term.width for term in terms),
+        [np.searchsorted(sorted(layout.spans_s), layout.groups[s.group].observations[s.epochs]) for s in layout.sheets],
     )
     free = find_free_modes(layout, design, labels)
     return Problem(layout, replace(design, free=free.modes), loaded.flagged, sky, labels, free)

@@ -1,6 +1,6 @@
 """The table of detectors: from a fit, and back into the next one."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from .._base import Array, listed
 from .._errors import InputError
+from .._estimation.fit import Fit
 from .._model.findings import Findings
 from .._model.instrument import POINTING_TERMS, VALUES, Response
 from .._model.terms.plate import has_plate
 from .._timestream import Timestream
+from .assembly import Survey
 
 
 def detector_rows(findings: Findings, names: list[str], dropped: Mapping[str, str]) -> list[dict[str, Any]]:
@@ -27,6 +29,25 @@ def detector_rows(findings: Findings, names: list[str], dropped: Mapping[str, st
                 f"{key}_sigma": response.sigma.get(key, np.nan),
             }
         rows[-1]["jumps"] = jumps[name]
+    return rows
+
+
+def channel_rows(survey: Survey, fit: Fit) -> list[dict[str, Any]]:
+    """A row for each detector in each observation that has it, in order of time. None for a single observation."""
+    segments, detectors = sorted(survey.segments, key=lambda segment: segment.start_s), defaultdict(set)
+    for segment in segments:
+        detectors[segment.observation].add(survey.streams[segment.stream].detector)
+    findings, used, rows = fit.findings, set(fit.layout.channels), []
+    for observation, names in detectors.items() if len(detectors) > 1 else ():
+        for name in sorted(names):
+            lasting, own = findings.response(name), findings.passing(observation, name)
+            is_used = (observation, name) in used
+            sigma = lasting.sigma.get("gain", np.nan) if own.gain_sigma is None else abs(lasting.gain) * own.gain_sigma
+            rows.append(
+                {"observation": observation, "detector": name, "used": is_used,
+                 "reason": "" if is_used else findings.why_dropped(observation, name) or "dead or constant",
+                 "gain": lasting.gain * own.gain if is_used else np.nan, "gain_sigma": sigma if is_used else np.nan}
+            )  # fmt: skip
     return rows
 
 

@@ -19,7 +19,7 @@ from .._timestream import common_value, reader_notes, reader_warnings
 from .._units import factor
 from .assembly import Survey
 from .checking import Checked
-from .detectors import detector_rows
+from .detectors import channel_rows, detector_rows
 from .layers import errors_of, hit_map, spread
 from .remarks import dropped_detectors, if_unconverged, map_notes, map_warnings
 from .views import views_of
@@ -41,6 +41,8 @@ class MapSummary(Summary):
     dropped_detectors: dict[str, str]
     instrument: list[str]
     detector_table: list[dict[str, Any]]
+    observations: list[str]
+    detectors_by_observation: list[dict[str, Any]]
     samples: int
     loose_samples: int
     flagged: dict[str, int]
@@ -74,11 +76,12 @@ def finish(
         "at a jump": len(fit.findings.near_jumps),
     }
     labels = [(name, detector) for name in survey.templates for detector in fit.layout.detectors]
+    notes = [*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *checked.notes]
     summary = MapSummary(
         command="map",
         converged=converged(fit),
         warnings=warnings,
-        notes=[*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *checked.notes, *knee_notes(knees * (not fit.noiseless))],
+        notes=notes + knee_notes(knees * (not fit.noiseless)),
         settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
         iterations=len(fit.model.history),
         resumed_from_iteration=fit.resumed_from,
@@ -94,6 +97,8 @@ def finish(
         dropped_detectors=dropped_detectors(survey, fit),
         instrument=[term for term in TERMS if term in fit.findings.terms],
         detector_table=detector_rows(fit.findings, fit.layout.detectors, dropped_detectors(survey, fit)),
+        observations=list(fit.layout.spans_s),
+        detectors_by_observation=channel_rows(survey, fit),
         samples=design.n_good,
         loose_samples=design.n_loose,
         flagged={reason: count for reason, count in flagged.items() if count},

@@ -18,6 +18,7 @@ from .._model.instrument import repointed
 from .._model.layout import split_streams
 from .._model.loading import require_room
 from .._model.located import body_track, in_offsets, on_the_sky, table_track
+from .._model.observations import in_observations
 from .._model.pixel_means import mean_matrix
 from .._model.pixel_size import suitable_pixels
 from .._model.pixels import choose_pixelization
@@ -129,6 +130,7 @@ def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable
     if nside is not None:
         require_map_room(Healpix(nside).shape[0])
     segments, left_out = split_streams(streams, settings.segment_s)
+    segments = in_observations(streams, segments)
     require_splittable(streams, segments, settings)
     shares = bool(known.shared) if known else settings.common_modes > 0 and settings.estimator == "reml"
     require_columns(_insisted(settings), streams, bilinear)

@@ -79,6 +79,13 @@ def map_notes(fit: Fit) -> list[str]:
     found, design, sky = [], fit.design, fit.problem.sky
     if unfinished := fit.model.agenda.unfinished:
         found.append(f"The search for {listed(unfinished)} was stopped at its limit, and may have left some.")
+    at_times = {
+        name for own in fit.findings.by_observation.values() for name, passing in own.items() if passing.dropped
+    }
+    if blind := sorted(at_times - set(fit.findings.dropped)):
+        found.append(
+            f"Blind in some observations, and left out of those: {listed(blind)}. See detectors_by_observation.csv."
+        )
     if design.n_loose:
         found.append(
             f"{design.n_loose / design.n_good:.1%} of the samples lie on sky that is too bright for the pixels to "

@@ -203,6 +203,7 @@ class Design:
     # same in all.
     template_slots: list[Array] | None = None
     n_kinds: int = 0
+    observations: list[Array] | None = None  # for each panel, the number of each epoch's
     template_prior: Array | None = None  # (2, templates): each one's centre and weight
     free: Array | None = None  # orthonormal rows: modes of the sky that templates can stand in for
 

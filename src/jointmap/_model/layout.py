@@ -22,6 +22,8 @@ from .segments import Segment, find_segments
 
 # A sample, as (detector, place on that detector's time grid).
 Place = tuple[str, int]
+# A detector in one observation, as (observation, detector).
+Channel = tuple[str, str]
 
 _SHORTEST_SEGMENT = 4
 _LONGEST_UNCUT = 2**18
@@ -34,6 +36,11 @@ class Group:
     rate_hz: float
     epochs: list[tuple[Segment, ...]]
     lengths: Array  # of each epoch, padded
+
+    @cached_property
+    def observations(self) -> Array:
+        """The name of each epoch's."""
+        return np.array([epoch[0].observation for epoch in self.epochs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +95,30 @@ class Layout:
         numbers = [np.searchsorted(self.detectors, group.detectors) for group in self.groups]
         return [np.tile(numbers[sheet.group], len(sheet.epochs)) for sheet in self.sheets]
 
+    @cached_property
+    def spans_s(self) -> dict[str, tuple[float, float]]:
+        """When each observation starts and stops, in order of time."""
+        spans: dict[str, tuple[float, float]] = {}
+        for segment in sorted((e[0] for group in self.groups for e in group.epochs), key=lambda s: s.start_s):
+            start_s, stop_s = spans.get(segment.observation, (segment.start_s, segment.stop_s))
+            spans[segment.observation] = start_s, max(stop_s, segment.stop_s)
+        return spans
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        return sorted(
+            {(own, name) for g in self.groups for own in set(g.observations.tolist()) for name in g.detectors}
+        )
+
+    @cached_property
+    def row_channels(self) -> list[Array]:
+        """For each of this rank's sheets, each row's place in `channels`."""
+        numbers = {channel: number for number, channel in enumerate(self.channels)}
+        return [
+            np.array([numbers[s.observation, self.streams[s.stream].detector] for s in sheet.segments])
+            for sheet in self.sheets
+        ]
+
     def place(self, sheet: Sheet, position: int) -> Place:
         """The sample at a position in a sheet's flattened rows."""
         segment = sheet.segments[position // sheet.length]
@@ -103,7 +134,11 @@ def split_streams(
     dropped: Counter[str] = Counter()
     known: dict[tuple[object, ...], tuple[list[Segment], Counter[str]]] = {}
     for number, stream in enumerate(streams):
-        clock = (id(stream.time_s), id(stream.segment), stream.sample_rate_hz, len(stream.signal))
+        labels = (
+            id(stream.segment),
+            stream.observation if isinstance(stream.observation, str) else id(stream.observation),
+        )
+        clock = (id(stream.time_s), labels, stream.sample_rate_hz, len(stream.signal))
         if clock not in known:
             lost: Counter[str] = Counter()
             found = find_segments(stream, number, lost)
@@ -185,7 +220,8 @@ def _group(streams: list[Timestream], segments: list[Segment], couple: bool, per
         rate = next((r for r in rates if abs(segment.rate_hz / r - 1) < 0.01), None)
         if rate is None:
             rates.append(rate := segment.rate_hz)
-        when = (rate, moments[segment.start_s], segment.length, stream.time_s is None and stream.source)
+        untimed_file = stream.time_s is None and stream.source
+        when = (rate, moments[segment.start_s], segment.length, untimed_file, segment.observation)
         seen[*when, stream.detector] += 1
         key = (*when, seen[*when, stream.detector], couple or stream.detector)
         epochs[key][stream.detector] = segment

@@ -59,7 +59,7 @@ def _load_panel(
         # Offsets carry no weight. Taking them out keeps the precision for the rest.
         signal[row, where] = values - np.median(good[:: 1 + len(good) // 255])
         bad[row, where] = lost
-        if (response := findings.response(stream.detector)).alters_signal:
+        if (response := findings.response_in(segment.observation, stream.detector)).alters_signal:
             if response.time_constant_s:  # it would spread them
                 bad[row, np.array(wild.within(segment), dtype=int) + sheet.margin(segment)] = True
             correct_signal(signal[row], bad[row], sheet.times_s(row), segment.rate_hz, response)
@@ -103,7 +103,7 @@ def load(
     periodic: bool = False,
 ) -> Loaded[_Extra]:
     """Lay out and read the segments, leaving out those that are dropped, dead or constant."""
-    segments = [s for s in segments if streams[s.stream].detector not in findings.dropped]
+    segments = [s for s in segments if not findings.why_dropped(s.observation, streams[s.stream].detector)]
     streams = repointed(streams, segments, findings.responses)
     segments = Places(streams, findings.cuts).cut(segments) if findings.cuts else segments
     loaded, dead = _load_all(lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect, findings)

@@ -28,6 +28,7 @@ class Segment:
     start_s: float
     rate_hz: float
     label: str = ""
+    observation: str = ""
 
     @property
     def stop_s(self) -> float:
@@ -53,11 +54,24 @@ def _subset(rows: slice | Array, low: int, high: int) -> slice | Array:
     return slice(rows.start + low, rows.start + high) if isinstance(rows, slice) else rows[low:high]
 
 
-def _label_runs(labels: Array | None, n_rows: int) -> list[tuple[int, int, str]]:
-    if labels is None:
-        return [(0, n_rows, "")]
-    bounds = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1), n_rows]
-    return [(int(a), int(b), str(labels[a]).removesuffix(".0")) for a, b in pairwise(bounds)]
+def _label_runs(labels: Array | None, n_rows: int) -> list[tuple[int, int]]:
+    changes = [] if labels is None else (np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()
+    return list(pairwise([0, *changes, n_rows]))
+
+
+def _label_columns(stream: Timestream) -> dict[str, Array]:
+    """By the field of a segment that each fills."""
+    given = {"label": stream.segment, "observation": stream.observation}
+    columns = {name: np.asarray(column) for name, column in given.items() if not isinstance(column, str | None)}
+    return {name: np.nan_to_num(own, nan=-np.inf) if own.dtype.kind == "f" else own for name, own in columns.items()}
+
+
+def _as_one(columns: list[Array]) -> Array | None:
+    """Labels that differ wherever those of either column do."""
+    if len(columns) < 2:
+        return columns[0] if columns else None
+    segment, observation = (np.unique(column, return_inverse=True)[1] for column in columns)
+    return observation * (segment.max() + 1) + segment
 
 
 def find_segments(stream: Timestream, number: int, dropped: Counter[str]) -> list[Segment]:
@@ -65,14 +79,19 @@ def find_segments(stream: Timestream, number: int, dropped: Counter[str]) -> lis
     n_rows = len(stream.signal)
     if n_rows == 0:
         return []
-    labels = None if stream.segment is None else np.asarray(stream.segment)
-    if labels is not None and labels.dtype.kind == "f":
-        labels = np.nan_to_num(labels, nan=-np.inf)
+    columns = _label_columns(stream)
+    labels = _as_one(list(columns.values()))
+
+    def named(rows: slice | Array) -> dict[str, str]:
+        row = rows.start if isinstance(rows, slice) else rows[0]
+        own = {name: str(column[row]).removesuffix(".0") for name, column in columns.items()}
+        return own | {"observation": stream.observation} if isinstance(stream.observation, str) else own
+
     if stream.time_s is None:
         rate_hz = stream.sample_rate_hz or 1.0
         return [
-            Segment(number, slice(a, b), None, b - a, a, a / rate_hz, rate_hz, label)
-            for a, b, label in _label_runs(labels, n_rows)
+            Segment(number, slice(a, b), None, b - a, a, a / rate_hz, rate_hz, **named(slice(a, b)))
+            for a, b in _label_runs(labels, n_rows)
         ]
 
     time_s = np.asarray(stream.time_s, dtype=float)
@@ -81,13 +100,13 @@ def find_segments(stream: Timestream, number: int, dropped: Counter[str]) -> lis
         rows = _sorted_rows(stream, time_s, labels, dropped)
         time_s, labels = time_s[rows], None if labels is None else labels[rows]
     runs = _label_runs(labels, len(time_s)) if len(time_s) else []
-    interval_s = _sample_interval_s(stream, [time_s[a:b] for a, b, _ in runs])
+    interval_s = _sample_interval_s(stream, [time_s[a:b] for a, b in runs])
     segments, first = [], 0
-    for begin, end, label in runs:
+    for begin, end in runs:
         for a, b, slots in _grid_runs(time_s[begin:end], interval_s):
             length = b - a if slots is None else int(slots[-1]) + 1
             subset, start_s = _subset(rows, begin + a, begin + b), float(time_s[begin + a])
-            segments.append(Segment(number, subset, slots, length, first, start_s, 1 / interval_s, label))
+            segments.append(Segment(number, subset, slots, length, first, start_s, 1 / interval_s, **named(subset)))
             first += length
     return segments
 

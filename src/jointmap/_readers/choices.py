@@ -23,6 +23,7 @@ ALIASES = {
     "good": ("valid",),
     "detector": ("det",),
     "segment": (),
+    "observation": (),
     "dipole": (),
     "velocity": (), "vx": (), "vy": (), "vz": (),
 }  # fmt: skip

@@ -1,6 +1,7 @@
 """Turn a table's columns into timestreams, by the role of each."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
+from .._limits import MIN_SAMPLES
 from .._timestream import Column, Lazy, Timestream, derive
 from .._units import required_factor
 from .cells import is_text_value, parse_sexagesimal
@@ -136,6 +138,20 @@ class _Reader:
             )
         return {"lon_deg": linear(a, a_scale), "lat_deg": linear(b, b_scale)}
 
+    def observation(self, n_samples: int) -> dict[str, Any]:
+        if (name := self.name("observation")) is None:
+            return {}
+        with suppress(InputError):
+            labels = _labels(self.table, name)
+            if len(labels) == n_samples and len(np.unique(labels[:MIN_SAMPLES])) <= MIN_SAMPLES // 2:
+                return {"observation": labels}
+        # A column that merely has such a name must not stop a map that can do without it.
+        problem = "does not give each sample the name of its observation"
+        if "observation" in self.choices:
+            raise InputError(f"{self.where(name)} {problem}")
+        self.notes.append(f"The column {self.used.pop('observation')!r} was passed over: it {problem}.")
+        return {}
+
     def optional(self, series: int | None, n_samples: int) -> dict[str, Any]:
         table, found = self.table, {}
         if name := self.name("psi"):
@@ -178,7 +194,8 @@ class _Reader:
         if flags:
             found["flag"] = flags[0] if len(flags) == 1 else derive(lambda a, b: (a != 0) | b, *flags)
         if name := self.name("segment"):
-            found["segment"] = _segment_labels(table, name)
+            found["segment"] = _labels(table, name)
+        found |= self.observation(n_samples)
         if name := self.name("dipole"):
             scale = required_factor(table.unit(name) or "K", "temperature", self.where(name))
             found["dipole_k"] = linear(table.numbers(name, series), scale)
@@ -197,7 +214,7 @@ def _are_offsets(lon: Column, lat: Column) -> bool:
     return all(-3 < (values := glimpse(column)).min(initial=0) < 0 < values.max(initial=0) < 3 for column in (lon, lat))
 
 
-def _segment_labels(table: Table, name: str) -> Column:
+def _labels(table: Table, name: str) -> Column:
     try:
         return table.numbers(name)
     except InputError:

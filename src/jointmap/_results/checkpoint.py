@@ -17,6 +17,7 @@ from .._estimation.finders import PHASES
 from .._estimation.fit import Snapshot
 from .._estimation.model import Model, ResponseTrial
 from .._model.findings import Findings
+from .._model.terms.ground import EVERY_OBSERVATION
 from .._readers.files import reading
 from .._solvers.matrix_free import WarmStart
 from .._timestream import Lazy, Timestream
@@ -30,7 +31,9 @@ def fingerprint(streams: list[Timestream], settings: Mapping[str, Any]) -> str:
     """Tells one job from another. Long columns are sampled: a resumed loop still ends on its own data."""
     check = zlib.crc32(json.dumps(settings, sort_keys=True, default=str).encode())
     for stream in streams:
-        values = [getattr(stream, field.name) for field in fields(stream) if field.name != "templates"]
+        # Checkpoints from before there were observations must still resume.
+        passed_over = ("templates", "observation") if stream.observation is None else ("templates",)
+        values = [getattr(stream, field.name) for field in fields(stream) if field.name not in passed_over]
         for value in [*values, *stream.templates.values()]:
             if isinstance(value, (np.ndarray, Lazy)):
                 starts = range(0, len(value), max(2**16, len(value) // 16))
@@ -100,7 +103,8 @@ def _from_arrays(plain: Mapping[str, Any], arrays: Mapping[str, Any]) -> Snapsho
 def _migrated(plain: dict[str, Any]) -> dict[str, Any]:
     """Format 2 knew only how many of two phases were done. The one that was under way begins again."""
     findings = dict(plain["findings"])
-    forms = {"ground": findings.pop("ground_deg"), "plate": findings.pop("plate_orders")}
+    ground_deg = findings.pop("ground_deg")
+    forms = {"ground": ground_deg and {EVERY_OBSERVATION: ground_deg}, "plate": findings.pop("plate_orders")}
     phase = (0, len(PHASES) - 1, len(PHASES))[plain["phase"]]
     return plain | {
         "findings": findings | {"forms": {kind: form for kind, form in forms.items() if form}},

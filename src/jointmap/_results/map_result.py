@@ -22,9 +22,13 @@ from .summary import Summarised, read_summary, write_result
 
 _MODEL = "covariance_model.npz"
 _LAYERS = ("map", "sigma", "hits", "null", "sigma_local", "noise_maps")
+# Each table's key in the summary.
+_TABLES = {name: name for name in ("noise_fit", "templates", "detectors_by_observation")} | {
+    "detectors": "detector_table"
+}
 OUTPUTS = (
     *(f"{name}.fits" for name in _LAYERS), "map.csv", "null.csv", "noise_maps.csv", "noise.csv", SEGMENTS,
-    "noise_fit.csv", "templates.csv", "detectors.csv", SHARED_MODES, _MODEL, "quicklook.png", "report.html",
+    *(f"{name}.csv" for name in _TABLES), SHARED_MODES, _MODEL, "quicklook.png", "report.html",
 )  # fmt: skip
 
 
@@ -118,7 +122,7 @@ class MapResult(Summarised):
             (own := folder / "splits" / str(number)).mkdir(parents=True)
             write_layers(own, vars(split), self._pixelization, self.summary)
         write_noise(folder, self.noise)
-        for name, key in (("noise_fit", "noise_fit"), ("templates", "templates"), ("detectors", "detector_table")):
+        for name, key in _TABLES.items():
             if self.summary.get(key):
                 write_csv(folder / f"{name}.csv", _columns(self.summary[key]))
         if self._model is not None:

@@ -66,7 +66,11 @@ def try_plan(plan: Plan, limit_s: float, sky: TrueSky | None = None) -> Row:
     observed = observe(plan, sky)
     with TemporaryDirectory(prefix="jointmap-") as folder:
         run, claim = claiming_run(_through_a_file(observed, Path(folder, "draw.h5")), plan.settings, limit_s)
-    truth, dropped = _truth(run.result, observed), run.result.summary["dropped_detectors"]
+    truth, summary = _truth(run.result, observed), run.result.summary
+    dropped = {
+        *summary["dropped_detectors"],
+        *(r["detector"] for r in summary["detectors_by_observation"] if not r["used"]),
+    }
     measures = judge(claim, truth)
     if (faultless := plan.without_faults()) != plan:
         measures += _against_twin(claim.map, truth, observe(faultless, sky), plan.settings, limit_s)
@@ -74,7 +78,7 @@ def try_plan(plan: Plan, limit_s: float, sky: TrueSky | None = None) -> Row:
     facts = Facts(plan.faults, dead.tolist(), dropped, truth.n_patches > 1)
     return {
         **judged(run, measures, facts),
-        **_terms(plan, run.result.summary["instrument"], facts),
+        **_terms(plan, summary["instrument"], facts),
         **_value_pulls(plan, observed.instrument, run.result.detectors or {}),
         "pixel_beams": truth.grid.pixel_rad / plan.beam_rad,
     }

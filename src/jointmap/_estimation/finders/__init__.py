@@ -1,7 +1,7 @@
 """All that is discovered in users' data. A finder reads the present fit, and returns a proposal or None."""
 
 from ..agenda import Finder, Phase
-from .bad_detectors import find_bad_detectors, lift_suspect_floor
+from .bad_detectors import find_bad_detectors, find_blind_channels, lift_suspect_floor
 from .bright import find_misfit
 from .common_modes import find_common_modes
 from .cuts import find_cuts
@@ -19,7 +19,7 @@ from .stretches import find_stretches
 ROUGH_ITERATIONS = 15
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
-SCREENS = (find_plate, find_gross_spikes, find_bad_detectors, find_misfit)
+SCREENS = (find_plate, find_gross_spikes, find_blind_channels, find_bad_detectors, find_misfit)
 
 # These go round until none has anything to add, since each sees more once the others have done their part.
 FAULTS = (

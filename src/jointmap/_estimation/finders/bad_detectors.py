@@ -5,6 +5,7 @@ the atmosphere, and the map follows it to zero. Each detector's *response* is th
 with no noise model: as the slope of its contrasts on those that all others have at the same places.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..._base import Array, compiled
 from ..._model.design import Panel
+from ..._model.findings import Passing
 from ..contrast import OVERLAP, Contrasts, contrasts, main_pixels
 from ..fit import Fit, white_variance
 from ..model import Proposal
@@ -40,19 +42,15 @@ def find_bad_detectors(fit: Fit) -> Proposal | None:
         return None
     rms, levels = _levels(fit, owners, len(names))
     signs, response, sigma, certainty = _responses(fit, owners, len(names))
-    sees = (certainty > _SURE_SIGMA) & (response > _BLIND)
-    blind = (sigma < _DECISIVE) & (response < np.maximum(3 * sigma, _BLIND))
+    loading = _shared_loadings(fit, owners, len(names))
+    sees, blind = _sees(response, certainty), _blind(response, sigma, certainty, loading)
     # A detector far quieter than the rest would outweigh them all, so it must show that it sees.
     typical = np.sort(rms)[len(rms) // 2]
     hinted = certainty[rms >= _QUIET * typical].max() > _HINT_SIGMA  # with less noise, it would show that sky clearly
     silent = (rms < 1e-3 * typical) | (levels <= _FEW_LEVELS) | (hinted & (certainty < _HINT_SIGMA))
     quiet = (rms < _QUIET * typical) & ~sees & (sees.any() | silent)
-    # The atmosphere can hide the sky. It is then the best witness: a detector that lacks it must show the sky instead.
-    loading = _shared_loadings(fit, owners, len(names))
-    if not np.any(sees & (sigma < _DECISIVE)):  # among thousands of rough responses, a few look surely zero by chance
-        blind &= ~(np.abs(loading - 1) < _FULL_SHARE)
-    blind |= (np.abs(loading) < _UNSHARED) & ~sees
-    reversed_ = np.where(sees & (sigma < _DECISIVE) | ~(np.abs(loading) >= _UNSHARED), (signs < 0) & sees, loading < 0)
+    sky_decides = (sees & (sigma < _DECISIVE)) | ~(np.abs(loading) >= _UNSHARED)
+    reversed_ = np.where(sky_decides, (signs < 0) & sees, loading < 0)
     dropped = {
         names[d]: "stuck" if levels[d] <= _FEW_LEVELS else "noiseless" if rms[d] < 1e-3 * typical else "blind"
         for d in np.flatnonzero(blind | quiet)
@@ -81,6 +79,39 @@ def find_bad_detectors(fit: Fit) -> Proposal | None:
         *["gains"] * scaled, dropped={**findings.dropped, **dropped}, responses={**findings.responses, **responses}
     )
     return fit.propose(findings=findings, suspect_floor=floor)
+
+
+def find_blind_channels(fit: Fit) -> Proposal | None:
+    """Detectors that are blind in some observations. They would bias their own lasting gain, so this comes first."""
+    layout, n = fit.layout, len(fit.layout.channels)
+    if len(layout.detectors) in (1, n) or not fit.design.n_pixels:
+        return None
+    _, response, sigma, certainty = _responses(fit, layout.row_channels, n)
+    loading = _shared_loadings(fit, layout.row_channels, n)
+    blind, observations = _blind(response, sigma, certainty, loading), np.array([own for own, _ in layout.channels])
+    findings, judged = fit.findings, defaultdict(list)
+    for observation in layout.spans_s:
+        own = observations == observation
+        if 2 * blind[own].sum() >= own.sum():  # the observation is at fault, and not its detectors
+            blind[own] = False
+    for (observation, name), is_blind in zip(layout.channels, blind, strict=True):
+        judged[name].append(is_blind)
+        if is_blind:
+            findings = findings.in_observation(observation, {name: Passing(dropped="blind")})
+    always = {name: "blind" for name, verdicts in judged.items() if all(verdicts)}
+    return fit.propose(findings=replace(findings, dropped={**findings.dropped, **always})) if blind.any() else None
+
+
+def _sees(response: Array, certainty: Array) -> Array:
+    return (certainty > _SURE_SIGMA) & (response > _BLIND)
+
+
+def _blind(response: Array, sigma: Array, certainty: Array, loading: Array) -> Array:
+    """The atmosphere can hide the sky. It is then the best witness: a detector that lacks it must show the sky."""
+    sees, lacks_sky = _sees(response, certainty), (sigma < _DECISIVE) & (response < np.maximum(3 * sigma, _BLIND))
+    if not np.any(sees & (sigma < _DECISIVE)):  # among thousands of rough responses, a few look surely zero by chance
+        lacks_sky &= ~(np.abs(loading - 1) < _FULL_SHARE)
+    return lacks_sky | ((np.abs(loading) < _UNSHARED) & ~sees)
 
 
 def lift_suspect_floor(fit: Fit) -> Proposal | None:

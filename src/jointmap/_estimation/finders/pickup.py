@@ -1,5 +1,6 @@
 """Find what follows the azimuth (the ground) or the wave plate's angle, in each detector."""
 
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
@@ -20,44 +21,70 @@ _POLARISATION_ORDER = 4
 _LEAST_RANGE_DEG = 1e-4
 
 
-def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> Array:
-    """(detectors, terms, chunks). `block_of(sheet, owners)` is the term's block, for these owners of its rows."""
-    n = len(fit.layout.detectors)
+def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> list[Array]:
+    """As (channels, terms, chunks); and, where there are several observations, summed over them for each detector.
+
+    Pickup that changes by observation shows in the first, and pickup that lasts is surer in the second.
+    `block_of(sheet, owners)` is the term's block, for these owners of its rows.
+    """
+    layout, n = fit.layout, len(fit.layout.channels)
 
     def add(i: int, total: Array) -> None:
         residual = unshared_residual(fit, i)
-        chunks = chunk_numbers(fit, i).astype(np.int32)[:, None, :, None]
+        chunks = chunk_numbers(fit, i, by_observation=True).astype(np.int32)[:, None, :, None]
         for strip in fit.design.panels[i].strips:
-            block = block_of(fit.layout.sheets[i].part(strip.rows), fit.layout.owners[i][strip.rows])
+            block = block_of(layout.sheets[i].part(strip.rows), layout.row_channels[i][strip.rows])
             index = block.index.reshape(*strip.panel.signal.shape, -1)
             index += chunks * np.int32(n * n_terms // block.width)
             block.adjoint(strip.of(residual).ravel(), total)
 
     votes = fit.design.team.accumulate(add, some_panels(fit), CHUNKS * n * n_terms)
-    return np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2)
+    votes = np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2)
+    if n == len(layout.detectors):
+        return [votes]
+    lasting = np.zeros((len(layout.detectors), n_terms, CHUNKS))
+    np.add.at(lasting, np.searchsorted(layout.detectors, [name for _, name in layout.channels]), votes)
+    return [votes, lasting]
+
+
+def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
+    """Of each observation in which the telescope moves."""
+    layout, headings = fit.layout, defaultdict[str, complex](complex)
+    for segment in (segment for group in layout.groups for epoch in group.epochs for segment in epoch):
+        if (az := layout.streams[segment.stream].az_deg) is not None:
+            headings[segment.observation] += np.nansum(np.exp(1j * np.radians(take(az, segment.part(0, 1).rows))))
+    ends: list[tuple[str, float, float]] = []
+    for sheet, panel in zip(layout.sheets, fit.design.panels, strict=True):
+        for strip in panel.strips:
+            part = sheet.part(strip.rows)
+            names = [segment.observation for segment in part.segments]
+            az = azimuth_deg(layout, part, np.angle([headings[name] for name in names], deg=True))
+            az.reshape(-1)[strip.panel.gaps] = np.nan
+            ends += zip(
+                names, np.fmin.reduce(az, 1, initial=np.inf), np.fmax.reduce(az, 1, initial=-np.inf), strict=True
+            )
+    ranges: dict[str, tuple[float, float]] = {}
+    for name, low, high in layout.team.join(ends):
+        lowest, highest = ranges.get(name, (low, high))
+        ranges[name] = float(min(lowest, low)), float(max(highest, high))
+    return {name: (low, high) for name, (low, high) in ranges.items() if high - low > _LEAST_RANGE_DEG}
 
 
 def find_ground(fit: Fit) -> Proposal | None:
-    layout, findings = fit.layout, fit.findings
-    known = [stream.az_deg for stream in layout.streams if stream.az_deg is not None and len(stream.az_deg)]
-    if "ground" not in fit.options.terms or not known or fit.noiseless:
+    layout = fit.layout
+    if "ground" not in fit.options.terms or all(stream.az_deg is None for stream in layout.streams) or fit.noiseless:
         return None
-    middle = float(np.degrees(np.angle(np.nansum([np.exp(1j * np.radians(take(az, slice(0, 1)))) for az in known]))))
-    ends = [(np.inf, -np.inf)]
-    for sheet, panel in zip(layout.sheets, fit.design.panels, strict=True):
-        for strip in panel.strips:
-            az = azimuth_deg(layout, sheet.part(strip.rows), middle).ravel()
-            az[strip.panel.gaps] = np.nan
-            ends.append((np.fmin.reduce(az, initial=np.inf), np.fmax.reduce(az, initial=-np.inf)))
-    lows, highs = zip(*layout.team.join(ends), strict=True)
-    span = float(min(lows)), float(max(highs))
-    if not span[1] - span[0] > _LEAST_RANGE_DEG:
+    if not (ranges := _azimuth_ranges_deg(fit)):
         return None
-    votes = _votes(fit, lambda sheet, owners: ground_block(layout, sheet, span, owners, 0), GROUND_TERMS)
-    # Neighbouring splines overlap, and detectors share noise.
-    together = np.clip(1.3 * moving_together(votes), 3, 3 * np.sqrt(len(votes)))
-    if "ground" in fit.options.insisted or beyond_chance(agreement(votes), _CHANCE, together):
-        return fit.propose(findings=findings.with_form("ground", span))
+    views = _votes(fit, lambda sheet, owners: ground_block(layout, sheet, ranges, owners, 0), GROUND_TERMS)
+
+    def shows_it(votes: Array) -> bool:
+        # Neighbouring splines overlap, and detectors share noise.
+        together = np.clip(1.3 * moving_together(votes), 3, 3 * np.sqrt(len(votes)))
+        return beyond_chance(agreement(votes), _CHANCE / len(views), together)
+
+    if "ground" in fit.options.insisted or any(map(shows_it, views)):
+        return fit.propose(findings=fit.findings.with_form("ground", ranges))
     return None
 
 
@@ -65,8 +92,13 @@ def find_plate(fit: Fit) -> Proposal | None:
     layout = fit.layout
     if "plate" not in fit.options.terms or fit.noiseless or not any(map(has_plate, layout.streams)):
         return None
-    chi2 = agreement(_votes(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS))
-    seen = [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE, np.sqrt(len(chi2)))]
+    views = _votes(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS)
+    seen = [
+        k + 1
+        for chi2 in map(agreement, views)
+        for k in range(_ORDERS)
+        if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE / len(views), np.sqrt(len(chi2)))
+    ]
     known = fit.findings.forms.get("plate", 0)
     if max(seen, default=0) <= known and (known or "plate" not in fit.options.insisted):
         return None

@@ -1,6 +1,6 @@
-"""Ground pickup: a smooth function of azimuth, for each detector."""
+"""Ground pickup: a smooth function of azimuth, for each detector in each observation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,11 +16,13 @@ from ..segments import Segment
 from .term import Term
 
 GROUND_TERMS = 11
+EVERY_OBSERVATION = ""  # stands for those that have no range of their own
+Ranges = Mapping[str, Sequence[float]]  # of azimuth in degrees, by observation
 
 
 @dataclass(frozen=True)
 class Ground(Term):
-    range_deg: Sequence[float]
+    ranges_deg: Ranges
 
     kind = "ground"
     resembles_sky = True
@@ -34,35 +36,37 @@ class Ground(Term):
         return GROUND_TERMS
 
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block:
-        return ground_block(layout, layout.sheets[i], self.range_deg, layout.owners[i], start)
+        return ground_block(layout, layout.sheets[i], self.ranges_deg, layout.row_channels[i], start)
 
 
-def azimuth_deg(layout: Layout, sheet: Sheet, middle_deg: float) -> Array:
-    """Within half a turn of the middle; NaN where it is not known."""
+def azimuth_deg(layout: Layout, sheet: Sheet, middles_deg: Array) -> Array:
+    """Within half a turn of each row's middle; NaN where it is not known."""
 
     def read(segment: Segment) -> Array | float:
-        if (column := layout.streams[segment.stream].az_deg) is None:
-            return np.nan
-        offset = take(column, segment.rows) - middle_deg
-        return offset - 360 * np.rint(offset / 360)
+        column = layout.streams[segment.stream].az_deg
+        return np.nan if column is None else take(column, segment.rows)
 
     found = sheet.fill(read, float)
-    found += middle_deg
+    found -= middles_deg[:, None]
+    found -= 360 * np.rint(found / 360)
+    found += middles_deg[:, None]
     return found
 
 
-def ground_block(layout: Layout, sheet: Sheet, range_deg: Sequence[float], owners: Array, start: int) -> Block:
-    """Cubic B-splines in azimuth, `GROUND_TERMS` of them for each detector."""
-    low, high = range_deg
+def ground_block(layout: Layout, sheet: Sheet, ranges_deg: Ranges, owners: Array, start: int) -> Block:
+    """Cubic B-splines in azimuth, `GROUND_TERMS` of them for each owner. They are zero where there is no range."""
+    others = ranges_deg.get(EVERY_OBSERVATION, (np.nan, np.nan))
+    low, high = np.array([ranges_deg.get(segment.observation, others) for segment in sheet.segments], float).T.copy()
     az = azimuth_deg(layout, sheet, (low + high) / 2)
     index, weight = np.empty((*az.shape, 4), np.int32), np.empty((*az.shape, 4), np.float32)
-    _splines(az, float(low), float(high), owners * GROUND_TERMS, index, weight)
+    _splines(az, low, high, owners * GROUND_TERMS, index, weight)
     return Block(index.reshape(-1, 4), weight.reshape(-1, 4, 1), start)
 
 
 @compiled
-def _splines(az: Array, low: float, high: float, firsts: Array, index: Array, weight: Array) -> None:
+def _splines(az: Array, lows: Array, highs: Array, firsts: Array, index: Array, weight: Array) -> None:
     for row in range(len(az)):
+        low, high = lows[row], highs[row]
         for t in range(az.shape[1]):
             known = np.isfinite(az[row, t])
             place = min(max((az[row, t] - low) / (high - low), 0), 1 - 1e-7) * (GROUND_TERMS - 3) if known else 0.0

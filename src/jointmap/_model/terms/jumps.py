@@ -29,7 +29,7 @@ class Jumps(Term):
         """No parameter is every detector's."""
         return 0
 
-    def labels(self, detectors: Sequence[str]) -> list[Label]:
+    def labels(self, layout: Layout) -> list[Label]:
         return [(self.kind, "", *place) for place in self.places]
 
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block | None:

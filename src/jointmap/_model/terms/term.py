@@ -12,12 +12,12 @@ from ..design import Panel
 from ..findings import Findings
 from ..layout import Layout
 
-# One parameter: its kind of term, the user's name for that term, its detector, and its number or its place in time.
+# One parameter: its kind of term, its observation or the user's name for it, its detector, and its number or place.
 Label = tuple[str, str, str, int]
 
 
 class Term(ABC):
-    """Unless a term says otherwise, every detector has `width` parameters of it."""
+    """Unless a term says otherwise, every detector has `width` parameters of it in each observation."""
 
     kind: ClassVar[str]
     resembles_sky: ClassVar[bool] = False  # on some scans. It then needs a prior, to say which gets what both explain.
@@ -35,12 +35,12 @@ class Term(ABC):
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block | None:
         """Its columns on sheet i, for parameters that count from `start`. None if it has no part in that sheet."""
 
-    def labels(self, detectors: Sequence[str]) -> list[Label]:
-        return [(self.kind, "", detector, k) for detector in detectors for k in range(self.width)]
+    def labels(self, layout: Layout) -> list[Label]:
+        return [(self.kind, *channel, k) for channel in layout.channels for k in range(self.width)]
 
     def slots(self, layout: Layout, i: int) -> Array:
         """For each row of sheet i, the numbers of the parameters that it has. Short rows are filled with -1."""
-        return self.width * layout.owners[i][:, None] + np.arange(self.width)
+        return self.width * layout.row_channels[i][:, None] + np.arange(self.width)
 
     def subtract_first_fit(self, layout: Layout, panels: Sequence[Panel], blocks: Sequence[Block]) -> None:  # noqa: B027
         """From the panels' signal, in place, if the term is so large that it would mislead the finders."""

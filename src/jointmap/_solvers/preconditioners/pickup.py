@@ -1,8 +1,10 @@
 """An approximate inverse for the templates of a map, which are few in each row and far from orthogonal.
 
 Their weight matrix is found row by row. Each template is continued through the gaps, as in `templates`.
-Under shared noise, a template that all detectors have alike is far weaker than that, and is solved for apart.
+Under shared noise, a template that all detectors of an observation have alike is far weaker, and is solved for apart.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -21,15 +23,17 @@ class PickupPreconditioner:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        assert design.template_slots is not None
+        assert design.template_slots is not None and design.observations is not None
         self._design, self._outlines, n, k = (
             design,
             [outline(w) for w in all_weights],
             design.n_templates,
             design.n_kinds,
         )
-        self._in_gaps, entries, together, kinds = [], [], np.zeros((k, k)), np.zeros((k, n))
-        for panel, weights, slots in zip(design.panels, all_weights, design.template_slots, strict=True):
+        n_observations = 1 + int(max(design.team.join([own.max() for own in design.observations])))
+        self._in_gaps, entries, members, together = [], [], [], np.zeros((n_observations, k, k))
+        parts = zip(design.panels, all_weights, design.template_slots, design.observations, strict=True)
+        for panel, weights, slots, observations in parts:
             if not slots.size:
                 self._in_gaps.append(sparse.csr_array((len(panel.gaps), n)))
                 continue
@@ -46,13 +50,14 @@ class PickupPreconditioner:
             self._in_gaps.append(sparse.csr_array((np.ravel(bridged), places), shape=(len(panel.gaps), n)))
             to_modes(modes, design.periodic)
             for a in range(k if weights.coupled else 0):
-                together[a] += (
-                    modes[:k].reshape(k, -1) @ weights.weigh(modes[a].astype(float)).astype(np.float32).ravel()
-                )
-            kinds[np.arange(k), columns[:, :k]] = 1
+                weighted = weights.weigh(modes[a].astype(float)).astype(np.float32)
+                for e, observation in enumerate(observations):
+                    together[observation, a] += modes[:k, e].reshape(k, -1) @ weighted[e].ravel()
+            kinds = k * np.repeat(observations, panel.signal.shape[1])[:, None] + np.arange(k)
+            members.append(np.array([kinds.ravel(), columns[:, :k].ravel()]))
             root = np.repeat(np.sqrt(weights.diagonal()).astype(np.float32), np.diff(weights.bounds), axis=2)
             rows = (modes[..., 1:] * root).reshape(len(modes), len(slots), -1).swapaxes(0, 1)
-            pairs = np.broadcast_arrays(columns[:, :, None], columns[:, None])
+            pairs: Any = np.broadcast_arrays(columns[:, :, None], columns[:, None])
             entries.append(
                 sparse.coo_array(
                     ((rows @ rows.swapaxes(1, 2)).ravel().astype(float), [p.ravel() for p in pairs]), shape=(n, n)
@@ -62,12 +67,12 @@ class PickupPreconditioner:
         matrix = sum(design.team.join(entries), sparse.csr_array((n, n)))
         diagonal = matrix.diagonal()
         self._factors = splu((matrix + sparse.diags_array(prior + 1e-5 * diagonal + (diagonal == 0))).tocsc())
-        self._kinds, together = 1.0 * (design.team.sum(kinds) > 0), design.team.sum(together)
-        self._together = np.zeros((k, k))
-        if together.any():
-            self._together = scaled_inverse(
-                (together + together.T) / 2 + np.diag(self._kinds @ prior + 1e-5 * np.diag(together))
-            )
+        pairs = np.unique(np.hstack([np.empty((2, 0), int), *design.team.join(members)]), axis=1)
+        self._kinds = sparse.csr_array((np.ones(pairs.shape[1]), pairs), shape=(n_observations * k, n))
+        self._together = design.team.sum(together)
+        for own, held in zip(self._together, (self._kinds @ prior).reshape(n_observations, k), strict=True):
+            if own.any():
+                own[:] = scaled_inverse((own + own.T) / 2 + np.diag(held + 1e-5 * np.diag(own)))
 
     def suits(self, design: Design, all_weights: list[Weights]) -> bool:
         old = self._design
@@ -86,6 +91,7 @@ class PickupPreconditioner:
         pull = residual[span] + design.team.sum(
             sum((residual[own] @ part for own, part in parts), np.zeros(design.n_templates))
         )
-        out[span] = step = self._factors.solve(pull) + self._together @ (self._kinds @ pull) @ self._kinds
+        alike = self._together @ (self._kinds @ pull).reshape(len(self._together), -1, 1)
+        out[span] = step = self._factors.solve(pull) + self._kinds.T @ alike.ravel()
         for own, part in parts:
             out[own] += part @ step

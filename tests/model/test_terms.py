@@ -1,0 +1,111 @@
+"""Every kind of term, through the one interface."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.interpolate import BSpline
+from support import all_sky, rms
+
+from jointmap import Timestream
+from jointmap._estimation.band_choice import smooth_bands
+from jointmap._mapping.assembly import assemble
+from jointmap._mapping.make_map import _prepare
+from jointmap._model.findings import Findings
+from jointmap._model.instrument import Response, repointed
+from jointmap._model.layout import split_streams
+from jointmap._model.terms import KINDS
+from jointmap._settings import MapSettings
+from jointmap._solvers.system import System
+from jointmap._timestream import Lazy, take
+
+N = 400
+RANGES_DEG = {"east": (95.0, 105.0), "west": (255.0, 265.0)}
+FINDINGS = {
+    "template": Findings(),
+    "ground": Findings(forms={"ground": RANGES_DEG}),
+    "plate": Findings(forms={"plate": 2}),
+    "jump": Findings(jumps=(("a", 100), ("a", 250), ("b", N + 50))),
+}
+
+
+def two_nights(kind):
+    rng, streams, t = np.random.default_rng(0), [], np.arange(N)
+    lon, lat, _ = all_sky(4 * N)
+    for k, (night, detector) in enumerate((night, detector) for night in RANGES_DEG for detector in "ab"):
+        streams.append(
+            Timestream(
+                rng.normal(size=N), time_s=1e4 * (k // 2) + t, lon_deg=lon[k::4], lat_deg=lat[k::4], detector=detector,
+                az_deg=np.mean(RANGES_DEG[night]) + 5 * np.sin(t / 7.3), hwp_rad=0.37 * t, flag=rng.random(N) < 0.1,
+                templates={"heat": np.sin(t / 11 + k)} if kind == "template" else {}, observation=night,
+            )
+        )  # fmt: skip
+    return streams
+
+
+def by_hand(label, stream, first):
+    """One parameter's column on one timestream, whose samples count from `first`."""
+    kind, name, detector, k = label
+    if detector != stream.detector or (kind in ("ground", "plate") and name != stream.observation):
+        return np.zeros(N)
+    if kind == "ground":
+        knots = np.mean(RANGES_DEG[name]) + 10 / 8 * np.arange(-7, 8)
+        return BSpline.design_matrix(stream.az_deg, knots, 3).toarray()[:, k]
+    if kind == "plate":
+        return (np.sin if k % 2 else np.cos)((k // 2 + 1) * stream.hwp_rad)
+    if kind == "jump":
+        until = min([at for own, at in FINDINGS[kind].jumps if own == detector and at > k], default=np.inf)
+        return 1.0 * ((places := first + np.arange(N)) >= k) * (places < until) * (k > first)
+    return stream.templates[name]
+
+
+@pytest.fixture(params=KINDS, ids=lambda kind: kind.kind)
+def problem(request):
+    streams = two_nights(kind := request.param.kind)
+    found = assemble(_prepare(streams, MapSettings(nside=1, interpolation="nearest"), None), FINDINGS[kind])
+    assert {label[0] for label in found.labels} == {kind}
+    return streams, found
+
+
+def test_each_terms_adjoint_is_its_transpose(problem):
+    design, rng = problem[1].design, np.random.default_rng(1)
+    for panel, slots in zip(design.panels, design.template_slots, strict=True):
+        x, y, back = rng.normal(size=design.n_shared), rng.normal(size=panel.signal.size), np.zeros(design.n_shared)
+        for block in panel.blocks[1:]:
+            block.apply(x, forward := np.empty(len(y)))
+            back[:] = 0
+            block.adjoint(y, back)
+            assert forward @ y == pytest.approx(x @ back)
+            assert set(np.flatnonzero(back) - design.n_sky) == set(slots[slots >= 0])
+
+
+def test_each_terms_solve_is_dense_least_squares(problem):
+    streams, found = problem
+    design, sky, good = found.design, found.sky, ~np.concatenate([stream.flag for stream in streams])
+    pixels = np.concatenate([sky.pixelization.nearest(stream.lon_deg, stream.lat_deg) for stream in streams])
+    terms = [np.concatenate([by_hand(label, s, N * (k // 2)) for k, s in enumerate(streams)]) for label in found.labels]
+    dense = np.column_stack([pixels[:, None] == sky.pixels, *terms, np.kron(np.eye(4), np.ones((N, 1)))])[good]
+    data = np.concatenate([stream.signal for stream in streams])[good]
+    best = np.linalg.lstsq(dense, data, rcond=1e-9)[0]
+
+    system, solution = System(design, smooth_bands(found.layout, design)), np.zeros(design.size)
+    assert system.solve(solution, tolerance_sigma=1e-3)
+    np.testing.assert_allclose(design.centre(solution)[:12], best[:12] - best[:12].mean(), atol=1e-3)
+    assert system.power(solution).sum() == pytest.approx(np.sum((data - dense @ best) ** 2), rel=1e-4)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_corrected_pointing_is_read_only_for_the_segments_in_use(shuffled):
+    """So that an MPI rank holds no more than its own."""
+    read, t = [], np.arange(3000.0)
+    rows = (
+        np.concatenate([1000 * k + np.random.default_rng(k).permutation(1000) for k in range(3)]) if shuffled else ...
+    )
+    time_s, lon = (t + 1e5 * (t // 1000))[rows], (t / 1000)[rows]
+    stream = Timestream(0 * t, time_s=time_s, lon_deg=lon, lat_deg=0 * t)
+    stream = replace(stream, lon_deg=Lazy(3000, lambda part: read.append(part) or lon[part]))
+    segments, _ = split_streams([stream])
+    (moved,) = repointed([stream], segments, {"signal": Response(lag_s=2.5, offset_x_arcmin=6)})
+    assert read == []
+    assert rms(take(moved.lon_deg, segments[1].rows) - (1 + t[:1000] / 1000 - 0.0025 + 0.1)) < 1e-6
+    assert read == [slice(1000, 2000)]
