@@ -155,3 +155,20 @@ def test_cholesky_agrees_with_lapack(n):
     lower = factorise(matrix)
     np.testing.assert_allclose(lower, np.linalg.cholesky(matrix), atol=1e-12)
     np.testing.assert_allclose(solve(lower, given.ravel()), np.linalg.solve(matrix, given.ravel()), atol=1e-12)
+
+
+@pytest.mark.parametrize(("knee", "slope"), [(0.02, 1), (0.3, 2)])
+def test_the_direct_preconditioner_leaves_few_iterations_and_the_same_map(knee, slope):
+    stream = raster(blob(5, 0.2), 6000, knee=knee, slope=slope)
+    stream = replace(stream, flag=random_flags(6000, 0.1, 20, np.random.default_rng(0)))
+    grid = enclosing_patch(lambda: [unit_vectors(stream.lon_deg, stream.lat_deg)], 5, Team(1))
+    problem, maps = build([stream], grid, bilinear=True), []
+    for direct in (False, True):
+        system = System(problem.design, known_noise(knee_table(knee, slope), problem.layout))
+        assert system.preconditioner.has_last_resort
+        system.slow, system.preconditioner.has_last_resort = direct, direct
+        assert system.solve(solution := np.zeros(problem.design.size), tolerance_sigma=0.01)
+        maps.append((problem.design.centre(solution), system.iterations))
+    (usual, usual_iterations), (found, iterations) = maps
+    assert rms(found - usual) < 0.005
+    assert iterations < usual_iterations / 2

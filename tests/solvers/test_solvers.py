@@ -3,7 +3,7 @@ import pytest
 from support import QUICK, build, centred, dense_gls, fence, knee_table, noise_covariance, red_noise, rms, with_signal
 
 import jointmap
-from jointmap._estimation.errors.sampled import sampled_variances
+from jointmap._estimation.errors.sampled import _condition_on_further_draws, _Draws, sampled_variances
 from jointmap._estimation.loop import ESTIMATORS, Estimator, first_step, iterate, settle
 from jointmap._estimation.noise_table import known_noise
 from jointmap._model.noise import GroupNoise, Noise
@@ -95,6 +95,19 @@ def test_sampled_sigma_matches_the_exact_one(slope):
     ratio = np.sqrt(sampled_variances(equations, problem.sky)[0][0] / np.diag(exact))
     assert ratio.mean() == pytest.approx(1, abs=0.02)
     assert ratio.std() < 0.05
+
+
+def test_further_draws_explain_the_few_modes_that_dominate_a_map_of_labels():
+    problem = flagged_problem(side=12, hits=12)
+    equations = system.System(problem.design, known_noise(knee_table(0.3, 3), problem.layout))
+    exact = np.diag(normal_matrix.pseudo_inverse(normal_matrix.weight_matrix(equations), problem.design)[0])
+    draws = _Draws(equations, problem.sky, None, ())
+    for _ in range(64):
+        draws.add()
+    _condition_on_further_draws(draws)
+    (explained,) = draws.explained
+    assert 0.5 * exact.sum() < explained.sum() and np.all(explained < 1.01 * exact)
+    assert np.mean((explained + np.mean(draws.rests(0, slice(None)) ** 2, axis=0)) / exact) == pytest.approx(1, abs=0.03)
 
 
 def test_long_gaps_under_steep_noise_do_not_stall():
