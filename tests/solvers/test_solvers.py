@@ -107,7 +107,9 @@ def test_further_draws_explain_the_few_modes_that_dominate_a_map_of_labels():
     _condition_on_further_draws(draws)
     (explained,) = draws.explained
     assert 0.5 * exact.sum() < explained.sum() and np.all(explained < 1.01 * exact)
-    assert np.mean((explained + np.mean(draws.rests(0, slice(None)) ** 2, axis=0)) / exact) == pytest.approx(1, abs=0.03)
+    assert np.mean((explained + np.mean(draws.rests(0, slice(None)) ** 2, axis=0)) / exact) == pytest.approx(
+        1, abs=0.03
+    )
 
 
 def test_long_gaps_under_steep_noise_do_not_stall():

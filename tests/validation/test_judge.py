@@ -14,10 +14,11 @@ from jointmap._sky.healpix import Healpix
 from jointmap._sky.patch import Patch
 from jointmap._sky.sphere import unit_vectors
 from jointmap._timestream import Timestream
-from jointmap._validation.judge import judge, noise_against
+from jointmap._validation.judge import Symptom, judge, noise_against
 from jointmap._validation.rows import claiming_run
 from jointmap._validation.scatter import linear_limit, mean_square_range
 from jointmap._validation.truth import truth_on
+from jointmap._validation.verdicts import leading_symptom
 
 PLAIN = {"noise": only("knee_hz", 0.1), "polarised_share": NEVER, "pixel_beams": always(0.35)}
 
@@ -81,6 +82,11 @@ def test_what_is_planted_in_a_real_run_is_caught(planet):
     assert failures(fainter(claim), truth) >= {"kept_small", "flux"}
     assert "local_pulls" in failures(with_errors_times(claim, 0.5), truth)
     assert "local_pulls" in failures(with_errors_times(claim, 3), truth)
+
+    symptoms = [
+        leading_symptom(judge(c, truth)) for c in (fainter(claim), *(with_errors_times(claim, f) for f in (0.5, 3)))
+    ]
+    assert symptoms == [Symptom.SIGNAL, Symptom.ERRORS, Symptom.NOISE]
 
     blank = truth.pixels[np.argmax(truth.hits * ~near_the_source(claim, truth, 3).flat[truth.pixels])]
     spiked = claim.map.copy()

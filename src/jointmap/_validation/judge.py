@@ -42,7 +42,7 @@ class Symptom(Enum):
     SIGNAL = "signal"
     ERRORS = "errors"
     LARGE_SCALES = "large scales"
-    NOISE = "noise"
+    NOISE = "noise"  # or a sigma that is far too large
 
 
 class Measure(NamedTuple):
@@ -183,6 +183,11 @@ def _pull_range(draws: Array, rate: float, repeats: float = 1) -> tuple[float, f
     return min(low, 1 / SIGMA_TOO_LARGE), max(high, SIGMA_TOO_SMALL)
 
 
+def _sigma_test(name: str, pulls: float, lowest: float, highest: float) -> Measure:
+    """A sigma that is too large is another fault than one that is too small, and needs another warning."""
+    return Measure(name, pulls, lowest, highest, Symptom.NOISE if pulls < 1 else Symptom.ERRORS)
+
+
 def _two_sided(name: str, plane: _Plane, columns: Array, sigma: Array, rate: float, repeats: float = 1) -> Measure:
     """The first column is the error, and the rest are noise.
 
@@ -191,7 +196,7 @@ def _two_sided(name: str, plane: _Plane, columns: Array, sigma: Array, rate: flo
     """
     strict, lenient = ((columns / own[:, None])[plane.judged] for own in (sigma, np.hypot(sigma, plane.allowance)))
     lowest, highest = _pull_range(strict[:, 1:], rate, repeats)[0], _pull_range(lenient[:, 1:], rate, repeats)[1]
-    return Measure(name, float(np.clip(1, _rms(lenient[:, 0]), _rms(strict[:, 0]))), lowest, highest, Symptom.ERRORS)
+    return _sigma_test(name, float(np.clip(1, _rms(lenient[:, 0]), _rms(strict[:, 0]))), lowest, highest)
 
 
 def _pulls(plane: _Plane, noise: Array, sigma: Array, sigma_local: Array, rate: float) -> Iterator[Measure]:
@@ -207,7 +212,7 @@ def _pulls(plane: _Plane, noise: Array, sigma: Array, sigma_local: Array, rate: 
     if (bright := plane.brightest()).any():
         reach = np.hypot(local[bright, 0], plane.allowance[bright]) / sigma_local[bright]
         lowest, _ = _pull_range(local[bright, 1:] / sigma_local[bright, None], rate)
-        yield Measure("bright_pulls", _rms(reach), lowest, np.inf, Symptom.ERRORS)
+        yield _sigma_test("bright_pulls", _rms(reach), lowest, np.inf)
 
     # No sigma is published for this, so the noise maps give one. Their own scatter adds to that of the ratio.
     sigma_fine = np.sqrt(plane.pooled(np.mean(fine[:, 1:] ** 2, axis=1))) + _TINY
@@ -219,7 +224,7 @@ def _pulls(plane: _Plane, noise: Array, sigma: Array, sigma_local: Array, rate: 
 
     # One map holds too few large modes to show that their sigma is wrong. All the noise maps together can.
     drawn = (noise / sigma[:, None])[judged]
-    yield Measure("noise_map_pulls", _rms(drawn), *_pull_range(drawn, rate, n_draws), Symptom.ERRORS)
+    yield _sigma_test("noise_map_pulls", _rms(drawn), *_pull_range(drawn, rate, n_draws))
 
 
 def judge(claim: Claim, truth: Truth) -> list[Measure]:
