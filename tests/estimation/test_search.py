@@ -64,9 +64,10 @@ def test_finders_alone_propose_what_was_planted_and_nothing_else():
     fit = fitted(planted)
     assert find_jumps(fit).model.findings.jumps == (("d1", 3000),)
     assert ("d1", 1234) in find_spikes(fit).model.findings.spikes
-    grounded = [replace(s, signal=s.signal + d * np.sin(12 * s.az_deg)) for d, s in enumerate(clean)]
+    az = 120 + np.sin(at / 9.7)
+    grounded = [replace(s, signal=s.signal + d * np.sin(4 * az), az_deg=az) for d, s in enumerate(clean)]
     ((low, high),) = find_ground(fitted(grounded)).model.findings.forms["ground"].values()
-    assert (low, high) == pytest.approx((clean[0].az_deg.min(), clean[0].az_deg.max()))
+    assert (low, high) == pytest.approx((119, 121))
 
 
 def test_a_jump_that_the_fit_gives_no_height_is_withdrawn():
@@ -140,9 +141,9 @@ def test_solves_after_the_fit_say_when_they_do_not_converge(monkeypatch):
 def test_a_camera_resumes_from_its_checkpoints_to_the_same_bits(pauses, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_WORTH_SAVING_S", 0)
     monkeypatch.setattr(searching, "_is_worth_keeping", lambda fit: pauses)
-    streams = camera("gains,lag,offsets,jumps", 300, 6000, 3)
-    streams[0] = replace(streams[0], signal=streams[0].signal + 12 * (np.arange(6000) == 777))
-    build = partial(assemble, _prepare(streams, MapSettings(**PIXELS, threads=1), None))
+    streams = camera("lag,offsets,jumps", 300, 8000, 3)
+    streams[0] = replace(streams[0], signal=streams[0].signal + 12 * (np.arange(8000) == 777))
+    build = partial(assemble, _prepare(streams, MapSettings(pixel_size_arcmin=1, threads=1), None))
     options, files = Options(terms=frozenset(TERMS), insisted=frozenset({"ground"})), []
 
     def save(snapshot):

@@ -167,7 +167,8 @@ def test_the_direct_preconditioner_leaves_few_iterations_and_the_same_map(knee, 
         system = System(problem.design, known_noise(knee_table(knee, slope), problem.layout))
         assert system.preconditioner.has_last_resort
         system.slow, system.preconditioner.has_last_resort = direct, direct
-        assert system.solve(solution := np.zeros(problem.design.size), tolerance_sigma=0.01)
+        solution = np.zeros(problem.design.size)
+        assert system.solve(solution, tolerance_sigma=0.01)
         maps.append((problem.design.centre(solution), system.iterations))
     (usual, usual_iterations), (found, iterations) = maps
     assert rms(found - usual) < 0.005

@@ -108,7 +108,8 @@ def describe_map(summary: Mapping[str, Any]) -> list[str]:
     if summary["flagged"]:
         lines.append("Left out: " + ", ".join(f"{n:,} {why}" for why, n in summary["flagged"].items()))
     lines.append(describe_instrument(summary))
-    for row in sorted(summary["noise_fit"], key=lambda row: natural_order(row["detector"]))[:4]:
+    firsts = {row["detector"]: row for row in reversed(summary["noise_fit"])}  # one may have several spectra
+    for row in sorted(firsts.values(), key=lambda row: natural_order(row["detector"]))[:4]:
         knee = f"knee {row['fknee_hz']:.3g} Hz, slope {row['alpha']:.2f}" if row["fknee_hz"] else "no knee"
         lines.append(f"Noise of {row['detector']}: NET {row['net']:.4g} {summary['unit'] or 'units'} sqrt(s), {knee}")
     checks = summary["checks"]

@@ -59,7 +59,7 @@ def knee_rows(table: NoiseTable, kelvin: float | None) -> list[dict[str, Any]]:
 
 
 def knee_notes(rows: list[dict[str, Any]]) -> list[str]:
-    if not (poor := [row["detector"] for row in rows if not row["fits"]]):
+    if not (poor := list(dict.fromkeys(row["detector"] for row in rows if not row["fits"]))):
         return []
     return [
         f"A white level, knee and slope do not fit the noise of {listed(poor)}. Use noise.csv, not "

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from ..._base import Array, compiled
 from ..._timestream import take
 from ..blocks import Block
 from ..design import Panel
-from ..findings import Findings
 from ..layout import Layout, Sheet
 from ..segments import Segment
 from .term import Term
@@ -26,10 +24,6 @@ class Ground(Term):
 
     kind = "ground"
     resembles_sky = True
-
-    @classmethod
-    def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
-        return [cls(findings.forms[cls.kind])] if cls.kind in findings.forms else []
 
     @property
     def width(self) -> int:

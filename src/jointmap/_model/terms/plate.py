@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from ..._base import Array
 from ..._timestream import Timestream, take
 from ..blocks import Block
 from ..design import Panel
-from ..findings import Findings
 from ..layout import Layout, Sheet
 from ..segments import Segment
 from .term import Term
@@ -24,10 +22,6 @@ class Plate(Term):
 
     kind = "plate"
     resembles_sky = True
-
-    @classmethod
-    def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
-        return [cls(findings.forms[cls.kind])] if cls.kind in findings.forms else []
 
     @property
     def width(self) -> int:

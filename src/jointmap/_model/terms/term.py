@@ -1,8 +1,8 @@
 """The one interface of a term: a signal of known form, whose amplitudes are solved for with the sky."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,9 +23,10 @@ class Term(ABC):
     resembles_sky: ClassVar[bool] = False  # on some scans. It then needs a prior, to say which gets what both explain.
 
     @classmethod
-    @abstractmethod
     def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
-        """The terms of this kind that the findings, or the user's templates, call for."""
+        """The terms of this kind that are called for. By default that is one, made from its form in the findings."""
+        from_form: Callable[[Any], Self] = cls
+        return [from_form(findings.forms[cls.kind])] if cls.kind in findings.forms else []
 
     @property
     @abstractmethod
