@@ -1,6 +1,7 @@
 """The search: what a finder may do, what is recorded, and that a fit resumes exactly."""
 
-from dataclasses import replace
+import json
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -157,4 +158,5 @@ def test_a_camera_resumes_from_its_checkpoints_to_the_same_bits(pauses, tmp_path
         resumed = search(Fit(build, options, file.load()), Watcher())
         np.testing.assert_array_equal(resumed.solver.solution, whole.solver.solution)
         np.testing.assert_array_equal(resumed.noise.level, whole.noise.level)
-        assert (resumed.findings.responses, resumed.model.history) == (whole.findings.responses, whole.model.history)
+        assert json.dumps(asdict(resumed.findings)) == json.dumps(asdict(whole.findings))
+        assert resumed.model.history == whole.model.history

@@ -155,7 +155,9 @@ def test_a_strong_atmosphere_leaks_no_gradient_into_the_null_map():
     streams, _ = jointmap.simulate("camera", camera_side=8, n_samples=6000, signal_to_noise=0)
     result = jointmap.make_map(streams, pixel_size_arcmin=2)
     # Its gradient is one mode, and so says little. What is left is many, and must be like the map's own noise.
-    assert rms(np.diff(result.null, 2)) == pytest.approx(rms(np.diff(result.map, 2)), rel=0.15)
+    inside = result.hits > np.median(result.hits[result.hits > 0]) / 2  # an edge's pixels may be in one half alone
+    null, noise = (rms(np.diff(np.where(inside, values, np.nan), 2)) for values in (result.null, result.map))
+    assert null == pytest.approx(noise, rel=0.15)
     assert result.summary["checks"]["null_map"]["chi2_per_dof"] == pytest.approx(1, abs=0.2)
     assert np.nanstd(result.null / result.sigma) < 3
     assert result.warnings == []

@@ -54,6 +54,10 @@ def _subset(rows: slice | Array, low: int, high: int) -> slice | Array:
     return slice(rows.start + low, rows.start + high) if isinstance(rows, slice) else rows[low:high]
 
 
+def first_row(rows: slice | Array) -> slice | Array:
+    return _subset(rows, 0, 1)
+
+
 def _label_runs(labels: Array | None, n_rows: int) -> list[tuple[int, int]]:
     changes = [] if labels is None else (np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()
     return list(pairwise([0, *changes, n_rows]))
@@ -83,8 +87,7 @@ def find_segments(stream: Timestream, number: int, dropped: Counter[str]) -> lis
     labels = _as_one(list(columns.values()))
 
     def named(rows: slice | Array) -> dict[str, str]:
-        row = rows.start if isinstance(rows, slice) else rows[0]
-        own = {name: str(column[row]).removesuffix(".0") for name, column in columns.items()}
+        own = {name: str(column[first_row(rows)][0]).removesuffix(".0") for name, column in columns.items()}
         return own | {"observation": stream.observation} if isinstance(stream.observation, str) else own
 
     if stream.time_s is None:

@@ -8,6 +8,7 @@ import numpy as np
 from ..._base import Array
 from ..._model.blocks import Block
 from ..._model.layout import Sheet
+from ..._model.segments import first_row
 from ..._model.terms.ground import GROUND_TERMS, azimuth_deg, ground_block
 from ..._model.terms.plate import has_plate, plate_block
 from ..._timestream import take
@@ -52,7 +53,7 @@ def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
     layout, headings = fit.layout, defaultdict[str, complex](complex)
     for segment in (segment for group in layout.groups for epoch in group.epochs for segment in epoch):
         if (az := layout.streams[segment.stream].az_deg) is not None:
-            headings[segment.observation] += np.nansum(np.exp(1j * np.radians(take(az, segment.part(0, 1).rows))))
+            headings[segment.observation] += np.nansum(np.exp(1j * np.radians(take(az, first_row(segment.rows)))))
     ends: list[tuple[str, float, float]] = []
     for sheet, panel in zip(layout.sheets, fit.design.panels, strict=True):
         for strip in panel.strips:
