@@ -18,7 +18,7 @@ import pandas as pd
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from support import QUICK, fence, with_signal
+from support import QUICK, fence, small_array, waves, with_signal
 
 import jointmap
 from jointmap._results import atomic
@@ -277,6 +277,29 @@ def test_mpi_gives_the_serial_result_even_with_an_idle_rank(run, scans, ranks, i
         assert parallel.summary[key] == serial.summary[key]
     assert serial.summary["common_modes"] == 1
     assert run("spectrum", "parallel", "--out=s", "--bins=2,8")[0] == 0
+
+
+def test_mpi_gives_each_observation_its_serial_findings_and_their_names_stay_text(run):
+    t, nights = np.arange(10000), ["=1+1", "<b>dawn"]
+    for number, name in enumerate(nights):
+        streams = small_array(waves(), 5, atmosphere=10.0, seed=number)
+        az, gains = 100 + 160 * number + np.sin(t / 9.7), 1 + 0.1 * np.cos(np.arange(5) + 2 * number)
+        signal = np.array([g * (s.signal + 3 * g**9 * np.sin(3 * az)) for g, s in zip(gains, streams, strict=True)])
+        signal[2] = signal[2] if number else np.random.default_rng(9).normal(size=len(t))
+        pointing = {key: [getattr(s, f"{key}_deg") for s in streams] for key in ("lon", "lat")}
+        np.savez(
+            f"{number}.npz", signal=signal, **pointing, az=az, time=600 * number + t / 20, observation=[name] * len(t)
+        )
+    words = ["map", "0.npz", "1.npz", "--pixel-size=6", "--no-errors", "--no-checks"]
+    assert "2 observations: =1+1, <b>dawn" in run(*words, "--out=serial")[1]
+    done = mpiexec(3, *JOINTMAP, *words, "--no-report", "--out=parallel")
+    assert done.returncode == 0, done.stderr
+    serial, parallel = (pd.read_csv(f"{name}/detectors_by_observation.csv") for name in ("serial", "parallel"))
+    assert list(serial.query("used == 0").observation) == list(parallel.query("used == 0").observation) == ["'=1+1"]
+    np.testing.assert_allclose(parallel.gain, serial.gain, atol=0.002)
+    assert jointmap.load_map("parallel").summary["instrument"] == ["gains", "ground"]
+    page = Path("serial/report.html").read_text()
+    assert "in 2 observations" in page and "<b>" not in page
 
 
 def test_each_rank_reads_only_its_own_share():

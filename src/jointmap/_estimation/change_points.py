@@ -9,7 +9,7 @@ ZONE_FLOOR_DOF = 20.0
 _MOST_DOF = 1000.0
 
 
-def change_points(power: Array, dof: Array, caution: float = 1.0) -> Array:
+def change_points(power: Array, dof: Array, strictness: float = 1.0) -> Array:
     """The first piece of each stretch, for power and dof of (pieces, zones).
 
     This is the exact best partition under the Whittle likelihood, with a penalty for each stretch
@@ -18,7 +18,7 @@ def change_points(power: Array, dof: Array, caution: float = 1.0) -> Array:
     softening = 1 / (1 + dof / _MOST_DOF)
     power_below, dof_below = [np.cumsum(np.pad(x * softening, ((1, 0), (0, 0))), axis=0) for x in (power, dof)]
     previous = np.zeros(len(power) + 1, dtype=np.int64)
-    _partition(power_below, dof_below, caution * (2 * power.shape[1] + 2 * np.log(len(power)) + 4), previous)
+    _partition(power_below, dof_below, strictness * (2 * power.shape[1] + 2 * np.log(len(power)) + 4), previous)
     starts = [previous[-1]]
     while starts[-1]:
         starts.append(previous[starts[-1]])

@@ -27,15 +27,15 @@ class Floor:
 
     Where a scan does not cross itself, the map fits the slow bands almost exactly, and their level
     could sink to nothing. Such a band is held up to the white level. That makes it look better measured, so
-    the doubt is never lowered again: the level would go up and down for ever.
+    it never counts as better measured again: the level would go up and down for ever.
     """
 
     def __init__(self) -> None:
-        self._doubt: Array | float = 0.0
+        self._unmeasured: Array | float = 0.0
 
     def __call__(self, noise: Noise, share: Array) -> Array:
-        self._doubt = np.maximum(self._doubt, how_unmeasured(noise, share))
-        floor = self._doubt.copy()
+        self._unmeasured = np.maximum(self._unmeasured, how_unmeasured(noise, share))
+        floor = self._unmeasured.copy()
         for number, group in enumerate(noise.groups):
             noise.view(floor, number)[:] *= white_level(group.level)
             noise.view(floor, number)[:, group.n_detectors :] = 0

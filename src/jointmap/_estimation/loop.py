@@ -22,6 +22,8 @@ MAX_NOISE_ITERATIONS = 100
 # A band that the fit absorbs almost whole says little, and moves in shorter steps.
 _FEW_DOF = 4.0
 _BOLD_ITERATIONS = 12
+_BANDS, _ZONES = range(2)  # the two ties
+_TURNS = 4
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,8 @@ def _moves(noise: Noise, power: Array, dof: Array, reml: bool) -> Array:
     """The changes of ln N, by band and by zone, that make each one's power equal its dof."""
     local = any(group.stretch.any() for group in noise.groups)
     moves = np.zeros((2, len(power)))
-    for which in [0, 1] * 4 * local + [0]:
+    # Bands and zones overlap, so they take turns. The bands go last.
+    for which in [_BANDS, _ZONES] * (_TURNS if local else 0) + [_BANDS]:
         tie = noise.ties[which]
         counted, found = pool(dof, tie), pool(power * np.exp(-moves.sum(axis=0)), tie)
         damping = np.maximum(_FEW_DOF - counted, 0) if reml else counted == 0

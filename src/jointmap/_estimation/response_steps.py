@@ -14,20 +14,20 @@ from .fit import Fit
 
 _LEAST_SHARE = 0.1  # of a pattern, that the sky must leave over for the scan to measure it
 # Slack is generous on purpose, so on a bright source the noise model overstates the errors.
-_MOST_DOUBT = 1.5
+_MOST_WIDENING = 1.5
 _COUPLING = 0.9  # a little less than all of it keeps the step finite
 
 
-class Step(NamedTuple):
+class ResponseStep(NamedTuple):
     value: Array
     sigma: Array  # from the scatter over time
-    doubt: Array  # that, or what the noise model expects if it is more
+    safe_sigma: Array  # that, or what the noise model expects if it is more
 
     @classmethod
-    def unmeasured(cls, n: int) -> "Step":
+    def unmeasured(cls, n: int) -> "ResponseStep":
         return cls(np.zeros(n), np.full(n, np.inf), np.full(n, np.inf))
 
-    def limited(self, largest: float) -> "Step":
+    def limited(self, largest: float) -> "ResponseStep":
         return self._replace(value=np.clip(self.value, -largest, largest))
 
 
@@ -70,7 +70,7 @@ def own_sums(fit: Fit, sure: Derivatives, terms: list[int]) -> Array:
     return design.team.accumulate(add, range(len(design.panels)), int(np.prod(shape))).reshape(shape)
 
 
-def own_steps(sums: Array, summed: list[int], terms: list[int]) -> dict[int, Step]:
+def own_steps(sums: Array, summed: list[int], terms: list[int]) -> dict[int, ResponseStep]:
     """For each detector against the mean of all, holding fixed the `summed` terms that are not in `terms`."""
     if not terms:
         return {}
@@ -89,16 +89,18 @@ def own_steps(sums: Array, summed: list[int], terms: list[int]) -> dict[int, Ste
     steps = {}
     for k, (term, value, used) in enumerate(zip(terms, values, seen.T, strict=True)):
         if used.sum() < 2:
-            steps[term] = Step.unmeasured(n)
+            steps[term] = ResponseStep.unmeasured(n)
             continue
         # A detector has few independent looks at a source, so the scatter is pooled over all.
         ratio = max(float(np.mean(_scatter(left[k], weights[k, k], len(terms))[used] / model[k][used])), 1e-6)
         sigma = np.where(used, np.sqrt(ratio * used * model[k] / matrix[:, k, k] * np.abs(inverse[:, k, k])), np.inf)
-        steps[term] = Step(used * (value - value[used].mean()), sigma, sigma * np.clip(ratio**-0.5, 1, _MOST_DOUBT))
+        steps[term] = ResponseStep(
+            used * (value - value[used].mean()), sigma, sigma * np.clip(ratio**-0.5, 1, _MOST_WIDENING)
+        )
     return steps
 
 
-def common_step(fit: Fit, sure: Derivatives, term: int) -> Step:
+def common_step(fit: Fit, sure: Derivatives, term: int) -> ResponseStep:
     """For all detectors at once. It costs a solve, for the sky's own response to the pattern."""
     design, system, n = fit.design, fit.solver.system(fit.noise), len(fit.layout.detectors)
     derivatives = Derivatives(fit, fit.solver.solution)
@@ -125,14 +127,14 @@ def common_step(fit: Fit, sure: Derivatives, term: int) -> Step:
     expected = weights.sum()
     if not expected > _LEAST_SHARE * whole.sum() > 0:
         if term != DELAY:
-            return Step.unmeasured(1)
+            return ResponseStep.unmeasured(1)
         votes, weights, whole = _between_rows(fit, response)
         if not weights.sum() > _LEAST_SHARE * whole.sum() > 0:
-            return Step.unmeasured(1)
+            return ResponseStep.unmeasured(1)
         expected = 0.0
     value = np.array([votes.sum() / weights.sum()])
     sigma = np.sqrt([_scatter(votes - weights * value, weights)]) / weights.sum() + 1e-300
-    return Step(value, sigma, np.clip(np.sqrt(expected) / weights.sum(), sigma, _MOST_DOUBT * sigma))
+    return ResponseStep(value, sigma, np.clip(np.sqrt(expected) / weights.sum(), sigma, _MOST_WIDENING * sigma))
 
 
 def _between_rows(fit: Fit, response: Array) -> Array:

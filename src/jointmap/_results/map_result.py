@@ -23,9 +23,10 @@ from .summary import Summarised, read_summary, write_result
 _MODEL = "covariance_model.npz"
 _LAYERS = ("map", "sigma", "hits", "null", "sigma_local", "noise_maps")
 # Each table's key in the summary.
-_TABLES = {name: name for name in ("noise_fit", "templates", "detectors_by_observation")} | {
-    "detectors": "detector_table"
-}
+_TABLES = {
+    "noise_fit": "noise_fit", "templates": "templates", "detectors": "detector_table",
+    "detectors_by_observation": "detectors_by_observation",
+}  # fmt: skip
 OUTPUTS = (
     *(f"{name}.fits" for name in _LAYERS), "map.csv", "null.csv", "noise_maps.csv", "noise.csv", SEGMENTS,
     *(f"{name}.csv" for name in _TABLES), SHARED_MODES, _MODEL, "quicklook.png", "report.html",

@@ -23,7 +23,7 @@ from ..._solvers.system import Probe, System, noise_map
 from .shapes import variance_shapes
 from .variance_field import Pooling
 
-_DOUBTS = (0.07, 0.12)  # of the two variances, and so half as much of sigma and of the local sigma
+_ALLOWED_ERRORS = (0.07, 0.12)  # of the two variances, and so half as much of sigma and of the local sigma
 _DRAWS = (3, 4, 6, 8, 16, 24, 32, 48, 64)
 _CHEAP_SAMPLES = 2**20  # so many are drawn in any case, if the draws allow
 _DOMINANT = 0.04  # the share of the variance in one degree's polynomials, from which they are solved for
@@ -114,12 +114,12 @@ def sampled_variances(
                 _condition_on_further_draws(draws)
             for k in range(n_templates * (n_templates <= _MOST_EXACT_TEMPLATES)):
                 draws.condition_on(1.0 * (np.arange(design.n_shared) == design.n_sky + k))
-        variances, doubt = _pooled(draws, pooling, parts, shapes)
-        # Draws alone would have to be doubt^2 times as many.
-        if n_draws * doubt**2 > _DRAWS[-1] and not draws.conditioned_on_noise:
+        variances, excess = _pooled(draws, pooling, parts, shapes)
+        # Draws alone would have to be excess^2 times as many.
+        if n_draws * excess**2 > _DRAWS[-1] and not draws.conditioned_on_noise:
             _condition_on_further_draws(draws)
-            variances, doubt = _pooled(draws, pooling, parts, shapes)
-        if doubt < 1:
+            variances, excess = _pooled(draws, pooling, parts, shapes)
+        if excess < 1:
             break
     templates = slice(design.n_sky, design.n_sky + n_templates)
     variances[0][templates] += np.mean(draws.rests(0, templates) ** 2, axis=0)
@@ -129,15 +129,15 @@ def sampled_variances(
 
 
 def _pooled(draws: _Draws, pooling: Pooling, parts: list[slice], shapes: Array) -> tuple[list[Array], float]:
-    """The variance in each view, and the largest doubt of any over what is allowed."""
-    variances, doubt = [known.copy() for known in draws.explained], 0.0
+    """The variance in each view, and the largest error of any over what is allowed."""
+    variances, excess = [known.copy() for known in draws.explained], 0.0
     for view, variance in enumerate(variances):
         for part, own in zip(parts, shapes, strict=True):
             field = pooling.field(draws.rests(view, part), own)
             variance[part] += field.variance
             sampled = np.sqrt(np.mean((field.variance / (variance[part] + 1e-300)) ** 2))
-            doubt = max(doubt, field.doubt * sampled / _DOUBTS[view])
-    return variances, doubt
+            excess = max(excess, field.relative_error * sampled / _ALLOWED_ERRORS[view])
+    return variances, excess
 
 
 def _condition_on_smooth_modes(draws: _Draws, pooling: Pooling, part: slice, shapes: Array) -> None:

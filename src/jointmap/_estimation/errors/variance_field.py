@@ -22,7 +22,7 @@ _FALSE_OUTLIERS = 0.003  # in a whole map
 
 class Field(NamedTuple):
     variance: Array
-    doubt: float  # its expected rms error, as a share of it
+    relative_error: float  # its expected rms error, as a share of it
 
 
 class Pooling:

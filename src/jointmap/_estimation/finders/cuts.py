@@ -47,8 +47,8 @@ def find_cuts(fit: Fit) -> Proposal | None:
         for number, epoch, power, dof in part:
             group = layout.groups[number]
             # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
-            caution = 2 + np.log(len(power)) / 2
-            starts = {int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, caution)[1:]}
+            strictness = 2 + np.log(len(power)) / 2
+            starts = {int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, strictness)[1:]}
             for name, segment in zip(group.detectors, group.epochs[epoch], strict=True):
                 cuts += [(name, segment.first + s * (segment.length // power.shape[1])) for s in starts]
     cuts = layout.team.join(cuts)

@@ -98,14 +98,14 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
         kept, anchors = np.flatnonzero(good[row]), np.flatnonzero(firm[row])
         values, beneath, lone = rest[row, kept], sky[row, kept], own[row, anchors]
         for peak in peaks[np.argsort(-scores[row, peaks])][:_MOST_IN_A_ROW]:
-            at, height, doubt = _sudden_step(values, int(kept.searchsorted(peak, "right"))) or (0, 0.0, 0)
+            at, height, unsure_samples = _sudden_step(values, int(kept.searchsorted(peak, "right"))) or (0, 0.0, 0)
             # The best filter must see most of the step too, and a source's edge is no higher than the source.
             if (
                 height
                 and sums[row, kept[at] - 1] / energy[row] / height > 0.5
                 and abs(height) > np.ptp(beneath[max(at - reach, 0) : at + reach])
             ):
-                first, place, last = kept[np.clip([at - doubt, at, at + doubt - 1], 0, len(kept) - 1)]
+                first, place, last = kept[np.clip([at - unsure_samples, at, at + unsure_samples - 1], 0, len(kept) - 1)]
             elif _lasts(lone, at := int(anchors.searchsorted(peak))):
                 first, place, last = anchors[at - 1] - _WIDTHS[0], anchors[at], anchors[at] + _WIDTHS[0]
             else:

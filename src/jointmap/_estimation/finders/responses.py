@@ -21,7 +21,7 @@ from ..derivatives import DELAY, EAST, GAIN, NORTH, SMEAR, Derivatives, sure_sky
 from ..evidence import CHUNKS, add_by_chunk, agreement, beyond_chance, some_panels, weighted_residual
 from ..fit import Fit
 from ..model import Proposal
-from ..response_steps import Step, common_step, own_steps, own_sums
+from ..response_steps import ResponseStep, common_step, own_steps, own_sums
 
 _WORTH_A_LOOK, _CHANCE = 2e-3, 1e-6
 _CHANCE_WITH_MISFIT = 2e-3  # what is still unfitted on a source also swells the errors that it is judged by
@@ -118,7 +118,7 @@ def find_responses(fit: Fit) -> Proposal | None:
     common = {term: common_step(fit, sure, term) for term in allowed.common}
 
     if SMEAR in common and abs(common[DELAY].value[0]) > _SMALL_DELAY * crossing_s:
-        common[SMEAR] = Step.unmeasured(1)  # a delay that is still wrong smears too
+        common[SMEAR] = ResponseStep.unmeasured(1)  # a delay that is still wrong smears too
 
     # Where each detector crosses a source a few times, the others' offsets are its errors, until a step has been tried.
     trial = fit.model.responses
@@ -132,14 +132,16 @@ def find_responses(fit: Fit) -> Proposal | None:
     trial = replace(trial, offsets_pending=pending)
     on_trial = pending and (DELAY not in common or abs(common[DELAY].value[0]) < 2 * _GLARING * crossing_s)
 
-    def demanded(term: int, *steps: Step) -> bool:
-        value, doubt = (np.concatenate([getattr(step, key) for step in steps]) for key in ("value", "doubt"))
+    def demanded(term: int, *steps: ResponseStep) -> bool:
+        value, safe_sigma = (np.concatenate([getattr(step, key) for step in steps]) for key in ("value", "safe_sigma"))
         if term in (EAST, NORTH) and on_trial:
             return True
         if term == GAIN and on_trial and "gains" in findings.terms and not findings.gains_from_sky:
             return False  # wrong offsets pass for gains, which shared noise has measured better
         chance = _CHANCE_WITH_MISFIT if lenient and term != GAIN else _CHANCE
-        return beyond_chance((value / doubt) ** 2, chance) and np.sqrt(np.mean(value**2)) > _LEAST[term] * units[term]
+        return (
+            beyond_chance((value / safe_sigma) ** 2, chance) and np.sqrt(np.mean(value**2)) > _LEAST[term] * units[term]
+        )
 
     terms = set(findings.terms) - (set() if findings.gains_from_sky else {"gains"})
     terms |= {
@@ -176,7 +178,7 @@ def find_responses(fit: Fit) -> Proposal | None:
     return fit.propose(findings=stepped, responses=trial, ends_turn=stepped.dropped == findings.dropped)
 
 
-def _withdrawn(fit: Fit, own: dict[int, Step], common: dict[int, Step]) -> Findings | None:
+def _withdrawn(fit: Fit, own: dict[int, ResponseStep], common: dict[int, ResponseStep]) -> Findings | None:
     """Delays and offsets were let in on a hint. Once settled, they go again unless some of them are beyond doubt."""
     findings, before, names = fit.findings, fit.model.responses.before, fit.layout.detectors
     if before is None or not (tried := set(findings.terms) & set(POINTING_TERMS) - set(before.terms)):
@@ -188,7 +190,9 @@ def _withdrawn(fit: Fit, own: dict[int, Step], common: dict[int, Step]) -> Findi
     )
     moved = [(common, DELAY, np.mean(lag + tau)), (common, SMEAR, np.mean(tau**2)), (own, DELAY, tau - tau.mean())]
     moved += [(own, EAST, east), (own, NORTH, north)]
-    if any(beyond_chance((value / steps[term].doubt) ** 2, _CHANCE) for steps, term, value in moved if term in steps):
+    if any(
+        beyond_chance((value / steps[term].safe_sigma) ** 2, _CHANCE) for steps, term, value in moved if term in steps
+    ):
         return None
     responses = dict(findings.responses)
     for name in names:
@@ -200,25 +204,27 @@ def _withdrawn(fit: Fit, own: dict[int, Step], common: dict[int, Step]) -> Findi
     return replace(findings, terms=terms, responses=responses)
 
 
-def _stepped(fit: Fit, own: dict[int, Step], common: dict[int, Step], terms: set[str]) -> Findings:
+def _stepped(fit: Fit, own: dict[int, ResponseStep], common: dict[int, ResponseStep], terms: set[str]) -> Findings:
     findings, names = fit.findings, fit.layout.detectors
     before = [findings.response(name) for name in names]
     values: dict[str, Any] = {key: np.array([getattr(response, key) for response in before]) for key in VALUES}
     sigmas, dropped = {}, {}
     if GAIN in own:
-        factor, doubt = 1 + own[GAIN].value, own[GAIN].doubt
+        factor, safe_sigma = 1 + own[GAIN].value, own[GAIN].safe_sigma
         typical = np.sort(np.abs(factor))[len(factor) // 2]
-        blind = (np.abs(factor) < np.maximum(3 * doubt, 0.05 * typical)) & (np.abs(factor) + 3 * doubt < 0.7 * typical)
+        blind = (np.abs(factor) < np.maximum(3 * safe_sigma, 0.05 * typical)) & (
+            np.abs(factor) + 3 * safe_sigma < 0.7 * typical
+        )
         dropped = {names[d]: "blind" for d in np.flatnonzero(blind)}
         if "gains" not in fit.options.terms:  # only signs and blindness count
-            factor, terms = np.where(factor < -3 * doubt, -1.0, 1.0), terms - {"gains"}
+            factor, terms = np.where(factor < -3 * safe_sigma, -1.0, 1.0), terms - {"gains"}
             if not dropped and factor.min() > 0 and not common and len(own) == 1:
                 return findings
         else:
             sigmas["gain"] = np.abs(values["gain"]) * own[GAIN].sigma
         # The step is linear, and a gain that it takes near zero would blow up the detector's noise.
         values["gain"] = values["gain"] * np.where(
-            blind, 1, np.copysign(np.maximum(np.abs(factor), 0.3), factor + doubt)
+            blind, 1, np.copysign(np.maximum(np.abs(factor), 0.3), factor + safe_sigma)
         )
     for term, key in ((EAST, "offset_x_arcmin"), (NORTH, "offset_y_arcmin")):
         if term in own:
