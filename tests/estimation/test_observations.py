@@ -9,6 +9,8 @@ from jointmap import InputError, Timestream, load_map, make_map, read_timestream
 from jointmap._model.layout import split_streams
 from jointmap._model.observations import in_observations
 from jointmap._paper.camera import pixel_means
+from jointmap._simulation.draws.observe import observe
+from jointmap._simulation.draws.plan import Plan
 from jointmap._simulation.noise import stationary_noise
 from jointmap._simulation.scans import raster_scan
 
@@ -135,3 +137,13 @@ def test_pickup_that_differs_by_night_is_fitted_for_each(term):
     assert [result.summary["instrument"] for result in (clean, *fitted)] == [[], [term], [term]]
     errors = [rms(np.diff(result.map - pixel_means(result, SKY), 2)) for result in fitted]
     assert errors[1] < 1.03 * errors[0]
+
+
+def test_ground_that_lasts_is_found_over_observations_that_are_each_too_short_to_show_it():
+    plan = Plan(
+        seed=29, scan="lissajous", detectors=1, per_feed=1, observations=9, samples=1855, rate_hz=26.2,
+        beam_arcmin=6.91, samples_per_beam=14.2, width_beams=6.87, spacing_beams=0.808, rotation_deg=29.8,
+        flags_turns=True, pixel_beams=0, polarised_share=0, has_plate=False, sky="planet", sky_size=233,
+        noise={"knee_hz": 0.0934, "weather": 3.05}, faults={"lag": 0.279, "ground": 8.84},
+    )  # fmt: skip
+    assert make_map(observe(plan).streams, threads=1, **QUICK).summary["instrument"] == ["lag", "ground"]

@@ -23,7 +23,7 @@ _LEAST_RANGE_DEG = 1e-4
 
 
 def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) -> list[Array]:
-    """As (channels, terms, chunks); and, where there are several observations, summed over them for each detector.
+    """As (channels, terms, chunks); and, where there are several observations, over all of them for each detector.
 
     Pickup that changes by observation shows in the first, and pickup that lasts is surer in the second.
     `block_of(sheet, owners)` is the term's block, for these owners of its rows.
@@ -43,9 +43,10 @@ def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) ->
     votes = np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2)
     if n == len(layout.detectors):
         return [votes]
-    lasting = np.zeros((len(layout.detectors), n_terms, CHUNKS))
-    np.add.at(lasting, np.searchsorted(layout.detectors, [name for _, name in layout.channels]), votes)
-    return [votes, lasting]
+    # A vote should span many sweeps, so a detector's chunks are joined end to end, and not laid over each other.
+    owners = np.searchsorted(layout.detectors, [name for _, name in layout.channels])
+    in_turn = (votes[owners == d].swapaxes(0, 1) for d in range(len(layout.detectors)))
+    return [votes, np.array([own.reshape(n_terms, CHUNKS, -1).sum(axis=2) for own in in_turn])]
 
 
 def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
