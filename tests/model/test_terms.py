@@ -23,7 +23,7 @@ N = 400
 RANGES_DEG = {"east": (95.0, 105.0), "west": (255.0, 265.0)}
 FINDINGS = {
     "template": Findings(),
-    "ground": Findings(forms={"ground": RANGES_DEG}),
+    "ground": Findings(forms={"ground": RANGES_DEG}, changing=["ground"]),
     "plate": Findings(forms={"plate": 2}),
     "jump": Findings(jumps=(("a", 100), ("a", 250), ("b", N + 50))),
 }
@@ -46,7 +46,7 @@ def two_nights(kind):
 def by_hand(label, stream, first):
     """One parameter's column on one timestream, whose samples count from `first`."""
     kind, name, detector, k = label
-    if detector != stream.detector or (kind in ("ground", "plate") and name != stream.observation):
+    if detector != stream.detector or (kind == "ground" and name != stream.observation):
         return np.zeros(N)
     if kind == "ground":
         knots = np.mean(RANGES_DEG[name]) + 10 / 8 * np.arange(-7, 8)

@@ -239,6 +239,7 @@ class Fit:
         if self.model.misfit is not None:
             self.record(misfit=self.model.misfit[pixels])
         same_kinds = {label[0] for label in self.problem.labels} - {"jump"} == {label[0] for label in labels} - {"jump"}
+        same_kinds &= set(self.findings.changing) == set(before.changing)
         if prior is not None and same_kinds and regained < _SAME_GAIN:
             design = replace(design, template_prior=np.pad(prior, ((0, 0), (0, 1)))[:, templates])
         self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))

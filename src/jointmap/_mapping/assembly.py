@@ -69,6 +69,8 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
     for k, term in enumerate(terms):
         having = [(panel, block) for panel, own in zip(panels, blocks, strict=True) if (block := own[k])]
         term.subtract_first_fit(layout, [panel for panel, _ in having], [block for _, block in having])
+    names = np.array(sorted(layout.spans_s) if findings.changing else [], str)  # terms that all share make them as one
+    observations = [np.searchsorted(names, layout.groups[s.group].observations[s.epochs]) for s in layout.sheets]
     design = Design(
         panels,
         len(sky.pixels),
@@ -81,7 +83,7 @@ def assemble(survey: Survey, findings: Findings) -> Problem:
         None if isinstance(survey.pixelization, Labels) else sky.directions,
         list(map(slots_of, numbers)),
         sum(term.width for term in terms),
-        [np.searchsorted(sorted(layout.spans_s), layout.groups[s.group].observations[s.epochs]) for s in layout.sheets],
+        observations,
     )
     free = find_free_modes(layout, design, labels)
     return Problem(layout, replace(design, free=free.modes), loaded.flagged, sky, labels, free)

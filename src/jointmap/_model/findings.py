@@ -35,6 +35,7 @@ class Findings:
     near_jumps: tuple[Place, ...] = ()  # samples that may be on either level
     # By kind of term, what fixes its columns, as plain data: the ground's ranges of azimuth, the plate's harmonics.
     forms: Mapping[str, Any] = field(default_factory=dict)
+    changing: Sequence[str] = ()  # the kinds of term that each observation has its own of
 
     def response(self, detector: str) -> Response:
         return self.responses.get(detector, Response())
@@ -57,8 +58,9 @@ class Findings:
     def with_terms(self, *terms: str, **changes: Any) -> "Findings":
         return replace(self, terms=tuple(dict.fromkeys([*self.terms, *terms])), **changes)
 
-    def with_form(self, kind: str, form: Any) -> "Findings":
-        return self.with_terms(kind, forms={**self.forms, kind: form})
+    def with_form(self, kind: str, form: Any, changes: bool = False) -> "Findings":
+        changing = sorted({*self.changing, *[kind] * changes})
+        return self.with_terms(kind, forms={**self.forms, kind: form}, changing=changing)
 
     def with_spikes(self, spikes: Sequence[Place]) -> "Findings":
         return replace(self, spikes=(*self.spikes, *spikes))

@@ -27,7 +27,7 @@ FAULTS = (
     Finder("jumps", find_jumps, 8, should_rest=True),
     Finder("spikes", find_spikes, 5, should_rest=True),
     Finder("bright places", find_misfit, 12, should_rest=True),
-    Finder("ground", find_ground, 1),
+    Finder("ground", find_ground, 2),
     Finder("wave plate", find_plate, 1),
     Finder("gains from shared noise", find_shared_gains, 5, should_rest=True),
     Finder("responses", find_responses, 12, should_rest=True),

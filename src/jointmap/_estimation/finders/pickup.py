@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..._base import Array
 from ..._model.blocks import Block
 from ..._model.layout import Sheet
 from ..._model.segments import first_row
-from ..._model.terms.ground import GROUND_TERMS, azimuth_deg, ground_block
+from ..._model.terms.ground import EVERY_OBSERVATION, GROUND_TERMS, azimuth_deg, ground_block
 from ..._model.terms.plate import has_plate, plate_block
 from ..._timestream import take
 from ..evidence import CHUNKS, agreement, beyond_chance, chunk_numbers, moving_together, some_panels, unshared_residual
@@ -73,10 +74,12 @@ def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
 
 
 def find_ground(fit: Fit) -> Proposal | None:
-    layout = fit.layout
+    """One for all observations where that will do. Each that has its own takes more of the large scales with it."""
+    layout, findings = fit.layout, fit.findings
     if "ground" not in fit.options.terms or all(stream.az_deg is None for stream in layout.streams) or fit.noiseless:
         return None
-    if not (ranges := _azimuth_ranges_deg(fit)):
+    known, several = "ground" in findings.forms, len(layout.channels) > len(layout.detectors)
+    if (known and not several) or "ground" in findings.changing or not (ranges := _azimuth_ranges_deg(fit)):
         return None
     views = _votes(fit, lambda sheet, owners: ground_block(layout, sheet, ranges, owners, 0), GROUND_TERMS)
 
@@ -85,8 +88,12 @@ def find_ground(fit: Fit) -> Proposal | None:
         together = np.clip(1.3 * moving_together(votes), 3, 3 * np.sqrt(len(votes)))
         return beyond_chance(agreement(votes), _CHANCE / len(views), together)
 
-    if "ground" in fit.options.insisted or any(map(shows_it, views)):
-        return fit.propose(findings=fit.findings.with_form("ground", ranges))
+    lasts = not known and ("ground" in fit.options.insisted or shows_it(views[-1]))
+    lows, highs = zip(*ranges.values(), strict=True)
+    if lasts and max(lows) < min(highs):
+        return fit.propose(findings=findings.with_form("ground", {EVERY_OBSERVATION: (min(lows), max(highs))}))
+    if lasts or shows_it(views[0]):
+        return fit.propose(findings=findings.with_form("ground", ranges, changes=True))
     return None
 
 
@@ -96,13 +103,14 @@ def find_plate(fit: Fit) -> Proposal | None:
         return None
     views = _votes(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS)
     seen = [
-        k + 1
-        for chi2 in map(agreement, views)
-        for k in range(_ORDERS)
-        if beyond_chance(chi2[:, 2 * k : 2 * k + 2], _CHANCE / len(views), np.sqrt(len(chi2)))
+        [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], chance, np.sqrt(len(chi2)))]
+        for chi2, chance in ((agreement(votes), _CHANCE / len(views)) for votes in views)
     ]
-    known = fit.findings.forms.get("plate", 0)
-    if max(seen, default=0) <= known and (known or "plate" not in fit.options.insisted):
+    known, highest = fit.findings.forms.get("plate", 0), max(chain(*seen), default=0)
+    # Lines that the observations show, each on its own, and that are not what they have in common.
+    changes = len(views) > 1 and bool(seen[0]) and (not seen[-1] or 0 < highest <= known)
+    is_new = highest > known or (not known and "plate" in fit.options.insisted)
+    if not (is_new or (changes and "plate" not in fit.findings.changing)):
         return None
     # A plate that has other lines has one at the frequency of polarisation too, where the sky can hide it.
-    return fit.propose(findings=fit.findings.with_form("plate", max([_POLARISATION_ORDER, *seen])))
+    return fit.propose(findings=fit.findings.with_form("plate", max(_POLARISATION_ORDER, known, highest), changes))

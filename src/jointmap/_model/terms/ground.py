@@ -1,4 +1,4 @@
-"""Ground pickup: a smooth function of azimuth, for each detector in each observation."""
+"""Ground pickup: a smooth function of azimuth, for each detector."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Ground(Term):
         return GROUND_TERMS
 
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block:
-        return ground_block(layout, layout.sheets[i], self.ranges_deg, layout.row_channels[i], start)
+        return ground_block(layout, layout.sheets[i], self.ranges_deg, self.owners(layout, i), start)
 
 
 def azimuth_deg(layout: Layout, sheet: Sheet, middles_deg: Array) -> Array:

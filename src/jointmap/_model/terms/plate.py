@@ -1,4 +1,4 @@
-"""The wave plate's lines: harmonics of its angle, for each detector in each observation."""
+"""The wave plate's lines: harmonics of its angle, for each detector."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,19 +28,19 @@ class Plate(Term):
         return 2 * self.orders
 
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block:
-        return plate_block(layout, layout.sheets[i], self.orders, layout.row_channels[i], start)
+        return plate_block(layout, layout.sheets[i], self.orders, self.owners(layout, i), start)
 
     def subtract_first_fit(self, layout: Layout, panels: Sequence[Panel], blocks: Sequence[Block]) -> None:
         """The fit is to the steps between samples, which hold little slow noise. The solve fits what is left."""
-        n, width = len(layout.channels), self.width
+        n, width = len(self.labels(layout)) // self.width, self.width
 
         def add(i: int, total: Array) -> None:
             panel, weight = panels[i], blocks[i].weight
             assert weight is not None
             rows = (
-                x.reshape(len(layout.row_channels[i]), panel.length, -1) for x in (weight, panel.signal, panel.good())
+                x.reshape(len(self.owners(layout, i)), panel.length, -1) for x in (weight, panel.signal, panel.good())
             )
-            for owner, harmonics, signal, good in zip(layout.row_channels[i], *rows, strict=True):
+            for owner, harmonics, signal, good in zip(self.owners(layout, i), *rows, strict=True):
                 steps = np.diff(np.hstack([harmonics, signal]), axis=0) * (good[1:] & good[:-1])
                 total.reshape(n, width, -1)[owner] += steps[:, :-1].T @ steps
 

@@ -34,9 +34,6 @@ class Template(Term):
     def labels(self, layout: Layout) -> list[Label]:
         return [(self.kind, self.name, detector, 0) for detector in layout.detectors]
 
-    def slots(self, layout: Layout, i: int) -> Array:
-        return layout.owners[i][:, None]
-
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block:
         values = read_template(layout, layout.sheets[i], self.name)
         return template_block(panel, values, layout.owners[i][:, None], start)

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -16,8 +17,11 @@ from ..layout import Layout
 Label = tuple[str, str, str, int]
 
 
+@dataclass(frozen=True)
 class Term(ABC):
-    """Unless a term says otherwise, every detector has `width` parameters of it in each observation."""
+    """Unless a term says otherwise, every detector has `width` parameters of it."""
+
+    by_observation: bool = field(default=False, kw_only=True)  # it has them again in each
 
     kind: ClassVar[str]
     resembles_sky: ClassVar[bool] = False  # on some scans. It then needs a prior, to say which gets what both explain.
@@ -25,8 +29,10 @@ class Term(ABC):
     @classmethod
     def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
         """The terms of this kind that are called for. By default that is one, made from its form in the findings."""
-        from_form: Callable[[Any], Self] = cls
-        return [from_form(findings.forms[cls.kind])] if cls.kind in findings.forms else []
+        if cls.kind not in findings.forms:
+            return []
+        from_form: Callable[..., Self] = cls
+        return [from_form(findings.forms[cls.kind], by_observation=cls.kind in findings.changing)]
 
     @property
     @abstractmethod
@@ -37,11 +43,16 @@ class Term(ABC):
         """Its columns on sheet i, for parameters that count from `start`. None if it has no part in that sheet."""
 
     def labels(self, layout: Layout) -> list[Label]:
-        return [(self.kind, *channel, k) for channel in layout.channels for k in range(self.width)]
+        channels = layout.channels if self.by_observation else [("", name) for name in layout.detectors]
+        return [(self.kind, *channel, k) for channel in channels for k in range(self.width)]
+
+    def owners(self, layout: Layout, i: int) -> Array:
+        """For each row of sheet i, the number of its set of `width` parameters."""
+        return (layout.row_channels if self.by_observation else layout.owners)[i]
 
     def slots(self, layout: Layout, i: int) -> Array:
         """For each row of sheet i, the numbers of the parameters that it has. Short rows are filled with -1."""
-        return self.width * layout.row_channels[i][:, None] + np.arange(self.width)
+        return self.width * self.owners(layout, i)[:, None] + np.arange(self.width)
 
     def subtract_first_fit(self, layout: Layout, panels: Sequence[Panel], blocks: Sequence[Block]) -> None:  # noqa: B027
         """From the panels' signal, in place, if the term is so large that it would mislead the finders."""
