@@ -33,7 +33,7 @@ def detector_rows(findings: Findings, names: list[str], dropped: Mapping[str, st
 
 
 def channel_rows(survey: Survey, fit: Fit) -> list[dict[str, Any]]:
-    """A row for each detector in each observation that has it, in order of time. None for a single observation."""
+    """A row for each detector in each observation that has it, in order of time. One observation gives no rows."""
     segments, detectors = sorted(survey.segments, key=lambda segment: segment.start_s), defaultdict(set)
     for segment in segments:
         detectors[segment.observation].add(survey.streams[segment.stream].detector)
@@ -41,12 +41,12 @@ def channel_rows(survey: Survey, fit: Fit) -> list[dict[str, Any]]:
     for observation, names in detectors.items() if len(detectors) > 1 else ():
         for name in sorted(names):
             lasting, own = findings.response(name), findings.passing(observation, name)
-            is_used = (observation, name) in used
+            is_used, gain = (observation, name) in used, findings.response_in(observation, name).gain
             sigma = lasting.sigma.get("gain", np.nan) if own.gain_sigma is None else abs(lasting.gain) * own.gain_sigma
             rows.append(
                 {"observation": observation, "detector": name, "used": is_used,
                  "reason": "" if is_used else findings.why_dropped(observation, name) or "dead or constant",
-                 "gain": lasting.gain * own.gain if is_used else np.nan, "gain_sigma": sigma if is_used else np.nan}
+                 "gain": gain if is_used else np.nan, "gain_sigma": sigma if is_used else np.nan}
             )  # fmt: skip
     return rows
 
