@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 import jointmap
-from jointmap._mapping.assembly import Survey, assemble
+from jointmap._mapping.assembly import Assembler, Survey
 from jointmap._model.findings import Findings
 from jointmap._model.layout import split_streams
 from jointmap._paper.camera import pixel_means
@@ -71,7 +71,7 @@ def with_signal(stream, signal, **changes):
 
 def build(streams, pixelization, threads=1, **settings):
     segments, _ = split_streams(streams, periodic=settings.get("periodic", False))
-    return assemble(Survey(streams, segments, Team(threads), pixelization, **settings), Findings())
+    return Assembler(Survey(streams, segments, Team(threads), pixelization, **settings))(Findings())
 
 
 def knee_table(knee, slope=1.0, rate_hz=1.0):

@@ -22,7 +22,8 @@ from jointmap._estimation.factor_analysis import Covariance, factorise
 from jointmap._estimation.finders import bad_detectors
 from jointmap._estimation.fit import Fit, Options, Snapshot
 from jointmap._estimation.model import Model
-from jointmap._mapping.assembly import assemble
+from jointmap._estimation.priors import Estimate
+from jointmap._mapping.assembly import Assembler
 from jointmap._mapping.make_map import _prepare
 from jointmap._model.rails import on_rails
 from jointmap._settings import MapSettings
@@ -118,13 +119,13 @@ def test_a_singular_covariance_is_factorised_all_the_same(rank):
 @pytest.mark.parametrize(("others_sigma", "blind"), [(0.3, False), (0.05, True)])
 def test_a_detector_that_sees_the_atmosphere_is_blind_only_beside_ones_that_are_measured_as_well(others_sigma, blind):
     first = np.arange(9) == 0
-    response, sigma, certainty = np.where(first, 0.1, 1), np.where(first, 0.06, others_sigma), np.where(first, 1.7, 6)
-    assert bad_detectors._blind(response, sigma, certainty, np.ones(9)).tolist() == [blind] + [False] * 8
+    sky, air = Estimate(np.where(first, 0.1, 1), np.where(first, 0.06, others_sigma)), Estimate.held(np.ones(9))
+    assert bad_detectors.rough_gains(sky, ~first, air)[1].tolist() == [blind] + [False] * 8
 
 
 def test_the_screen_drops_the_one_blind_detector_of_a_large_array():
     streams, _ = simulate("camera", camera_side=24, n_samples=1500, source_peak=10, signal_to_noise=0)
     streams[100] = with_signal(streams[100], np.random.default_rng(0).normal(size=1500))
     survey = _prepare(streams, MapSettings(pixel_size_arcmin=2), None)
-    fit = Fit(lambda findings: assemble(survey, findings), Options(), Snapshot(Model()))
+    fit = Fit(Assembler(survey), Options(), Snapshot(Model()))
     assert bad_detectors.find_bad_detectors(fit).model.findings.dropped == {"d100": "blind"}

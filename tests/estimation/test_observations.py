@@ -7,7 +7,7 @@ from support import QUICK, rms, waves
 
 from jointmap import InputError, Timestream, load_map, make_map, read_timestreams
 from jointmap._model.layout import split_streams
-from jointmap._model.observations import in_observations
+from jointmap._model.observations import as_places, in_observations
 from jointmap._paper.camera import pixel_means
 from jointmap._simulation.draws.observe import observe
 from jointmap._simulation.draws.plan import Plan
@@ -41,10 +41,18 @@ def names(streams):
         ([stream(0, observation="x"), stream(100, observation="y"), stream(9000, observation="x")], "x y x"),
         ([stream(0, observation=np.arange(100) // 50 + 7.0, segment=np.arange(100) // 30)], "7 7 8 8 8"),
         ([stream(0, observation="1"), stream(9000)], "1 1_(2)"),
+        ([stream(hours * 3600, d, 5 * 3600) for hours in (0, 5, 10, 15) for d in "ab"], "1 1 1 1 1 1 2 2"),
     ],
 )
 def test_an_observation_is_a_label_or_a_stretch_with_no_long_pause(streams, expected):
     assert [name.replace(" ", "_") for name in names(streams)] == expected.split()
+
+
+def test_an_observations_places_do_not_move_when_an_earlier_one_is_added():
+    later = [stream(9000, observation="y"), stream(9200, observation="y")]
+    for streams, counted in ((later, 130), ([stream(0, observation="x"), *later], 230)):
+        segments = in_observations(streams, split_streams(streams)[0])
+        assert as_places(streams, segments, [("a", counted)]) == [("y", "a", 130)]
 
 
 def test_the_column_observation_is_read_unless_it_holds_something_else():

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import asdict, replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -14,12 +13,12 @@ from jointmap._estimation.agenda import Agenda, Finder, Phase
 from jointmap._estimation.finders import PHASES, SCREENS
 from jointmap._estimation.finders.jumps import find_jumps
 from jointmap._estimation.finders.pickup import find_ground
-from jointmap._estimation.finders.responses import find_responses
 from jointmap._estimation.finders.spikes import find_spikes
 from jointmap._estimation.fit import Fit, Options, Snapshot
-from jointmap._estimation.model import Model, ResponseTrial
+from jointmap._estimation.model import Model
 from jointmap._estimation.search import Watcher, refit, search
-from jointmap._mapping.assembly import assemble
+from jointmap._mapping import remarks
+from jointmap._mapping.assembly import Assembler
 from jointmap._mapping.make_map import _prepare
 from jointmap._model.findings import Findings
 from jointmap._model.instrument import Response
@@ -36,7 +35,7 @@ def camera(faults, peak=100, n=5000, side=2):
 
 def fitted(streams, findings=None, terms=TERMS):
     """With shared noise found, and nothing else."""
-    build = partial(assemble, _prepare(streams, MapSettings(**PIXELS, threads=1), None))
+    build = Assembler(_prepare(streams, MapSettings(**PIXELS, threads=1), None))
     fit = Fit(build, Options(terms=frozenset(terms)), Snapshot(Model(findings or Findings())))
     refit(fit, Watcher())
     for finder in PHASES[0].finders:
@@ -63,8 +62,8 @@ def test_finders_alone_propose_what_was_planted_and_nothing_else():
     at = np.arange(5000)
     planted = [replace(clean[1], signal=clean[1].signal + 30 * (at >= 3000) + 20 * (at == 1234)), clean[0], *clean[2:]]
     fit = fitted(planted)
-    assert find_jumps(fit).model.findings.jumps == (("d1", 3000),)
-    assert ("d1", 1234) in find_spikes(fit).model.findings.spikes
+    assert find_jumps(fit).model.findings.places("jumps") == [("1", "d1", 3000)]
+    assert ("1", "d1", 1234) in find_spikes(fit).model.findings.places("spikes")
     az = 120 + np.sin(at / 9.7)
     grounded = [replace(s, signal=s.signal + d * np.sin(4 * az), az_deg=az) for d, s in enumerate(clean)]
     ((low, high),) = find_ground(fitted(grounded)).model.findings.forms["ground"].values()
@@ -72,30 +71,31 @@ def test_finders_alone_propose_what_was_planted_and_nothing_else():
 
 
 def test_a_jump_that_the_fit_gives_no_height_is_withdrawn():
-    false = Findings(terms=("jumps",), jumps=(("d1", 3000),), near_jumps=(("d1", 2999), ("d1", 3000)))
+    before, at = ("1", "d1", 2999), ("1", "d1", 3000)
+    false = Findings(terms=("jumps",)).with_places(jumps=[at], near_jumps=[before, at])
     findings = find_jumps(fitted(camera("none", 0), false)).model.findings
-    assert (findings.terms, findings.jumps, findings.near_jumps) == ((), (), (("d1", 3000),))
+    assert (findings.terms, findings.places("jumps"), findings.places("near_jumps")) == ((), [], [at])
 
 
-def test_a_lag_that_was_tried_and_is_not_there_is_withdrawn():
-    tried = Findings(terms=("lag",), responses={f"d{d}": Response(lag_s=1e-4) for d in range(4)})
-    fit = fitted(camera("none"), tried, ["lag"])
-    fit.record(responses=ResponseTrial(before=Findings(), last_stride=0.0))
-    model = find_responses(fit).model
-    assert model.responses.withdrawn
-    assert (model.findings.terms, {response.lag_s for response in model.findings.responses.values()}) == ((), {0})
+def test_a_lag_and_gains_that_are_not_there_go_back():
+    gains = [0.9, 1.1, 1.05, 0.95]
+    tried = Findings(terms=("lag", "gains"), responses={f"d{d}": Response(gains[d], 0.01) for d in range(4)})
+    fit = search(fitted(camera("none"), tried, ["lag", "gains"]), Watcher())
+    assert fit.findings.terms == ()
+    for response in fit.findings.responses.values():
+        assert (response.gain, response.lag_s) == (pytest.approx(1, abs=0.003), pytest.approx(0, abs=0.001))
 
 
 def asked(phases, answers):
     """The finders that are asked, in order. `answers` lists, for each, whether it has a change each time."""
     agenda, order = Agenda(), []
     while True:
-        agenda = agenda if agenda.turn_is_open else agenda.next_turn(phases, 0)
-        if (finder := agenda.finder(phases)) is None:
-            return "".join(order), list(agenda.unfinished)
+        agenda, finder = agenda.due(phases)
+        if finder is None:
+            return "".join(order), agenda.unfinished(phases)
         order.append(finder.name)
         changes = next(answers[finder.name], False)
-        agenda = agenda.after_change(finder, finder.name == "c", False) if changes else agenda.after_nothing(finder, 0)
+        agenda = agenda.after_change(finder, finder.name == "c", False) if changes else agenda.after_nothing()
 
 
 @pytest.mark.parametrize(
@@ -105,19 +105,20 @@ def asked(phases, answers):
         ({"b": [1]}, "abbca", []),  # each looks at the fit as it ends up, and none twice at the same
         ({"c": [1]}, "abcabc", []),  # it ends its turn with each change
         ({"a": [1] * 9}, "aaabc", ["a"]),
-        ({"c": [1] * 9}, "abc" * 4, ["further faults"]),
+        ({"c": [1] * 9}, "abc" * 9 + "ab", ["c"]),
     ],
 )
 def test_the_agenda_goes_round_until_all_are_content_and_records_who_was_cut_short(answers, order, unfinished):
     finders = [Finder("a", min, 3, True), Finder("b", max, 3, True), Finder("c", sum, 9, True)]
     answers = {name: iter(answers.get(name, [])) for name in "abc"}
-    assert asked([Phase(finders, 4, 1)], answers) == (order, unfinished)
+    assert asked([Phase(finders, True, 1)], answers) == (order, unfinished)
 
 
 def test_a_finder_that_is_cut_short_is_named(monkeypatch):
     restless = Finder("restless noise", lambda fit: fit.propose(noise=fit.noise.with_level(fit.noise.level)), 2, True)
     assert not any("limit" in note for note in make_map(fence()[0], **QUICK).notes)
-    monkeypatch.setattr(searching, "PHASES", [Phase([restless], 3, 1)])
+    for module in (searching, remarks):
+        monkeypatch.setattr(module, "PHASES", [Phase([restless], True, 1)])
     assert any("restless noise was stopped at its limit" in note for note in make_map(fence()[0], **QUICK).notes)
 
 
@@ -138,13 +139,13 @@ def test_solves_after_the_fit_say_when_they_do_not_converge(monkeypatch):
     assert rms(starved.sigma) < 0.9 * rms(sound.sigma)
 
 
-@pytest.mark.parametrize("pauses", [False, True], ids=["where the data are loaded again", "at every change"])
+@pytest.mark.parametrize("pauses", [False, True], ids=["where the solver starts afresh", "at every change"])
 def test_a_camera_resumes_from_its_checkpoints_to_the_same_bits(pauses, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_WORTH_SAVING_S", 0)
     monkeypatch.setattr(searching, "_is_worth_keeping", lambda fit: pauses)
     streams = camera("lag,offsets,jumps", 300, 8000, 3)
     streams[0] = replace(streams[0], signal=streams[0].signal + 12 * (np.arange(8000) == 777))
-    build = partial(assemble, _prepare(streams, MapSettings(pixel_size_arcmin=1, threads=1), None))
+    build = Assembler(_prepare(streams, MapSettings(pixel_size_arcmin=1, threads=1), None))
     options, files = Options(terms=frozenset(TERMS), insisted=frozenset({"ground"})), []
 
     def save(snapshot):
@@ -155,7 +156,7 @@ def test_a_camera_resumes_from_its_checkpoints_to_the_same_bits(pauses, tmp_path
     assert {"lag", "jumps", "ground"} <= set(whole.findings.terms)
     assert len(files) >= 4
     for file in (files[len(files) // 3], files[-2]):
-        resumed = search(Fit(build, options, file.load()), Watcher())
+        resumed = search(Fit(build, options, file.load(None)), Watcher())
         np.testing.assert_array_equal(resumed.solver.solution, whole.solver.solution)
         np.testing.assert_array_equal(resumed.noise.level, whole.noise.level)
         assert json.dumps(asdict(resumed.findings)) == json.dumps(asdict(whole.findings))

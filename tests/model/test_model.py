@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support import all_sky, build, red_noise
 
 from jointmap import Timestream
+from jointmap._estimation.chance import sigmas
 from jointmap._model.bands import paper_edges, smooth_bounds, split_bounds
 from jointmap._model.basis import mode_frequencies, to_modes, to_samples
 from jointmap._model.blocks import Block
@@ -123,12 +124,12 @@ def test_the_papers_bands():
 
 def test_white_noise_is_rarely_split_and_a_line_always():
     rng, dof = np.random.default_rng(2), np.ones(8192)
-    smooth = smooth_bounds(dof)
-    splits = [len(split_bounds(smooth, rng.chisquare(1, 8192), dof)) > len(smooth) for _ in range(100)]
+    smooth, threshold = smooth_bounds(dof), sigmas(len(dof)) ** 2
+    splits = [len(split_bounds(smooth, rng.chisquare(1, 8192), dof, threshold)) > len(smooth) for _ in range(100)]
     assert sum(splits) <= 3
     power = rng.chisquare(1, 8192)
     power[3000:3004] += 100
-    bounds = split_bounds(smooth, power, dof)
+    bounds = split_bounds(smooth, power, dof, threshold)
     assert np.diff(bounds)[bounds.searchsorted(3001) - 1] < 12
 
 

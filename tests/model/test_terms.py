@@ -1,5 +1,6 @@
 """Every kind of term, through the one interface."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +10,23 @@ from support import all_sky, rms
 
 from jointmap import Timestream
 from jointmap._estimation.band_choice import smooth_bands
-from jointmap._mapping.assembly import assemble
+from jointmap._mapping.assembly import Assembler
 from jointmap._mapping.make_map import _prepare
 from jointmap._model.findings import Findings
-from jointmap._model.instrument import Response, repointed
+from jointmap._model.instrument import Response, pointing_deg
 from jointmap._model.layout import split_streams
 from jointmap._model.terms import KINDS
 from jointmap._settings import MapSettings
 from jointmap._solvers.system import System
-from jointmap._timestream import Lazy, take
+from jointmap._timestream import Lazy
 
 N = 400
 RANGES_DEG = {"east": (95.0, 105.0), "west": (255.0, 265.0)}
 FINDINGS = {
     "template": Findings(),
-    "ground": Findings(forms={"ground": RANGES_DEG}, changing=["ground"]),
+    "ground": Findings(forms={"ground": RANGES_DEG}, changing=("ground",)),
     "plate": Findings(forms={"plate": 2}),
-    "jump": Findings(jumps=(("a", 100), ("a", 250), ("b", N + 50))),
+    "jump": Findings().with_places(jumps=[("east", "a", 100), ("east", "a", 250), ("west", "b", 50)]),
 }
 
 
@@ -43,10 +44,10 @@ def two_nights(kind):
     return streams
 
 
-def by_hand(label, stream, first):
-    """One parameter's column on one timestream, whose samples count from `first`."""
+def by_hand(label, stream):
+    """One parameter's column on one timestream."""
     kind, name, detector, k = label
-    if detector != stream.detector or (kind == "ground" and name != stream.observation):
+    if detector != stream.detector or (kind in ("ground", "jump") and name != stream.observation):
         return np.zeros(N)
     if kind == "ground":
         knots = np.mean(RANGES_DEG[name]) + 10 / 8 * np.arange(-7, 8)
@@ -54,15 +55,15 @@ def by_hand(label, stream, first):
     if kind == "plate":
         return (np.sin if k % 2 else np.cos)((k // 2 + 1) * stream.hwp_rad)
     if kind == "jump":
-        until = min([at for own, at in FINDINGS[kind].jumps if own == detector and at > k], default=np.inf)
-        return 1.0 * ((places := first + np.arange(N)) >= k) * (places < until) * (k > first)
+        later = [at for *own, at in FINDINGS[kind].places("jumps") if own == [name, detector] and at > k]
+        return 1.0 * (np.arange(N) >= k) * (np.arange(N) < min(later, default=N))
     return stream.templates[name]
 
 
 @pytest.fixture(params=KINDS, ids=lambda kind: kind.kind)
 def problem(request):
     streams = two_nights(kind := request.param.kind)
-    found = assemble(_prepare(streams, MapSettings(nside=1, interpolation="nearest"), None), FINDINGS[kind])
+    found = Assembler(_prepare(streams, MapSettings(nside=1, interpolation="nearest"), None))(FINDINGS[kind])
     assert {label[0] for label in found.labels} == {kind}
     return streams, found
 
@@ -83,7 +84,7 @@ def test_each_terms_solve_is_dense_least_squares(problem):
     streams, found = problem
     design, sky, good = found.design, found.sky, ~np.concatenate([stream.flag for stream in streams])
     pixels = np.concatenate([sky.pixelization.nearest(stream.lon_deg, stream.lat_deg) for stream in streams])
-    terms = [np.concatenate([by_hand(label, s, N * (k // 2)) for k, s in enumerate(streams)]) for label in found.labels]
+    terms = [np.concatenate([by_hand(label, stream) for stream in streams]) for label in found.labels]
     dense = np.column_stack([pixels[:, None] == sky.pixels, *terms, np.kron(np.eye(4), np.ones((N, 1)))])[good]
     data = np.concatenate([stream.signal for stream in streams])[good]
     best = np.linalg.lstsq(dense, data, rcond=1e-9)[0]
@@ -105,7 +106,34 @@ def test_corrected_pointing_is_read_only_for_the_segments_in_use(shuffled):
     stream = Timestream(0 * t, time_s=time_s, lon_deg=lon, lat_deg=0 * t)
     stream = replace(stream, lon_deg=Lazy(3000, lambda part: read.append(part) or lon[part]))
     segments, _ = split_streams([stream])
-    (moved,) = repointed([stream], segments, {"signal": Response(lag_s=2.5, offset_x_arcmin=6)})
-    assert read == []
-    assert rms(take(moved.lon_deg, segments[1].rows) - (1 + t[:1000] / 1000 - 0.0025 + 0.1)) < 1e-6
+    moved, _, _ = pointing_deg(stream, segments[1], Response(lag_s=2.5, offset_x_arcmin=6))
+    assert rms(moved - (1 + t[:1000] / 1000 - 0.0025 + 0.1)) < 1e-6
     assert read == [slice(1000, 2000)]
+
+
+def test_the_data_are_read_again_only_where_a_change_needs_them():
+    reads = Counter()
+
+    def counted(name, column):
+        return Lazy(N, lambda rows: reads.update([name]) or column[rows])
+
+    streams = two_nights("jump")
+    streams = [replace(s, signal=counted("signal", s.signal), lon_deg=counted("lon", s.lon_deg)) for s in streams]
+    survey = _prepare(streams, MapSettings(nside=1), None)
+    assemble, findings = Assembler(survey), Findings()
+    assemble(findings)
+    for change, needs in [
+        ({"responses": {"a": Response(gain=1.2)}}, set()),
+        ({"forms": {"plate": 2}}, set()),
+        ({"observations": FINDINGS["jump"].observations}, set()),
+        ({"responses": {"a": Response(gain=0.9, lag_s=0.4, time_constant_s=0.2)}}, {"lon"}),
+        ({"responses": {}}, {"lon"}),
+        ({"dropped": {"b": "blind"}}, {"signal", "lon"}),
+    ]:
+        reads.clear()
+        followed = assemble(findings := replace(findings, **change))
+        assert set(reads) == needs
+        for kept, fresh in zip(followed.design.panels, Assembler(survey)(findings).design.panels, strict=True):
+            np.testing.assert_array_equal(kept.signal, fresh.signal)
+            n = followed.design.n_shared
+            assert (kept.matrix(n) != fresh.matrix(n)).nnz == 0

@@ -14,7 +14,6 @@ from jointmap._simulation.noise import random_flags
 from jointmap._sky.healpix import Healpix
 from jointmap._sky.patch import enclosing_patch
 from jointmap._sky.sphere import unit_vectors
-from jointmap._solvers.preconditioners.cholesky import factorise, solve
 from jointmap._solvers.preconditioners.gaps import GapPreconditioner
 from jointmap._solvers.preconditioners.sample_pairs import draw_pairs
 from jointmap._solvers.preconditioners.weight_spectrum import KERNEL_LAGS, Frequencies, WeightSpectrum
@@ -146,15 +145,6 @@ def test_the_coarse_grid_stays_small_and_interpolates_whatever_the_footprint(n_p
     coarse = build(streams, enclosing_patch(lambda: [unit_vectors(lon, lat)], pixel_arcmin, Team(1))).design.coarse
     assert coarse.index.max() < 330
     np.testing.assert_allclose(coarse.weight.sum(axis=1), 1, atol=1e-6)
-
-
-@pytest.mark.parametrize("n", [1, 2, 37])
-def test_cholesky_agrees_with_lapack(n):
-    columns, given = np.split(np.random.default_rng(n).normal(size=(n, 2 * n + 1)), [2 * n], axis=1)
-    matrix = columns @ columns.T
-    lower = factorise(matrix)
-    np.testing.assert_allclose(lower, np.linalg.cholesky(matrix), atol=1e-12)
-    np.testing.assert_allclose(solve(lower, given.ravel()), np.linalg.solve(matrix, given.ravel()), atol=1e-12)
 
 
 @pytest.mark.parametrize(("knee", "slope"), [(0.02, 1), (0.3, 2)])

@@ -109,7 +109,7 @@ class GainModel:
 
     def build(self, findings: Findings) -> Problem:
         loaded = load(self.streams, self.segments, self.team, self._inspect, findings)
-        panels = []
+        panels, slots = [], []
         for sheet, panel, values in zip(loaded.layout.sheets, loaded.panels, loaded.extras, strict=True):
             interval = sheet.fill(lambda s: self.intervals.searchsorted(self._interval(s)), np.int32)
             blocks = tuple(
@@ -117,4 +117,17 @@ class GainModel:
                 for j, name in enumerate(self.names)
             )
             panels.append(replace(panel, blocks=blocks))
-        return Problem(loaded.layout, Design(panels, n_templates=len(self.kind), team=self.team), loaded.flagged)
+            slots.append(self._slots(sheet))
+        design = Design(panels, n_templates=len(self.kind), team=self.team, template_slots=slots)
+        return Problem(loaded.layout, design, loaded.flagged)
+
+    def _slots(self, sheet: Sheet) -> Array:
+        """Each row's parameters, as `Design` wants them. An interval has the same slot in every row that it reaches."""
+        first, last = np.array([self.intervals.searchsorted(self._interval(s)[[0, -1]]) for s in sheet.segments]).T
+        most = np.max(last - first) + 1
+        own = first[:, None] + (np.arange(most) - first[:, None]) % most
+        starts = self.kind.searchsorted(np.arange(len(self.names)))
+        return np.hstack([
+            np.where(own <= last[:, None], start + own, -1) if name in (GAIN, GALAXY) else np.full((len(own), 1), start)
+            for name, start in zip(self.names, starts, strict=True)
+        ])  # fmt: skip

@@ -75,7 +75,7 @@ def _with_spectrum(model: GainModel, settings: CalibrationSettings) -> Solved:
         options = Options("reml", 0, settings.despike, settings.stationary, settings.max_iterations, single_tone=True)
         fit = search(Fit(model.build, options, Snapshot(Model())), Watcher())
         layout, solver, noise, table = fit.layout, fit.solver, fit.noise, estimated_table(fit)
-        flagged, warnings = {**fit.problem.flagged, "spike": len(fit.findings.spikes)}, noise_warnings(fit)
+        flagged, warnings = {**fit.problem.flagged, "spike": len(fit.findings.places("spikes"))}, noise_warnings(fit)
         outcome = converged(fit), len(fit.model.history)
     else:
         problem = model.build(Findings())

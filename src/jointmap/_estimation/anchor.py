@@ -12,9 +12,8 @@ from .._base import MAD_TO_SIGMA, Array
 from .._model.terms import KINDS
 from .._sky.pixelization import Labels
 from .._solvers.matrix_free import MatrixFreeSolver
+from .chance import sigmas
 from .fit import Fit, loosened
-
-_SOURCE_SIGMA = 4.0
 
 
 def _spread(values: Array) -> float:
@@ -32,7 +31,7 @@ def _sources(fit: Fit, intensity: Array) -> Array:
     # The top of a compact source stands above its surroundings in both directions. A stripe does not.
     east, west, north, south = (matrix @ (matrix @ blurred[2]) for matrix in fit.sky.neighbours)
     height = blurred[2] - np.maximum(east + west, north + south) / 2
-    near = 1.0 * (height - np.median(height) > _SOURCE_SIGMA * _spread(blurred[2] - blurred[-1]))
+    near = 1.0 * (height - np.median(height) > sigmas() * _spread(blurred[2] - blurred[-1]))
     for _ in range(3):
         near += fit.sky.smoothed(near)
     return found | (near > 0.02)

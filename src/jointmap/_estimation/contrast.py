@@ -31,14 +31,6 @@ def contrasts(panel: Panel, samples: Array, width: int) -> Contrasts:
     return Contrasts(value, valid, np.arange(len(rows), dtype=np.int32)[:, None] * panel.length + middles)
 
 
-def main_pixels(panel: Panel, places: Array) -> Array:
-    """The pixel that each of these samples sees most of."""
-    sky = panel.blocks[0]
-    if sky.weight is None or sky.index.shape[1] == 1:
-        return sky.index[places, 0]
-    return sky.index[places, sky.weight[places, :, 0].argmax(axis=-1)]
-
-
 @compiled
 def _contrasts(rows: Array, gaps: Array, width: int, value: Array, valid: Array) -> None:
     length, n = rows.shape[1], value.shape[1]

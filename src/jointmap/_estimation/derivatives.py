@@ -5,18 +5,54 @@ residual is multiplied by. It is free of the map's noise, and of the kinks of bi
 which would bias the fit.
 """
 
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
 from .._base import Array
+from .._model.findings import Findings
 from .._model.instrument import derivative
 from .._sky.pixelization import Labels
 from .fit import Fit
 
-GAIN, DELAY, EAST, NORTH, SMEAR = range(5)
 _BLUR_STEPS = (4, 16)
 _SURE_POWER = 6.0
+
+
+class Quantity(Enum):
+    """What a Gauss-Newton step moves. The mean gain and the mean offset are the sky's own, and so are not here.
+
+    Each has the term that it belongs to, the least error that matters, and the largest step. The pixels' own misfit
+    can cause smaller errors.
+    """
+
+    GAIN = "gain", "gains", 0.005, 3.0
+    EAST = "offset_x_arcmin", "offsets", 0.02, 1.5
+    NORTH = "offset_y_arcmin", "offsets", 0.02, 1.5
+    DELAY = "delay", "time-constants", 0.015, 1.5  # a detector's own, less the mean
+    MEAN_DELAY = "mean delay", "lag", 0.015, 1.5
+    SMEAR = "smear", "time-constants", 0.03, 1.0  # the mean of the squared time constants
+
+    def __init__(self, key: str, term: str, least: float, largest_step: float) -> None:
+        self._key, self.term, self.least, self.largest_step = key, term, least, largest_step
+
+    @property
+    def is_shared(self) -> bool:
+        return self in (Quantity.MEAN_DELAY, Quantity.SMEAR)
+
+    def unit(self, fit: Fit) -> float:
+        """Of `least` and `largest_step`: 1 for a gain, and else a pixel, or the time across one."""
+        if self.term == "offsets":
+            return float(60 * np.degrees(getattr(fit.sky.pixelization, "pixel_rad", 1.0)))
+        crossing_s = fit.design.samples_per_pixel / max(group.rate_hz for group in fit.layout.groups)
+        return {Quantity.GAIN: 1.0, Quantity.SMEAR: crossing_s**2}.get(self, crossing_s)
+
+    def of(self, findings: Findings, detectors: list[str]) -> Array:
+        tau = findings.values(detectors, "time_constant_s")
+        delay = findings.values(detectors, "lag_s") + tau
+        derived = {"delay": delay - delay.mean(), "mean delay": delay.mean(), "smear": np.mean(tau**2)}
+        return np.atleast_1d(derived[self._key] if self._key in derived else findings.values(detectors, self._key))
 
 
 class Derivatives:
@@ -40,16 +76,16 @@ class Derivatives:
         samples[panel.gaps] = panel.bridge(samples)
         return samples.reshape(-1, panel.length)
 
-    def pattern(self, i: int, term: int) -> Array:
+    def pattern(self, i: int, quantity: Quantity) -> Array:
         """(rows, length) for panel i."""
-        if term in (EAST, NORTH):
-            return self._scanned(i, self._slopes[term - EAST])
-        if term == GAIN:
+        if quantity.term == "offsets":
+            return self._scanned(i, self._slopes[quantity is Quantity.NORTH])
+        if quantity is Quantity.GAIN:
             return self._scanned(i, self._sky)
         fit, intensity = self._fit, self._sky * (np.arange(len(self._sky)) % self._fit.design.n_stokes == 0)
         rate_hz = fit.layout.groups[fit.design.panels[i].group].rate_hz
         slope = derivative(self._scanned(i, rate_hz * intensity))
-        if term == DELAY:
+        if quantity is not Quantity.SMEAR:
             return np.negative(slope, out=slope)
         # A longer time constant at the same total delay: D^2 / 2 (1 + tau D) for each unit of tau^2.
         bend = rate_hz * derivative(slope) / 2

@@ -84,11 +84,3 @@ def moving_together(votes: Array) -> float:
     rows = rows[(sizes := np.linalg.norm(rows, axis=1)) > 0] / sizes[sizes > 0, None]
     by_chance = len(rows) * (len(rows) - 1) / (rows.shape[1] - 1)  # of the sum of squared correlations
     return max(float(np.sum((rows.T @ rows) ** 2) - by_chance) / max(len(rows), 1), 1.0)
-
-
-def beyond_chance(chi2: Array, chance: float, correlated: float = 1.0) -> bool:
-    """For chi^2 values of one degree of freedom each, of which about `correlated` at a time move together."""
-    from scipy.special import chdtri
-
-    dof = max(np.count_nonzero(chi2) / correlated, 1)
-    return bool(np.count_nonzero(chi2) and chi2[chi2 > 0].mean() * dof > chdtri(dof, chance))

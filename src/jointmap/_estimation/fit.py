@@ -51,6 +51,7 @@ class Options:
     known_noise: NoiseTable | None = None
     terms: frozenset[str] = frozenset()  # of the instrument, that may be fitted
     insisted: frozenset[str] = frozenset()  # those that the user named
+    given: Findings = field(default_factory=Findings)  # what the user knows of the detectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +94,10 @@ def loosened(design: Design, misfit: Array | None) -> Design:
 
 
 class Fit:
-    """A model, the problem that it makes of the data, and the solution so far. `build` loads the data."""
+    """A model, the problem that it makes of the data, and the solution so far. `build` makes that problem."""
 
     step: Step  # of the last noise iteration
     first_table: NoiseTable | None = None  # the periodogram of the data
-    _loaded_with: Findings | None = None
     starts_afresh = False  # whether the last model that was adopted got a new solver
 
     def __init__(self, build: Callable[[Findings], Problem], options: Options, snapshot: Snapshot) -> None:
@@ -157,9 +157,11 @@ class Fit:
         return Proposal(replace(self.model, **changes), ends_turn, minor)
 
     def would_change(self, model: Model) -> bool:
-        """Otherwise that model differs only in what the search remembers."""
-        replaced = (getattr(model, name) is not getattr(self.model, name) for name in ("findings", "misfit", "noise"))
-        return any(replaced) or model.suspect_floor != self.model.suspect_floor
+        """Otherwise that model differs only in what is reported."""
+        new_arrays = model.misfit is not self.model.misfit or model.noise is not self.model.noise
+        return (
+            new_arrays or model.suspect_floor != self.model.suspect_floor or not model.findings.same_as(self.findings)
+        )
 
     def record(self, **changes: Any) -> None:
         """Of the model's fields that leave the design as it is."""
@@ -168,16 +170,14 @@ class Fit:
     def adopt(self, model: Model, afresh: bool = False) -> None:
         """Make the design follow the model, with as little work as will do; or `afresh`, with a new solver."""
         old, self._model = self.model, model
-        new_spikes = model.findings.spikes[len(old.findings.spikes) :]
-        same_otherwise = model.findings is old.findings or (
-            bool(new_spikes) and model.findings == old.findings.with_spikes(new_spikes)
-        )
-        self.starts_afresh = afresh or not same_otherwise
+        spikes = model.findings.places("spikes")
+        self.starts_afresh = afresh or not model.findings.same_as(old.findings.with_spikes(spikes))
         if self.starts_afresh:
             self._rebuild(old.findings)
             return
-        if new_spikes:
-            self.solver.redesign(replace(self.design, panels=flag_places(self.layout, self.design.panels, new_spikes)))
+        if new_spikes := set(spikes) - set(old.findings.places("spikes")):
+            panels = flag_places(self.layout, self.design.panels, new_spikes, model.findings)
+            self.solver.redesign(replace(self.design, panels=panels))
             self._measure_scale(self.design)
         if model.misfit is not old.misfit:
             self.solver.redesign(loosened(self.design, model.misfit))
@@ -188,17 +188,16 @@ class Fit:
 
     def _load(self) -> Design:
         """The design under the present findings, with no loose samples."""
-        if self._loaded_with is not self.findings:
-            vars(self).pop("problem", None)  # before another takes as much memory
-            self.problem, self._loaded_with = self._build(self.findings), self.findings
+        vars(self).pop("problem", None)  # before another takes as much memory
+        self.problem = self._build(self.findings)
         design = self.problem.design
         if self.estimating and design.n_good - design.n_shared < 32:
             raise InputError(
                 f"too few samples: {design.n_good:,} good ones for {design.n_shared:,} unknowns "
                 "leave nothing to measure the noise with. Use larger pixels, or give the noise."
             )
-        wild = self.findings.spikes + self.findings.near_jumps
-        design = replace(design, panels=flag_places(self.layout, design.panels, wild))
+        wild = self.findings.places("spikes", "near_jumps")
+        design = replace(design, panels=flag_places(self.layout, design.panels, wild, self.findings))
         self._measure_scale(design)
         return design
 
@@ -213,9 +212,6 @@ class Fit:
         """A new design and solver. They keep whatever still applies of the fit that had the findings `before`."""
         earlier, shapes = self.solver.warm_start(), _shapes(self.layout)
         sky, labels, prior, n_sky = self.problem.sky, self.problem.labels, self.design.template_prior, self.design.n_sky
-        factors = {
-            name: self.findings.response(name).gain / before.response(name).gain for name in self.layout.detectors
-        }
         regained = max(
             abs(self.findings.response_in(*channel).gain / before.response_in(*channel).gain - 1)
             for channel in self.layout.channels
@@ -225,8 +221,11 @@ class Fit:
         if _shapes(self.layout) != shapes:
             self.record(noise=None)
         if self.model.noise is not None and self.estimating and regained:
-            gains = ([factors[name] for name in group.detectors] for group in self.layout.groups)
-            groups = (noise.divided(np.array(own)) for own, noise in zip(gains, self.noise.groups, strict=True))
+            gains = (
+                self.findings.values(g.detectors, "gain") / before.values(g.detectors, "gain")
+                for g in self.layout.groups
+            )
+            groups = (noise.divided(own) for own, noise in zip(gains, self.noise.groups, strict=True))
             self.record(noise=Noise(tuple(groups)))
         if sky is None:
             self.solver = MatrixFreeSolver(design)
@@ -239,7 +238,7 @@ class Fit:
         if self.model.misfit is not None:
             self.record(misfit=self.model.misfit[pixels])
         same_kinds = {label[0] for label in self.problem.labels} - {"jump"} == {label[0] for label in labels} - {"jump"}
-        same_kinds &= set(self.findings.changing) == set(before.changing)
+        same_kinds &= self.findings.changing == before.changing
         if prior is not None and same_kinds and regained < _SAME_GAIN:
             design = replace(design, template_prior=np.pad(prior, ((0, 0), (0, 1)))[:, templates])
         self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base import Array
+from .chance import chance, sigmas
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 _UNMEASURED = 0.25  # a relative error of the white level
-_KNEE_DETECTION = 12.0  # fall in -2 ln L
 
 
 @dataclass(frozen=True)
@@ -67,14 +67,14 @@ def fit_knee(f_lo_hz: Array, f_hi_hz: Array, psd: Array, psd_sigma: Array) -> Kn
             fit = least_squares(misfit, start, method="lm", ftol=1e-5, max_nfev=60)
         if not (fit.success and np.all((limits[0] < fit.x) & (fit.x < limits[1]))):
             fit = least_squares(misfit, start, bounds=limits, ftol=1e-5)
-        if residual @ residual - fit.fun @ fit.fun > _KNEE_DETECTION:
+        if residual @ residual - fit.fun @ fit.fun > sigmas() ** 2:
             residual, n_parameters = fit.fun, 3
             estimate = [*np.exp(fit.x[:2]), fit.x[2]]
             relative = np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac + 1e-9 * np.eye(3))))
             sigma = list(relative * [*estimate[:2], 1])
     chi2, left = float(residual @ residual), len(value) - n_parameters
     # With enough data any form fails. It must also be off by more than 3%.
-    fits = left < 1 or chdtrc(left, chi2) > 1e-4 or 2 * (chi2 - left) / dof.sum() < 0.03**2
+    fits = left < 1 or chdtrc(left, chi2) > chance() or 2 * (chi2 - left) / dof.sum() < 0.03**2
     fast = f_hi > f_hi[-1] / 2
     level = float(np.average(value[fast], weights=dof[fast]))
     if not fits or (sigma[0] > _UNMEASURED * estimate[0] and estimate[0] < 0.7 * level):

@@ -3,23 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._base import Array
 from .._model.findings import Findings
 from .._model.noise import Noise
 from .agenda import Agenda
-
-
-@dataclass(frozen=True)
-class ResponseTrial:
-    """What the fit of the detectors' responses remembers from one step to the next."""
-
-    before: Findings | None = None  # as they were before the first step
-    last_stride: float = np.inf  # the size of the last step
-    last_misfit: float = 0.0  # the total, before that step
-    offsets_pending: bool = False  # the last look at the offsets still asked for large steps
-    withdrawn: bool = False  # the steps were undone, for want of evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +17,6 @@ class Model:
     misfit: Array | None = None  # for each pixel, the white variance that stands for what the model cannot fit
     noise: Noise | None = None  # None before the first estimate, and when the segments have changed
     suspect_floor: float = 0.0  # no noise level may be below this, while a quiet detector may be blind
-    responses: ResponseTrial = field(default_factory=ResponseTrial)
     agenda: Agenda = field(default_factory=Agenda)
     history: tuple[dict[str, Any], ...] = ()  # an entry for each iteration of the noise
 

@@ -1,34 +1,83 @@
-"""The Gauss-Newton step of each term of a detector's response, with its error.
+"""The Gauss-Newton step of each quantity in a detector's response, with its error.
 
 For a pattern J and its twin T, the step is (T^T N^-1 e) / (T^T N^-1 J'), where J' is what the sky cannot take up of J.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._base import Array
-from .derivatives import DELAY, Derivatives, twin
-from .evidence import CHUNKS, add_by_chunk, weighted_residual
+from .._sky.pixelization import Labels
+from .chance import hinted
+from .derivatives import Derivatives, Quantity, sure_sky, twin
+from .evidence import CHUNKS, add_by_chunk, agreement, some_panels, weighted_residual
 from .fit import Fit
+from .priors import Estimate
 
 _LEAST_SHARE = 0.1  # of a pattern, that the sky must leave over for the scan to measure it
-# Slack is generous on purpose, so on a bright source the noise model overstates the errors.
+# Errors come from the scatter over time, or from the noise model if it expects more. But slack is generous on purpose,
+# so on a bright source that model overstates them.
 _MOST_WIDENING = 1.5
 _COUPLING = 0.9  # a little less than all of it keeps the step finite
+_SMALL_DELAY = 0.3  # of the time across a pixel
+_FEW_CROSSINGS = 8  # with fewer, a scan has pixels nearly to itself, and the map takes up its errors of pointing
 
 
-class ResponseStep(NamedTuple):
-    value: Array
-    sigma: Array  # from the scatter over time
-    safe_sigma: Array  # that, or what the noise model expects if it is more
+def sky_steps(fit: Fit) -> dict[Quantity, Estimate]:
+    """For those quantities that the sky has anything to say about."""
+    if not fit.design.n_pixels or not (wanted := _measurable(fit)) or not (sky := sure_sky(fit)).any():
+        return {}
+    sure = Derivatives(fit, sky)
+    looks = _worth_a_look(fit, sure, wanted)
+    wanted = wanted if looks - {Quantity.GAIN} else list(looks)  # a shared quantity costs a solve
+    steps = {}
+    if Quantity.MEAN_DELAY in wanted:
+        steps[Quantity.MEAN_DELAY] = delay = _shared_step(fit, sure, Quantity.MEAN_DELAY)
+        # While that is far out, it passes for any other error of pointing.
+        if delay.matters(_SMALL_DELAY * Quantity.DELAY.unit(fit)) and hinted(delay.chi2):
+            wanted = [quantity for quantity in wanted if quantity is Quantity.GAIN]
+    if Quantity.SMEAR in wanted:
+        steps[Quantity.SMEAR] = _shared_step(fit, sure, Quantity.SMEAR)
+    return steps | _own_steps(fit, sure, [quantity for quantity in wanted if not quantity.is_shared])
 
-    @classmethod
-    def unmeasured(cls, n: int) -> "ResponseStep":
-        return cls(np.zeros(n), np.full(n, np.inf), np.full(n, np.inf))
 
-    def limited(self, largest: float) -> "ResponseStep":
-        return self._replace(value=np.clip(self.value, -largest, largest))
+def _measurable(fit: Fit) -> list[Quantity]:
+    design, terms, several = fit.design, fit.options.terms, len(fit.layout.detectors) > 1
+    located = design.interpolates and all(stream.lon_deg is not None for stream in fit.layout.streams)
+    located &= not isinstance(fit.sky.pixelization, Labels)
+    crossed = located and design.n_good >= _FEW_CROSSINGS * design.samples_per_pixel * design.n_pixels
+    allowed = {
+        Quantity.GAIN: several and ("gains" in terms or fit.model.suspect_floor),
+        **dict.fromkeys([Quantity.EAST, Quantity.NORTH], several and crossed and "offsets" in terms),
+        Quantity.DELAY: several and crossed and "time-constants" in terms,
+        Quantity.MEAN_DELAY: located and terms & {"lag", "time-constants"},
+        Quantity.SMEAR: crossed and terms >= {"lag", "time-constants"},
+    }
+    return [quantity for quantity in Quantity if allowed[quantity]]
+
+
+def _worth_a_look(fit: Fit, sure: Derivatives, wanted: list[Quantity]) -> set[Quantity]:
+    """Those that have been moved already, or that a test with no solve hints at. So clean data stay cheap."""
+    design, names = fit.design, fit.layout.detectors
+    if design.n_loose:
+        return set(wanted)  # a source that is crossed a few times gives too few votes
+    found = {q for q in wanted if np.any(q.of(fit.findings, names) != q.of(fit.options.given, names))}
+    found |= {Quantity.GAIN} if fit.model.suspect_floor and Quantity.GAIN in wanted else set()
+    patterns = {q: Quantity.DELAY if q.is_shared else q for q in wanted if q not in (*found, Quantity.SMEAR)}
+    distinct = list(dict.fromkeys(patterns.values()))
+
+    def add(i: int, total: Array) -> None:
+        weighted = weighted_residual(fit, i).reshape(-1, design.panels[i].length)
+        for quantity, sums in zip(distinct, total.reshape(shape), strict=True):
+            add_by_chunk(fit, i, twin(fit, sure.pattern(i, quantity)) * weighted, sums)
+
+    shape = len(distinct), len(names), CHUNKS
+    votes = design.team.accumulate(add, some_panels(fit), int(np.prod(shape))).reshape(shape)
+    for quantity, pattern in patterns.items():
+        own = votes[distinct.index(pattern)]
+        chi2 = agreement(own.sum(axis=0, keepdims=True) if quantity.is_shared else own)
+        if hinted(chi2, len(patterns)):
+            found.add(quantity)
+    return found
 
 
 def _scatter(left: Array, weights: Array, n_fitted: int = 1) -> Array:
@@ -37,10 +86,8 @@ def _scatter(left: Array, weights: Array, n_fitted: int = 1) -> Array:
     return np.sum(left**2, axis=-1) * n / np.maximum(n - np.sqrt(n_fitted), n / 10 + 1e-9)
 
 
-def own_sums(fit: Fit, sure: Derivatives, terms: list[int]) -> Array:
+def _own_sums(fit: Fit, sure: Derivatives, terms: list[Quantity]) -> Array:
     """Each twin's products with the residual, itself and each pattern: (terms, 2 + terms, detectors, chunks)."""
-    if not terms:
-        return np.empty((0, 2, 0, CHUNKS))
     design, system, n = fit.design, fit.solver.system(fit.noise), len(fit.layout.detectors)
     derivatives = Derivatives(fit, fit.solver.solution)
 
@@ -70,12 +117,12 @@ def own_sums(fit: Fit, sure: Derivatives, terms: list[int]) -> Array:
     return design.team.accumulate(add, range(len(design.panels)), int(np.prod(shape))).reshape(shape)
 
 
-def own_steps(sums: Array, summed: list[int], terms: list[int]) -> dict[int, ResponseStep]:
-    """For each detector against the mean of all, holding fixed the `summed` terms that are not in `terms`."""
+def _own_steps(fit: Fit, sure: Derivatives, terms: list[Quantity]) -> dict[Quantity, Estimate]:
+    """For each detector against the mean of all."""
     if not terms:
         return {}
-    sums, n = sums[free := [summed.index(term) for term in terms]], sums.shape[2]
-    votes, model, weights = sums[:, 0], np.maximum(sums[:, 1].sum(axis=-1), 1e-100), sums[:, 2:][:, free]
+    sums = _own_sums(fit, sure, terms)
+    votes, model, weights = sums[:, 0], np.maximum(sums[:, 1].sum(axis=-1), 1e-100), sums[:, 2:]
     # A detector that crosses a source only a few times confuses its terms, so they are solved for together.
     matrix, each = weights.sum(axis=-1).transpose(2, 0, 1), np.arange(len(terms))
     diagonal = matrix[:, each, each]
@@ -89,18 +136,17 @@ def own_steps(sums: Array, summed: list[int], terms: list[int]) -> dict[int, Res
     steps = {}
     for k, (term, value, used) in enumerate(zip(terms, values, seen.T, strict=True)):
         if used.sum() < 2:
-            steps[term] = ResponseStep.unmeasured(n)
+            steps[term] = Estimate.unmeasured(len(used))
             continue
         # A detector has few independent looks at a source, so the scatter is pooled over all.
         ratio = max(float(np.mean(_scatter(left[k], weights[k, k], len(terms))[used] / model[k][used])), 1e-6)
         sigma = np.where(used, np.sqrt(ratio * used * model[k] / matrix[:, k, k] * np.abs(inverse[:, k, k])), np.inf)
-        steps[term] = ResponseStep(
-            used * (value - value[used].mean()), sigma, sigma * np.clip(ratio**-0.5, 1, _MOST_WIDENING)
-        )
+        sigma *= np.clip(ratio**-0.5, 1, _MOST_WIDENING)
+        steps[term] = Estimate(used * (value - np.average(value[used], weights=sigma[used] ** -2)), sigma)
     return steps
 
 
-def common_step(fit: Fit, sure: Derivatives, term: int) -> ResponseStep:
+def _shared_step(fit: Fit, sure: Derivatives, term: Quantity) -> Estimate:
     """For all detectors at once. It costs a solve, for the sky's own response to the pattern."""
     design, system, n = fit.design, fit.solver.system(fit.noise), len(fit.layout.detectors)
     derivatives = Derivatives(fit, fit.solver.solution)
@@ -126,15 +172,15 @@ def common_step(fit: Fit, sure: Derivatives, term: int) -> ResponseStep:
     )
     expected = weights.sum()
     if not expected > _LEAST_SHARE * whole.sum() > 0:
-        if term != DELAY:
-            return ResponseStep.unmeasured(1)
+        if term is Quantity.SMEAR:
+            return Estimate.unmeasured(1)
         votes, weights, whole = _between_rows(fit, response)
         if not weights.sum() > _LEAST_SHARE * whole.sum() > 0:
-            return ResponseStep.unmeasured(1)
+            return Estimate.unmeasured(1)
         expected = 0.0
     value = np.array([votes.sum() / weights.sum()])
     sigma = np.sqrt([_scatter(votes - weights * value, weights)]) / weights.sum() + 1e-300
-    return ResponseStep(value, sigma, np.clip(np.sqrt(expected) / weights.sum(), sigma, _MOST_WIDENING * sigma))
+    return Estimate(value, np.clip(np.sqrt(expected) / weights.sum(), sigma, _MOST_WIDENING * sigma))
 
 
 def _between_rows(fit: Fit, response: Array) -> Array:
@@ -158,7 +204,7 @@ def _between_rows(fit: Fit, response: Array) -> Array:
 
     def add(i: int, total: Array) -> None:
         panel = design.panels[i]
-        pattern = derivatives.pattern(i, DELAY).ravel() * panel.good().ravel()
+        pattern = derivatives.pattern(i, Quantity.DELAY).ravel() * panel.good().ravel()
         seen = [
             panel.apply(np.append(values, np.zeros(design.n_templates)), np.zeros(len(panel.gaps))).ravel()
             for values in maps

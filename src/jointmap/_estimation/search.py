@@ -1,14 +1,15 @@
-"""The loop on users' data, where the model's structure must be found too.
+"""The season's loop: the paper's two steps, on data whose model must be found too.
 
-The paper alternates two equations, which `refit` runs:
+    the sky, given every model      b = (X^T N^-1 X)^-1 X^T N^-1 d
+    the models, given the sky       N_alpha = sum over k in alpha of |d - X b|_k^2 / P_k / dof_alpha
 
-    b = (X^T N^-1 X)^-1 X^T N^-1 d          N_alpha = sum over k in alpha of |d - X b|_k^2 / P_k / dof_alpha
-
-`search` puts one more step around them: ask the finders what the residual shows, and adopt it.
+`refit` alternates those for the noise's levels. `search` does it for all else: it asks the finders what the residual
+shows, and adopts that. Nothing else changes the model.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -38,12 +39,12 @@ class Watcher:
 
 def search(fit: Fit, watcher: Watcher) -> Fit:
     """`fit` is new, or was made from a snapshot of an interrupted search."""
-    for screen in () if fit.model.agenda.has_begun else SCREENS:
+    for screen in () if fit.model.history else SCREENS:
         if proposal := screen(fit):
             fit.adopt(proposal.model)
     while fit.model.agenda.phase < len(PHASES):
-        refit(fit, watcher)
-        if (model := _next_model(fit, watcher)) is None:
+        refit(fit, watcher)  # the sky, given every model
+        if (model := _next_model(fit, watcher)) is None:  # the models, given the sky
             return fit
         fit.adopt(model, afresh=_is_worth_keeping(fit))
         if fit.starts_afresh:
@@ -54,19 +55,19 @@ def search(fit: Fit, watcher: Watcher) -> Fit:
 
 def _next_model(fit: Fit, watcher: Watcher) -> Model | None:
     """Ask the finders in turn, until one proposes a change or the agenda ends. None if the fit is hopeless."""
-    while True:
-        agenda, iterations = fit.model.agenda, len(fit.model.history)
-        if not agenda.turn_is_open:
-            if agenda.has_begun and not fit.solver.converged and watcher.hopeless(fit):
-                return None
-            agenda = agenda.next_turn(PHASES, iterations)
-        if (finder := agenda.finder(PHASES)) is None:
-            return replace(fit.model, agenda=agenda)
+    agenda, finder = fit.model.agenda.due(PHASES)
+    is_hopeless = cache(lambda: not fit.solver.converged and watcher.hopeless(fit))
+    while finder:
+        if agenda.turn and is_hopeless():  # the first finder's shared modes often end a crawl
+            return None
         watcher.progress(finder.name, _fraction_done(fit.model))
-        proposal = finder.find(fit)
-        if proposal and fit.would_change(proposal.model):
-            return replace(proposal.model, agenda=agenda.after_change(finder, proposal.ends_turn, proposal.minor))
-        fit.adopt(replace(proposal.model if proposal else fit.model, agenda=agenda.after_nothing(finder, iterations)))
+        has_a_say = not fit.noiseless and (fit.estimating or not finder.shapes_noise)
+        if has_a_say and (proposal := finder.find(fit)):
+            if fit.would_change(proposal.model):
+                return replace(proposal.model, agenda=agenda.after_change(finder, proposal.ends_turn, proposal.minor))
+            fit.adopt(proposal.model)
+        agenda, finder = agenda.after_nothing().due(PHASES)
+    return replace(fit.model, agenda=agenda)
 
 
 def _is_worth_keeping(fit: Fit) -> bool:
@@ -77,8 +78,7 @@ def _is_worth_keeping(fit: Fit) -> bool:
 def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
     """Solve, and estimate the noise again until it rests: roughly, unless this is the `final` time."""
     agenda, from_nothing = fit.model.agenda, fit.model.noise is None
-    finder = agenda.finder(PHASES)
-    stage = "noise and map" if final else finder.name if finder else "first estimate"
+    stage = "noise and map" if final else agenda.last_change
     if from_nothing:
         noise = first_noise(fit)
         fit.record(
@@ -108,7 +108,7 @@ def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
     else:
         limits = _ROUGH_TOLERANCE_SIGMA, ROUGH_ITERATIONS if from_nothing else PHASES[agenda.phase].most_iterations
     # Under shared noise the last digit of a solve is slow, and only the map needs it.
-    drafts = final and any(group.n_modes for group in fit.noise.groups)
+    drafts = final and fit.noise.is_shared
     fit.solver.draft_sigma = _DRAFT_TOLERANCE_SIGMA * drafts
     fit.step = loop.settle(steps, *limits, watch)
     fit.solver.draft_sigma = 0.0

@@ -1,29 +1,33 @@
-"""Build the map-making problem from timestreams."""
+"""Build the map-making problem from timestreams, and follow each change of the findings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate, chain
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base import Array, compiled
+from .._base import Array
 from .._errors import InputError
 from .._estimation.degeneracy import find_free_modes
 from .._estimation.fit import Problem
 from .._model.blocks import Block
-from .._model.design import Design
+from .._model.design import Design, Panel
 from .._model.findings import Findings
+from .._model.instrument import VALUES
 from .._model.layout import Layout, Sheet
-from .._model.loading import Loaded, load
+from .._model.loading import Loaded, corrected, load, with_neighbours
 from .._model.pixels import NO_POINTING, nearest_pixels
 from .._model.pointing import Sky, bilinear_block, separable, stokes_response
 from .._model.segments import Segment
-from .._model.terms import terms_of
+from .._model.terms import Term, terms_of
 from .._model.terms.templates import read_template
 from .._sky.pixelization import Labels, Pixelization
 from .._team import Team
 from .._timestream import Timestream
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,53 +48,102 @@ class Survey:
     notes: Sequence[str] = ()  # on what was chosen for the user
 
 
-def assemble(survey: Survey, findings: Findings) -> Problem:
-    inspect = partial(_inspect, survey)
-    loaded = load(
-        survey.streams, survey.segments, survey.team, inspect, findings, couple=survey.couple, periodic=survey.periodic
-    )
-    layout, sky = loaded.layout, _choose_pixels(survey, loaded)
-    terms, n_sky = terms_of(findings, survey.templates), len(sky.pixels) * survey.n_stokes
-    labelled = [term.labels(layout) for term in terms]
-    labels, firsts = list(chain.from_iterable(labelled)), list(accumulate(map(len, labelled), initial=0))[:-1]
+class Assembler:
+    """Makes the problem for any findings. Each stage is kept until what it depends on changes.
 
-    def blocks_of(i: int) -> list[Block | None]:
+    So the signal is read again only when segments are dropped or cut, and the pointing when it moves.
+    """
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+        self._stages: list[tuple[object, Any]] = []
+
+    def _stage(self, number: int, depends_on: object, make: Callable[[], _Result]) -> _Result:
+        if len(self._stages) <= number or self._stages[number][0] != depends_on:
+            del self._stages[number:]  # before their successors take as much memory
+            self._stages.append((depends_on, make()))
+        return self._stages[number][1]
+
+    def __call__(self, findings: Findings) -> Problem:
+        survey, terms = self._survey, terms_of(findings, self._survey.templates)
+        dropped = [
+            bool(findings.why_dropped(s.observation, survey.streams[s.stream].detector)) for s in survey.segments
+        ]
+        loaded = self._stage(0, (dropped, findings.places("cuts")), lambda: _read(survey, findings))
+        pointings = [findings.values(loaded.layout.detectors, key).tolist() for key in VALUES if key != "gain"]
+        pointed = self._stage(1, pointings, lambda: _pointed(survey, loaded, findings))
+        problem, blocks = self._stage(2, terms, lambda: _with_terms(pointed, terms))
+        layout, design = problem.layout, problem.design
+        panels = survey.team.map(
+            lambda i: corrected(layout, layout.sheets[i], design.panels[i], findings), range(len(design.panels))
+        )
+        for k, term in enumerate(terms):
+            panels = term.less_first_fit(layout, panels, [own[k] for own in blocks])
+        return replace(problem, design=replace(design, panels=panels))
+
+
+def _read(survey: Survey, findings: Findings) -> Loaded[Block]:
+    inspect, options = partial(_inspect, survey), {"couple": survey.couple, "periodic": survey.periodic}
+    return load(survey.streams, survey.segments, survey.team, inspect, findings, **options)
+
+
+def _pointed(survey: Survey, loaded: Loaded[Block], findings: Findings) -> Problem:
+    """With the sky's block alone."""
+    layout, team, numbers = replace(loaded.layout, responses=findings.responses), survey.team, range(len(loaded.panels))
+    nearest, loaded.extras = loaded.extras, []  # they are used up here
+    if len(nearest) < len(numbers) or any(response.alters_pointing for response in findings.responses.values()):
+        nearest = team.map(lambda sheet: _inspect(survey, layout, sheet)[1], layout.sheets)
+    panels = [
+        replace(panel, gaps=with_neighbours(layout, sheet, panel.gaps, findings))
+        for sheet, panel in zip(layout.sheets, loaded.panels, strict=True)
+    ]
+    sky, cut = _choose_pixels(survey, layout, panels, nearest)
+
+    def with_sky(i: int) -> Panel:
         if survey.bilinear:
-            loaded.extras[i] = bilinear_block(layout, layout.sheets[i], sky, loaded.extras[i])
-        return [term.block(layout, i, loaded.panels[i], n_sky + at) for term, at in zip(terms, firsts, strict=True)]
+            nearest[i] = bilinear_block(layout, layout.sheets[i], sky, nearest[i])
+        return replace(panels[i], blocks=(nearest[i],))
+
+    design = Design(
+        team.map(with_sky, numbers), len(sky.pixels), survey.n_stokes, 0, survey.periodic, team, sky.hits,
+        sky.coarse(survey.n_stokes), None if isinstance(survey.pixelization, Labels) else sky.directions,
+    )  # fmt: skip
+    return Problem(layout, design, {**loaded.flagged, "in a pixel cut for its angles": cut}, sky)
+
+
+def _with_terms(problem: Problem, terms: list[Term]) -> tuple[Problem, list[list[Block | None]]]:
+    """Also, for each panel, each term's block."""
+    layout, design, numbers = problem.layout, problem.design, range(len(problem.design.panels))
+    labelled = [term.labels(layout) for term in terms]
+    labels, placed = list(chain(*labelled)), list(zip(terms, accumulate(map(len, labelled), initial=0), strict=False))
 
     def slots_of(i: int) -> Array:
-        own = [np.where((s := term.slots(layout, i)) < 0, -1, s + at) for term, at in zip(terms, firsts, strict=True)]
+        own = [np.where((slots := term.slots(layout, i)) < 0, -1, slots + first) for term, first in placed]
         return np.hstack([np.empty((len(layout.owners[i]), 0), int), *own])
 
-    numbers = range(len(layout.sheets))
-    blocks = survey.team.map(blocks_of, numbers)
-    panels = [replace(loaded.panels[i], blocks=(loaded.extras[i], *filter(None, blocks[i]))) for i in numbers]
-    for k, term in enumerate(terms):
-        having = [(panel, block) for panel, own in zip(panels, blocks, strict=True) if (block := own[k])]
-        term.subtract_first_fit(layout, [panel for panel, _ in having], [block for _, block in having])
-    names = np.array(sorted(layout.spans_s) if findings.changing else [], str)  # terms that all share make them as one
-    observations = [np.searchsorted(names, layout.groups[s.group].observations[s.epochs]) for s in layout.sheets]
-    design = Design(
-        panels,
-        len(sky.pixels),
-        survey.n_stokes,
-        len(labels),
-        survey.periodic,
-        survey.team,
-        sky.hits,
-        sky.coarse(survey.n_stokes),
-        None if isinstance(survey.pixelization, Labels) else sky.directions,
-        list(map(slots_of, numbers)),
-        sum(term.width for term in terms),
-        observations,
+    blocks = design.team.map(
+        lambda i: [term.block(layout, i, design.panels[i], design.n_sky + first) for term, first in placed], numbers
+    )
+    apart = any(term.by_observation for term in terms)  # terms that all observations share make them as one
+    design = replace(
+        design,
+        panels=[
+            replace(p, blocks=(*p.blocks, *filter(None, own))) for p, own in zip(design.panels, blocks, strict=True)
+        ],
+        n_templates=len(labels),
+        template_slots=list(map(slots_of, numbers)),
+        n_kinds=sum(term.width for term in terms),
+        observations=[
+            apart * layout.channel_observations[rows[:: panel.signal.shape[1]]]
+            for rows, panel in zip(layout.row_channels, design.panels, strict=True)
+        ],
     )
     free = find_free_modes(layout, design, labels)
-    return Problem(layout, replace(design, free=free.modes), loaded.flagged, sky, labels, free)
+    return replace(problem, design=replace(design, free=free.modes), labels=labels, free=free), blocks
 
 
 def _inspect(survey: Survey, layout: Layout, sheet: Sheet) -> tuple[dict[str, Array], Block]:
-    pixels = sheet.fill(lambda s: nearest_pixels(layout.streams[s.stream], s.rows, survey.pixelization), np.int32)
+    pixels = sheet.fill(lambda s: nearest_pixels(layout, s, survey.pixelization), np.int32)
     excluded = {"no pointing": pixels == NO_POINTING} if pixels.min() < 0 else {}
     response = None
     if survey.n_stokes == 3:
@@ -101,47 +154,38 @@ def _inspect(survey: Survey, layout: Layout, sheet: Sheet) -> tuple[dict[str, Ar
         response = response.reshape(-1, 1, 3)
     for name in survey.templates:
         excluded[f"template {name} not finite"] = ~np.isfinite(read_template(layout, sheet, name))
-    return excluded, Block(pixels.reshape(-1, 1), response)
+    return excluded, Block(np.maximum(pixels, 0).reshape(-1, 1), response)
 
 
-def _choose_pixels(survey: Survey, loaded: Loaded[Block]) -> Sky:
-    """The pixels that good samples hit. The loaded blocks are renumbered to count those from zero."""
-    panels, blocks, numbers, team = loaded.panels, loaded.extras, range(len(loaded.panels)), survey.team
+def _choose_pixels(survey: Survey, layout: Layout, panels: list[Panel], blocks: list[Block]) -> tuple[Sky, int]:
+    """The pixels that good samples hit, and the samples that are cut with theirs. Panels and blocks follow in place."""
+    numbers, team = range(len(panels)), survey.team
     n_all = int(np.prod(survey.pixelization.shape))
-    hits = team.accumulate(lambda i, total: _count(blocks[i].index, panels[i].gaps, total), numbers, n_all)
+    hits = team.accumulate(
+        lambda i, total: Block(blocks[i].index).adjoint(1.0 * panels[i].good().ravel(), total), numbers, n_all
+    )
     pixels = np.flatnonzero(hits)
     sky = Sky(survey.pixelization, pixels, hits[pixels].astype(np.int64))
     team.map(lambda block: _look_up(block.index, sky.slot), blocks)
     if survey.n_stokes == 1:
-        return sky
-    polarised, kept = separable(loaded.layout, panels, blocks, len(pixels))
+        return sky, 0
+    polarised, kept = separable(layout, panels, blocks, len(pixels))
     if kept.all() and polarised.any():
-        return replace(sky, polarised=polarised)
+        return replace(sky, polarised=polarised), 0
     if not polarised.any():
         raise InputError(
             "no pixel was seen at angles that separate I, Q and U. Check psi, which is in "
             "radians, or map the intensity alone (--stokes I)."
         )
-    loaded.flagged["in a pixel cut for its angles"] = int(sky.hits[~kept].sum())
     for i in numbers:
-        panels[i] = panels[i].without(np.flatnonzero(~kept[blocks[i].index[:, 0]]))
+        gaps = np.union1d(panels[i].gaps, np.flatnonzero(~kept[blocks[i].index[:, 0]]))
+        panels[i] = replace(panels[i], gaps=gaps.astype(np.int32))
     slot = (np.cumsum(kept) * kept).astype(np.int32)
     team.map(lambda block: _look_up(block.index, slot), blocks)
-    return Sky(survey.pixelization, pixels[kept], sky.hits[kept], int(np.count_nonzero(~kept)), polarised[kept])
+    left = Sky(survey.pixelization, pixels[kept], sky.hits[kept], int(np.count_nonzero(~kept)), polarised[kept])
+    return left, int(sky.hits[~kept].sum())
 
 
-@compiled
-def _count(index: Array, gaps: Array, hits: Array) -> None:
-    begin = 0
-    for g in range(len(gaps) + 1):
-        end = np.int64(gaps[g]) if g < len(gaps) else len(index)
-        for t in range(begin, end):
-            hits[np.uint32(index[t, 0])] += 1
-        begin = end + 1  # type: ignore[assignment]
-
-
-@compiled
 def _look_up(index: Array, slot: Array) -> None:
-    """Samples in gaps point at pixel zero, where they have no effect."""
-    for t in range(len(index)):
-        index[t, 0] = max(slot[np.uint32(max(index[t, 0], 0))] - 1, 0)
+    """In place. Samples in gaps point at pixel zero, where they have no effect."""
+    np.maximum(slot.take(index) - 1, 0, out=index)

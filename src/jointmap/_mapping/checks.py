@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base import Array, counted
 from .._estimation.band_choice import fine_spectra
+from .._estimation.chance import mean_square_limit
 from .._model.design import Design
 from .._model.layout import Layout
 from .._model.noise import Noise
@@ -18,13 +19,12 @@ from .._sky.polynomials import monomials, orthonormal
 from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._solvers.system import Source, System
-from .._timestream import coordinates_deg
 from .lost_signal import TOLERATED_LOSS
 
 Check = tuple[dict[str, Any], str | None]
 
 _WAVELENGTHS_PIXELS = (8, 16, 32)
-_ALARM_SIGMA = 5.0
+_TOLERATED_EXCESS = 0.05  # of the null map's variance
 _TURN = 1 / 16  # of a row
 _LEAST_MODE = 0.005  # of the power that a free mode holds on average; it holds less one time in twenty
 _LEAST_OVERLAP = 0.05  # of the map's modes must be seen by both halves, for their difference to mean anything
@@ -55,7 +55,7 @@ def pixelisation_loss(layout: Layout, system: System, sky: Sky) -> Check:
             return amplitude * np.cos(project(vectors, k) + np.array([1, 2, 3])).sum(axis=-1)
 
         def scan(segment: Segment) -> Array:
-            lon, lat, _ = coordinates_deg(layout.streams[segment.stream], segment.rows)
+            lon, lat, _ = layout.pointing_deg(segment)
             return wave(unit_vectors(lon, lat))
 
         def samples(i: int) -> Array:
@@ -127,7 +127,8 @@ def null_test(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> tuple[A
     excess_sigma = (chi2 - expected) / np.sqrt(2 * max(expected, 1) * (1 + 1 / len(probes)))
     figures = {"chi2": chi2, "dof": expected, "chi2_per_dof": chi2 / expected, "excess_sigma": excess_sigma}
     warning = None
-    if excess_sigma > _ALARM_SIGMA and chi2 > 1.1 * expected and expected > _LEAST_OVERLAP * solver.design.n_sky:
+    limit = _TOLERATED_EXCESS + mean_square_limit(expected / (1 + 1 / len(probes)))
+    if chi2 > limit * expected and expected > _LEAST_OVERLAP * solver.design.n_sky:
         warning = (
             f"The two halves of the data disagree: the null map has chi2/dof = {chi2 / expected:.2f} "
             f"({excess_sigma:.0f} sigma). The gain, the pointing or the sky may have changed, and the "
@@ -154,7 +155,7 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise, given: boo
     n_bins, chi2 = max(len(pull), 1), float(pull @ pull)
     figures = {"variance": total[0] / total[1], "chi2": chi2, "dof": n_bins}
     warning = None
-    if chi2 > 1.5 * n_bins + _ALARM_SIGMA * np.sqrt(2 * n_bins):
+    if chi2 > n_bins * (0.5 + mean_square_limit(n_bins)):
         warning = (
             f"The whitened residual is not white (chi2 = {chi2:.0f} in {n_bins} frequency bins, variance "
             f"{figures['variance']:.3g}). The noise model does not describe the data, so the error "
@@ -166,7 +167,7 @@ def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise, given: boo
 def _slow_modes(system: System) -> Array:
     """Shared noise makes a few polynomials very slow to come back. Where a scan leaves one free, it leaves far more."""
     design = system.design
-    if design.directions is None or design.n_pixels < 500 or not any(group.n_modes for group in system.noise.groups):
+    if design.directions is None or design.n_pixels < 500 or not system.noise.is_shared:
         return np.zeros((0, design.n_pixels))
     modes = np.vstack(list(islice(monomials(design.directions()), 3)))
     return orthonormal(modes - modes.mean(axis=1, keepdims=True))

@@ -18,7 +18,7 @@ from .assembly import Survey
 
 def detector_rows(findings: Findings, names: list[str], dropped: Mapping[str, str]) -> list[dict[str, Any]]:
     """A value that was not fitted has no sigma."""
-    jumps, rows = Counter(name for name, _ in findings.jumps), []
+    jumps, rows = Counter(name for _, name, _ in findings.places("jumps")), []
     for name in sorted({*names, *dropped}):
         response = findings.response(name)
         reason = dropped.get(name, "reversed" if response.gain < 0 else "")
@@ -80,7 +80,7 @@ def given_findings(table: Mapping[str, Array], streams: list[Timestream]) -> Fin
         responses[name] = response
     for stream in streams:
         own = responses.get(stream.detector, Response())
-        if stream.lon_deg is None and (own.lag_s or own.offset_x_arcmin or own.offset_y_arcmin):
+        if stream.lon_deg is None and own.alters_pointing:
             raise InputError(f"{stream.name}: a lag or an offset needs coordinates, not a pixel column")
     return Findings(dropped=dropped, responses=responses)
 

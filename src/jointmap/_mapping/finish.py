@@ -72,8 +72,8 @@ def finish(
     flagged = {
         **survey.left_out,
         **fit.problem.flagged,
-        "spike": len(fit.findings.spikes),
-        "at a jump": len(fit.findings.near_jumps),
+        "spike": len(fit.findings.places("spikes")),
+        "at a jump": len(fit.findings.places("near_jumps")),
     }
     labels = [(name, detector) for name in survey.templates for detector in fit.layout.detectors]
     notes = [*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *checked.notes]

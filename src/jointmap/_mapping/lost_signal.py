@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
+from .._estimation.chance import sigmas, students_sigmas
 from .._estimation.contrast import contrasts
+from .._estimation.crossings import Visits
 from .._estimation.fit import Fit
 from .._model.design import Panel
 from .._team import Team
@@ -23,9 +25,8 @@ TOLERATED_LOSS = 0.1
 _WIDTHS_PIXELS = (2, 4, 8, 16)  # a contrast responds most to waves about twice as long
 _BRIGHTEST_SHARE = 0.02  # of the pixels
 _CHUNKS = 48
-_CHANCE = 1e-4
 _WITNESS_WIDTHS = 4
-_SURE_SIGMA = 4.0
+_TRIALS = 6 * len(_WIDTHS_PIXELS)  # three tests of two views
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Recoveries:
 
 
 class _View(NamedTuple):
-    """Contrasts of one width, in one panel."""
+    """Contrasts of one width, in order of time."""
 
     residual: Array
     fitted: Array
@@ -58,50 +59,32 @@ class _View(NamedTuple):
     witness: Array  # a far shorter span of time
 
 
-def _regressed(width_pixels: int, parts: list[_View], used: Array, team: Team) -> Recovery:
+def _regressed(width_pixels: int, view: _View, used: Array, team: Team) -> Recovery:
     """The slope of the data on the fitted sky, over the pixels that are `used`."""
-    from scipy.special import stdtrit
-
-    sums = np.zeros((2, _CHUNKS))
-    for part in parts:
-        sums += [
-            np.bincount(part.chunk, part.fitted * used[part.pixel] * x, _CHUNKS) for x in (part.residual, part.fitted)
-        ]
-    cross, power = team.sum(sums)
+    sums = [np.bincount(view.chunk, view.fitted * used[view.pixel] * x, _CHUNKS) for x in (view.residual, view.fitted)]
+    cross, power = team.sum(np.array(sums, float))
     n = power.sum() ** 2 / max(power @ power, 1e-300)
     if n < 2 or cross.sum() < -power.sum() / 2:  # the map holds little but noise
         return Recovery(2 * width_pixels, np.nan, np.inf, False)
     slope = cross.sum() / power.sum()
     sigma = np.linalg.norm(cross - slope * power) / power.sum() * np.sqrt(n / (n - 1))
     recovered = 1 / (1 + slope)
-    lost = recovered < 1 - TOLERATED_LOSS and slope > -stdtrit(n - 1, _CHANCE) * sigma
+    lost = recovered < 1 - TOLERATED_LOSS and slope > students_sigmas(n - 1, _TRIALS) * sigma
     return Recovery(2 * width_pixels, float(recovered), float(sigma * recovered**2), bool(lost))
 
 
-def _repeating(width_pixels: int, parts: list[_View], cells: Array, team: Team) -> Recovery:
+def _repeating(width_pixels: int, view: _View, cells: Array, team: Team) -> Recovery:
     """How much of what repeats from one visit of a place to another is in the residual."""
-    visits, totals = [], np.zeros((3, cells.max() + 1))
-    for part in parts:
-        keys, visit = np.unique(part.witness * totals.shape[1] + cells[part.pixel], return_inverse=True)
-        left, fitted = (np.bincount(visit, x) / np.bincount(visit) for x in (part.residual, part.fitted))
-        visits.append((cell := keys % totals.shape[1], left, left + fitted))
-        totals += [np.bincount(cell, x, totals.shape[1]) for x in (left + fitted, _tamed(left), None)]
-    (seen, tamed, count), sums = team.sum(totals), np.zeros(5)
-    for cell, left, data in visits:
-        others = (seen[cell] - data) / np.maximum(count[cell] - 1, 1)
-        votes = _tamed(left) * (tamed[cell] - _tamed(left)) / np.sqrt(np.maximum(count[cell] - 1, 1))
-        sums += (
-            np.sum(left * others),
-            np.sum(data * others),
-            np.sum((left * others) ** 2),
-            votes.sum(),
-            np.sum(votes**2),
-        )
-    missing, signal, spread, vote, vote_spread = team.sum(sums)
+    visits = Visits(view.witness, cells[view.pixel], int(cells.max()) + 1, team)
+    left, data = (visits.sums(x) / visits.count for x in (view.residual, view.residual + view.fitted))
+    n_others = np.maximum(visits.of_others(np.ones(len(left))), 1)
+    others, votes = visits.of_others(data) / n_others, _tamed(left) * visits.of_others(_tamed(left)) / n_others**0.5
+    terms = left * others, data * others, (left * others) ** 2, votes, votes**2
+    missing, signal, spread, vote, vote_spread = team.sum(np.sum(terms, axis=1))
     # Each pair of visits counts twice, which doubles the variances.
     if not (
         missing > 2 * TOLERATED_LOSS * signal > 0
-        and vote > _SURE_SIGMA * np.sqrt(2 * vote_spread)
+        and vote > sigmas(_TRIALS) * np.sqrt(2 * vote_spread)
         and missing > 2 * np.sqrt(2 * spread)
     ):
         return Recovery(2 * width_pixels, np.nan, np.inf, False)
@@ -126,26 +109,31 @@ def measure_recovery(fit: Fit, most_samples: float = np.inf) -> Recoveries:
     def look(panel: Panel) -> list[list[_View]]:
         group = fit.layout.groups[panel.group]
         rest, model = panel.unexplained(solution), panel.apply(sky, np.zeros(len(panel.gaps)))
-        starts = np.repeat((np.cumsum(group.lengths) - group.lengths)[panel.epochs], len(group.detectors))
-        found = []
+        starts, found = (np.cumsum(group.lengths) - group.lengths)[panel.epochs, None, None], []
+
+        def by_time(rows: Array) -> Array:
+            return rows.reshape(len(starts), len(group.detectors), -1).swapaxes(1, 2)
+
         for width in widths:
             (left, valid, places), seen = contrasts(panel, rest, width), contrasts(panel, model, width).value
+            valid, places = by_time(valid), by_time(places)
             # Detectors that observe together share noise, so what counts as independent is spans of time.
-            time, pixels = (starts[:, None] + places % panel.length)[valid], panel.blocks[0].index[places[valid], 0]
-            when = time * _CHUNKS // group.lengths.sum(), time // (_WITNESS_WIDTHS * width)
-            found.append(
-                [_View(a[valid], b[valid], pixels, *when) for a, b in _views(left, seen, len(group.detectors))]
-            )
+            time, pixels = (starts + places % panel.length)[valid], panel.blocks[0].index[places[valid], 0]
+            when = time * _CHUNKS // group.lengths.sum(), time // (_WITNESS_WIDTHS * width) + (panel.group << 40)
+            views = _views(left, seen, len(group.detectors))
+            found.append([_View(by_time(a)[valid], by_time(b)[valid], pixels, *when) for a, b in views])
         return found
 
     looked = team.map(look, design.panels[:: max(int(design.n_good / most_samples), 1)])
+    nothing = _View(*(np.empty(0, kind) for kind in (float, float, int, int, int)))
     scales, brightest = [], []
     for k, pixels in enumerate(_WIDTHS_PIXELS):
-        views = [[part[k][v] for part in looked if len(part[k]) > v] for v in range(2)]
+        parts = ([nothing, *(part[k][v] for part in looked if len(part[k]) > v)] for v in range(2))
+        views = [_View(*map(np.concatenate, zip(*own, strict=True))) for own in parts]
         cells = fit.sky.neighbourhoods(pixels / 2)
-        everywhere = [_regressed(pixels, parts, np.ones_like(bright), team) for parts in views]
-        scales += _best(everywhere + [row for parts in views if (row := _repeating(pixels, parts, cells, team)).lost])
-        brightest += _best([_regressed(pixels, parts, bright, team) for parts in views])
+        everywhere = [_regressed(pixels, view, np.ones_like(bright), team) for view in views]
+        scales += _best(everywhere + [row for view in views if (row := _repeating(pixels, view, cells, team)).lost])
+        brightest += _best([_regressed(pixels, view, bright, team) for view in views])
     return Recoveries(scales, brightest)
 
 

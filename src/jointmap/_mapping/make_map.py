@@ -14,11 +14,10 @@ from .._estimation.search import Watcher, search
 from .._limits import require_memory
 from .._model.absolute_gains import in_kelvin
 from .._model.findings import Findings
-from .._model.instrument import repointed
 from .._model.layout import split_streams
 from .._model.loading import require_room
 from .._model.located import body_track, in_offsets, on_the_sky, table_track
-from .._model.observations import in_observations
+from .._model.observations import as_places, in_observations
 from .._model.pixel_means import mean_matrix
 from .._model.pixel_size import suitable_pixels
 from .._model.pixels import choose_pixelization
@@ -34,7 +33,7 @@ from .._sky.healpix import Healpix
 from .._stages import Stages
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, common_value
-from .assembly import Survey, assemble
+from .assembly import Assembler, Survey
 from .checking import check_errors, guard_signal, has_lost_signal
 from .detectors import given_findings, require_columns
 from .finish import finish
@@ -140,9 +139,7 @@ def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable
         else read_detectors(settings.detectors)
     )
     given = Findings() if table is None else given_findings(table, streams)
-    pixelization = choose_pixelization(
-        repointed(streams, segments, given.responses), segments, team, nside, pixel_arcmin
-    )
+    pixelization = choose_pixelization(streams, segments, given.responses, team, nside, pixel_arcmin)
     require_map_room(float(np.prod(pixelization.shape)))
     require_room_for_draws(pixelization, settings)
     return Survey(
@@ -175,8 +172,10 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
         known_noise=known,
         terms=chosen_terms(settings.instrument),
         insisted=_insisted(settings),
+        given=survey.given,
     )
-    start = Snapshot(Model(replace(survey.given, cuts=tuple(known.cuts()) if known else ())))
+    places, assemble = partial(as_places, survey.streams, survey.segments), Assembler(survey)
+    start = Snapshot(Model(survey.given.with_places(cuts=places(known.cuts())) if known else survey.given))
     watcher, team = Watcher(progress, hopeless=has_lost_signal), survey.team
     if settings.checkpoint is not None and known is None:
         job = {
@@ -185,11 +184,11 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
             if key not in _AFTER_THE_FIT and (value is not None or key not in _LATER_SETTINGS)
         }
         checkpoint = Checkpoint(Path(settings.checkpoint), lambda: fingerprint(survey.streams, job), team.rank == 0)
-        start = team.join([checkpoint.load()] if team.rank == 0 else [])[0] or start
+        start = team.join([checkpoint.load(places)] if team.rank == 0 else [])[0] or start
         watcher = replace(watcher, save=checkpoint.save)
 
     def build(findings: Findings) -> Problem:
-        problem = assemble(survey, findings)
+        problem = assemble(findings)
         require_samples_for_splits(problem.design, settings.splits)
         return problem
 

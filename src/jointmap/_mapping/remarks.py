@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base import listed
 from .._estimation.description import noise_warnings
+from .._estimation.finders import PHASES
 from .._estimation.fit import Fit
 from .._model.rails import CLIPPED, FILL_VALUE
 from .assembly import Survey
@@ -61,7 +62,7 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
             f"The data cannot tell {' or '.join(free)} from {rival}. {'They are' if len(free) > 1 else 'It is'} left "
             "free, and set to zero in the map. Add scans in which the field has turned."
         )
-    if fit.model.responses.offsets_pending and "offsets" in fit.findings.terms:
+    if "responses" in fit.model.agenda.unfinished(PHASES) and "offsets" in fit.findings.terms:
         found.append(
             "The detectors' pointing offsets did not settle, so peaks may read low: each crosses the source too "
             "few times. Give offsets from a longer scan with --detectors."
@@ -77,11 +78,10 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
 
 def map_notes(fit: Fit) -> list[str]:
     found, design, sky = [], fit.design, fit.problem.sky
-    if unfinished := fit.model.agenda.unfinished:
+    if unfinished := fit.model.agenda.unfinished(PHASES):
         found.append(f"The search for {listed(unfinished)} was stopped at its limit, and may have left some.")
-    at_times = {
-        name for own in fit.findings.by_observation.values() for name, passing in own.items() if passing.dropped
-    }
+    observations = fit.findings.observations.values()
+    at_times = {name for own in observations for name, passing in own.detectors.items() if passing.dropped}
     if blind := sorted(at_times - set(fit.findings.dropped)):
         found.append(
             f"Blind in some observations, and left out of those: {listed(blind)}. See detectors_by_observation.csv."

@@ -7,7 +7,6 @@ share noise. Short pieces lose large scales, so they are as long as lets each sp
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from .._noise_table import NoiseTable
 from .._results.map_result import MapResult, Split
 from .._settings import MapSettings, Progress
 from .._timestream import Timestream
-from .assembly import Survey, assemble
+from .assembly import Assembler, Survey
 from .layers import errors_of, hit_map, spread
 
 _SHORTEST_PIECE = 128
@@ -91,8 +90,8 @@ def with_splits(result: MapResult, survey: Survey, fit: Fit, settings: MapSettin
 
 
 def _solved(survey: Survey, whole: Fit, noise: NoiseTable) -> Fit:
-    findings, misfit = replace(whole.findings, cuts=()), whole.model.misfit  # the segments are cut already
-    fit = Fit(partial(assemble, survey), replace(whole.options, known_noise=noise), Snapshot(Model(findings)))
+    findings, misfit = whole.findings.with_places(cuts=()), whole.model.misfit  # the segments are cut already
+    fit = Fit(Assembler(survey), replace(whole.options, known_noise=noise), Snapshot(Model(findings)))
     if misfit is not None:
         fit.adopt(replace(fit.model, misfit=misfit.take(whole.sky.pixels.searchsorted(fit.sky.pixels), mode="clip")))
     refit(fit, Watcher(), final=True)

@@ -21,10 +21,9 @@ def views_of(survey: Survey, fit: Fit) -> Views:
     if not fit.design.panels:
         return Views([], {})
     findings, wanted = fit.findings, [("at its brightest sky", *_brightest(fit))]
-    if faults := findings.jumps or findings.spikes:
+    if faults := (jumps := findings.places("jumps")) or findings.places("spikes"):
         wanted += [
-            (f"at a {'jump' if findings.jumps else 'spike'}", *at)
-            for at in _first_of(fit, Places(survey.streams, faults))
+            (f"at a {'jump' if jumps else 'spike'}", *at) for at in _first_of(fit, Places(survey.streams, faults))
         ]
     return Views([_stretch(fit, *where) for where in wanted], _places_arcmin(survey))
 
@@ -74,7 +73,7 @@ def _stretch(fit: Fit, why: str, i: int, row: int, middle: int) -> Stretch:
 
     marks = {
         name: at([margin + t for t in Places(fit.layout.streams, places).within(segment)])
-        for name, places in (("spike", findings.spikes), ("at a jump", findings.near_jumps))
+        for name, places in (("spike", findings.places("spikes")), ("at a jump", findings.places("near_jumps")))
     }
     marks["flagged in the input"] = present & ~alone.fill(lambda s: usable(stream, s.rows), bool)[0]
     marks["left out"] = present & ~good & ~np.any(list(marks.values()), axis=0)

@@ -9,9 +9,6 @@ from .basis import mode_frequencies
 
 _LOG_STEP = 1.25
 _MOST_LINEAR_BANDS = 64
-# A stretch of a band gets its own level when -2 ln L falls by this much. Noise alone does that in
-# well under one spectrum in a hundred.
-_SPLIT_THRESHOLD = 32.0
 _SPLIT_MIN_DOF = 5.0
 _SPLIT_MIN_CONTRAST = 0.15
 
@@ -70,13 +67,13 @@ def smooth_bounds(dof: Array) -> Array:
     return merge_narrow(np.array(bounds), dof, float(np.clip(np.sqrt(total) / 4, 24, 100)))
 
 
-def split_bounds(bounds: Array, power: Array, dof: Array) -> Array:
-    """Add bounds around lines, and along slopes too steep for one level."""
+def split_bounds(bounds: Array, power: Array, dof: Array, threshold: float) -> Array:
+    """Add bounds around lines, and along slopes too steep for one level, where -2 ln L falls by `threshold`."""
     found = set(bounds.tolist())
     pending = list(pairwise(bounds.tolist()))
     while pending:
         low, high = pending.pop()
-        begin, end = _outstanding(power[low:high], dof[low:high])
+        begin, end = _outstanding(power[low:high], dof[low:high], threshold)
         if end:
             parts = sorted({low, low + begin, low + end, high})
             found.update(parts)
@@ -85,9 +82,9 @@ def split_bounds(bounds: Array, power: Array, dof: Array) -> Array:
 
 
 @compiled
-def _outstanding(power: Array, dof: Array) -> tuple[int, int]:
+def _outstanding(power: Array, dof: Array, threshold: float) -> tuple[int, int]:
     """The run of bins whose level differs most surely from the rest. It is empty if none does."""
-    n, best, found = len(power), _SPLIT_THRESHOLD, (0, 0)
+    n, best, found = len(power), threshold, (0, 0)
     power_below, dof_below = np.zeros(n + 1), np.zeros(n + 1)
     for k in range(n):
         power_below[k + 1], dof_below[k + 1] = power_below[k] + power[k], dof_below[k] + dof[k]

@@ -83,6 +83,13 @@ class Panel:
         weight[self.loose] /= 1 + weight[self.loose] * self.slack
         return weight
 
+    def main_pixels(self, places: Array) -> Array:
+        """The pixel that each of these samples sees most of."""
+        sky = self.blocks[0]
+        if sky.weight is None or sky.index.shape[1] == 1:
+            return sky.index[places, 0]
+        return sky.index[places, sky.weight[places, :, 0].argmax(axis=-1)]
+
     def part(self, epoch: int, detectors: slice) -> "Panel":
         first, stop = (epoch * self.signal.shape[1] + d for d in (detectors.start, detectors.stop))
         span = slice(first * self.length, stop * self.length)
@@ -131,7 +138,7 @@ class Panel:
             base, rest = rest, np.empty(data.size, dtype if block is self.blocks[-1] else np.float64)
             block.apply(shared, rest, base, -1)
         rest = rest.astype(dtype, copy=not self.blocks)
-        _put_differences(rest, self.gaps, data.reshape(-1), own)
+        _put(rest, self.gaps, data.take(self.gaps) - own)
         return rest.reshape(self.signal.shape)
 
     def adjoint(self, samples: Array, shared: Array, own: Array) -> None:
@@ -316,12 +323,6 @@ def _between(places: Array, first: int, stop: int) -> list[int]:
 def _put(samples: Array, places: Array, values: Array) -> None:
     for i in range(len(places)):
         samples[places[i]] = values[i]
-
-
-@compiled
-def _put_differences(samples: Array, places: Array, data: Array, values: Array) -> None:
-    for i in range(len(places)):
-        samples[places[i]] = data[places[i]] - values[i]
 
 
 @compiled

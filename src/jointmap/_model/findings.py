@@ -1,11 +1,18 @@
-"""What has been found in the data and changes how they are loaded."""
+"""What has been found in the data: of the instrument, which lasts, and of each observation."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from .._base import Array
 from .instrument import Response
 from .layout import Place
+
+PLACE_KINDS = ("cuts", "spikes", "jumps", "near_jumps")
+_OwnPlaces = tuple[tuple[str, int], ...]  # each a detector, and a sample counted from the observation's start
 
 
 @dataclass(frozen=True)
@@ -14,66 +21,122 @@ class Passing:
 
     dropped: str = ""  # the reason
     gain: float = 1.0  # a factor on the lasting one
-    gain_sigma: float | None = None
-    drift: Sequence[float] = ()  # as in `Response`
-    drift_span_s: Sequence[float] = (0.0, 1.0)
+    gain_sigma: float | None = field(default=None, compare=False)
+    drift: tuple[float, ...] = ()  # as in `Response`
+    drift_span_s: tuple[float, ...] = (0.0, 1.0)
 
 
-_AS_IT_LASTS = Passing()
+@dataclass(frozen=True)
+class ObservationModel:
+    """It holds for its observation whichever others are mapped with it."""
+
+    detectors: Mapping[str, Passing] = field(default_factory=dict)
+    cuts: _OwnPlaces = ()  # where a segment is split, because its noise changes
+    spikes: _OwnPlaces = ()
+    jumps: _OwnPlaces = ()  # the first sample at each new level
+    near_jumps: _OwnPlaces = ()  # samples that may be on either level
+
+
+_AS_IT_LASTS, _FAULTLESS = Passing(), ObservationModel()
 
 
 @dataclass(frozen=True)
 class Findings:
-    cuts: tuple[Place, ...] = ()  # where a segment is split, because its noise changes
-    spikes: tuple[Place, ...] = ()
     dropped: Mapping[str, str] = field(default_factory=dict)  # detectors, each with its reason
-    responses: Mapping[str, Response] = field(default_factory=dict)  # of the detectors that are not ideal
-    by_observation: Mapping[str, Mapping[str, Passing]] = field(default_factory=dict)  # and then by detector
-    terms: tuple[str, ...] = ()  # of the instrument, that were fitted
-    gains_from_sky: bool = False  # shared noise then has no more say in them
-    jumps: tuple[Place, ...] = ()  # the first sample at each new level
-    near_jumps: tuple[Place, ...] = ()  # samples that may be on either level
+    responses: Mapping[str, Response] = field(default_factory=dict)  # by detector; one that has none is ideal
+    observations: Mapping[str, ObservationModel] = field(default_factory=dict)
     # By kind of term, what fixes its columns, as plain data: the ground's ranges of azimuth, the plate's harmonics.
     forms: Mapping[str, Any] = field(default_factory=dict)
-    changing: Sequence[str] = ()  # the kinds of term that each observation has its own of
+    changing: tuple[str, ...] = ()  # the kinds of term that each observation has its own of
+    gains_from_sky: bool = False  # it has outvoted the air
+    terms: tuple[str, ...] = ()  # of the instrument, that the data show beyond chance
+
+    def same_as(self, other: "Findings") -> bool:
+        """Whether both make the same problem of the data. They may still differ in what is reported."""
+
+        def in_effect(own: Findings) -> Findings:
+            responses = {name: response for name, response in own.responses.items() if response != Response()}
+            return replace(own, responses=responses, gains_from_sky=False, terms=())
+
+        return self is other or in_effect(self) == in_effect(other)
 
     def response(self, detector: str) -> Response:
         return self.responses.get(detector, Response())
 
     def passing(self, observation: str, detector: str) -> Passing:
-        return self.by_observation.get(observation, {}).get(detector, _AS_IT_LASTS)
+        return self.observations.get(observation, _FAULTLESS).detectors.get(detector, _AS_IT_LASTS)
 
     def response_in(self, observation: str, detector: str) -> Response:
         lasting, own = self.response(detector), self.passing(observation, detector)
         drift: dict[str, Any] = {"drift": own.drift, "drift_span_s": own.drift_span_s} if own.drift else {}
         return lasting if own is _AS_IT_LASTS else replace(lasting, gain=lasting.gain * own.gain, **drift)
 
+    def values(self, detectors: Sequence[str], key: str) -> Array:
+        return np.array([getattr(self.response(name), key) for name in detectors])
+
+    def with_values(self, detectors: Sequence[str], **fields: tuple[Array, Array]) -> "Findings":
+        """Each field as its values and their errors. An error that is zero or infinite leaves the earlier one."""
+        responses = dict(self.responses)
+        for d, name in enumerate(detectors):
+            values: dict[str, Any] = {key: float(value[d]) for key, (value, _) in fields.items()}
+            sigma = {key: float(own[d]) for key, (_, own) in fields.items() if 0 < own[d] < np.inf}
+            responses[name] = replace(self.response(name), **values, sigma={**self.response(name).sigma, **sigma})
+        return replace(self, responses=responses)
+
     def why_dropped(self, observation: str, detector: str) -> str:
         return self.dropped.get(detector) or self.passing(observation, detector).dropped
 
-    def in_observation(self, observation: str, detectors: Mapping[str, Passing]) -> "Findings":
-        own = {**self.by_observation.get(observation, {}), **detectors}
-        return replace(self, by_observation={**self.by_observation, observation: own})
+    def places(self, *kinds: str) -> list[Place]:
+        """Of these kinds, in all observations, sorted."""
+        models = self.observations.items()
+        return sorted((name, d, t) for name, model in models for kind in kinds for d, t in getattr(model, kind))
 
-    def with_terms(self, *terms: str, **changes: Any) -> "Findings":
-        return replace(self, terms=tuple(dict.fromkeys([*self.terms, *terms])), **changes)
+    def with_places(self, **kinds: Iterable[Place]) -> "Findings":
+        """These replace all that there were of their kinds."""
+        changes: dict[str, dict[str, Any]] = defaultdict(lambda: dict.fromkeys(kinds, ()))
+        for kind, places in kinds.items():
+            own = defaultdict(list)
+            for observation, detector, sample in sorted(set(places)):
+                own[observation].append((detector, sample))
+            for observation, found in own.items():
+                changes[observation][kind] = tuple(found)
+        return self._with_observations({name: changes[name] for name in (*self.observations, *changes)})
+
+    def with_spikes(self, spikes: Iterable[Place]) -> "Findings":
+        return self.with_places(spikes=[*self.places("spikes"), *spikes])
+
+    def with_passing(self, channels: Mapping[tuple[str, str], Passing]) -> "Findings":
+        own = {name: dict(self.observations.get(name, _FAULTLESS).detectors) for name in {key[0] for key in channels}}
+        for (observation, detector), passing in channels.items():
+            own[observation][detector] = passing
+        return self._with_observations({name: {"detectors": own[name]} for name in sorted(own)})
+
+    def _with_observations(self, changes: Mapping[str, Mapping[str, Any]]) -> "Findings":
+        changed = {name: replace(self.observations.get(name, _FAULTLESS), **own) for name, own in changes.items()}
+        return replace(self, observations={**self.observations, **changed})
+
+    def with_terms(self, shown: Mapping[str, bool]) -> "Findings":
+        return replace(
+            self, terms=tuple(term for term in dict.fromkeys([*self.terms, *shown]) if shown.get(term, True))
+        )
 
     def with_form(self, kind: str, form: Any, changes: bool = False) -> "Findings":
-        changing = sorted({*self.changing, *[kind] * changes})
-        return self.with_terms(kind, forms={**self.forms, kind: form}, changing=changing)
-
-    def with_spikes(self, spikes: Sequence[Place]) -> "Findings":
-        return replace(self, spikes=(*self.spikes, *spikes))
+        changing = tuple(sorted({*self.changing, kind})) if changes else self.changing
+        return replace(self, forms={**self.forms, kind: form}, changing=changing).with_terms({kind: True})
 
     @classmethod
-    def from_json(cls, values: dict[str, Any]) -> "Findings":
-        places: dict[str, Any] = {
-            key: tuple(map(tuple, values[key])) for key in ("cuts", "spikes", "jumps", "near_jumps")
+    def from_json(cls, values: Mapping[str, Any]) -> "Findings":
+        def each(kind: Any, plain: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: kind(**_with_tuples(fields)) for name, fields in plain.items()}
+
+        models = {
+            name: own | {"detectors": each(Passing, own["detectors"])} for name, own in values["observations"].items()
         }
-        responses = {name: Response(**fields) for name, fields in values["responses"].items()}
-        by_observation = {
-            observation: {name: Passing(**fields) for name, fields in detectors.items()}
-            for observation, detectors in values.get("by_observation", {}).items()
-        }
-        nested = {"responses": responses, "by_observation": by_observation, "terms": tuple(values["terms"])}
-        return cls(**{**values, **places, **nested})
+        nested = {"responses": each(Response, values["responses"]), "observations": each(ObservationModel, models)}
+        return cls(**_with_tuples(values) | nested)
+
+
+def _with_tuples(plain: Any) -> Any:
+    if isinstance(plain, dict):
+        return {key: _with_tuples(value) for key, value in plain.items()}
+    return tuple(map(_with_tuples, plain)) if isinstance(plain, list) else plain

@@ -7,8 +7,8 @@ in cache: the unit of work for a thread or an MPI rank.
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +18,11 @@ from .._base import Array
 from .._team import Team
 from .._timestream import Timestream
 from .basis import end_padding, padded_length
+from .instrument import Response, pointing_deg
 from .segments import Segment, find_segments
 
-# A sample, as (detector, place on that detector's time grid).
-Place = tuple[str, int]
+# A sample, as (observation, detector, place on that detector's time grid from the observation's start).
+Place = tuple[str, str, int]
 # A detector in one observation, as (observation, detector).
 Channel = tuple[str, str]
 
@@ -65,6 +66,11 @@ class Sheet:
         segment = self.segments[row]
         return segment.start_s + (np.arange(self.length) - self.margin(segment)) / segment.rate_hz
 
+    def moments(self, positions: Array) -> Array:
+        """The times of these positions in the flattened rows, counted in samples."""
+        starts = np.array([segment.start_s * segment.rate_hz - self.margin(segment) for segment in self.segments])
+        return starts[positions // self.length] + positions % self.length
+
     def part(self, rows: slice) -> "Sheet":
         """Some detectors of a sheet that has one epoch, or all of any sheet."""
         return replace(self, segments=self.segments[rows])
@@ -84,6 +90,14 @@ class Layout:
     sheets: list[Sheet]  # this rank's
     periodic: bool
     team: Team
+    responses: Mapping[str, Response] = field(default_factory=dict)  # for their lags and offsets
+
+    def pointing_deg(self, segment: Segment) -> tuple[Array, Array, Array | None]:
+        stream = self.streams[segment.stream]
+        return pointing_deg(stream, segment, self.responses.get(stream.detector, Response()))
+
+    def channel(self, segment: Segment) -> Channel:
+        return segment.observation, self.streams[segment.stream].detector
 
     @cached_property
     def detectors(self) -> list[str]:
@@ -114,16 +128,22 @@ class Layout:
     def row_channels(self) -> list[Array]:
         """For each of this rank's sheets, each row's place in `channels`."""
         numbers = {channel: number for number, channel in enumerate(self.channels)}
-        return [
-            np.array([numbers[s.observation, self.streams[s.stream].detector] for s in sheet.segments])
-            for sheet in self.sheets
-        ]
+        return [np.array([numbers[self.channel(segment)] for segment in sheet.segments]) for sheet in self.sheets]
+
+    @cached_property
+    def channel_owners(self) -> Array:
+        """Each channel's place in `detectors`."""
+        return np.searchsorted(self.detectors, [name for _, name in self.channels])
+
+    @cached_property
+    def channel_observations(self) -> Array:
+        """For each channel, its observation's place in order of name."""
+        return np.unique([observation for observation, _ in self.channels], return_inverse=True)[1]
 
     def place(self, sheet: Sheet, position: int) -> Place:
         """The sample at a position in a sheet's flattened rows."""
         segment = sheet.segments[position // sheet.length]
-        place = segment.first + position % sheet.length - sheet.margin(segment)
-        return self.streams[segment.stream].detector, int(place)
+        return *self.channel(segment), int(segment.place + position % sheet.length - sheet.margin(segment))
 
 
 def split_streams(
@@ -179,15 +199,20 @@ class Places:
 
     def __init__(self, streams: list[Timestream], places: Collection[Place]) -> None:
         self._streams = streams
-        self._sorted: dict[str, list[int]] = defaultdict(list)
-        for detector, place in sorted(set(places)):
-            self._sorted[detector].append(place)
+        self._sorted: dict[Channel, list[int]] = defaultdict(list)
+        for observation, detector, place in sorted(set(places)):
+            self._sorted[observation, detector].append(place)
 
     def within(self, segment: Segment) -> list[int]:
         """Counted from the segment's start."""
-        places = self._sorted[self._streams[segment.stream].detector]
-        low, high = (bisect_left(places, segment.first + n) for n in (0, segment.length))
-        return [place - segment.first for place in places[low:high]]
+        places = self._sorted[segment.observation, self._streams[segment.stream].detector]
+        low, high = (bisect_left(places, segment.place + n) for n in (0, segment.length))
+        return [place - segment.place for place in places[low:high]]
+
+    def positions(self, sheet: Sheet) -> Array:
+        """In the sheet's flattened rows."""
+        rows = enumerate(sheet.segments)
+        return np.array([row * sheet.length + sheet.margin(s) + at for row, s in rows for at in self.within(s)], int)
 
     def cut(self, segments: list[Segment]) -> list[Segment]:
         return [part for s in segments for part in s.cut([p for p in self.within(s) if p > 0])]

@@ -1,8 +1,8 @@
-"""Read the signal and flags of a layout into panels."""
+"""Read the signal and flags of a layout into panels, and correct those for what has been found."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Generic, TypeVar
 
@@ -15,7 +15,7 @@ from .._team import Team
 from .._timestream import Timestream, take, unusable
 from .design import Panel
 from .findings import Findings
-from .instrument import correct_signal, repointed
+from .instrument import DERIVATIVE_REACH, correct_signal
 from .layout import Layout, Place, Places, Sheet, lay_out
 from .rails import on_rails
 from .segments import Segment
@@ -33,14 +33,12 @@ class Loaded(Generic[_Extra]):
     flagged: Counter[str] = field(default_factory=Counter)  # samples, by reason, on all ranks
 
 
-def _load_panel(
-    layout: Layout, sheet: Sheet, excluded: Mapping[str, Array], findings: Findings
-) -> tuple[Panel, Counter[str], list[Place]]:
+def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> tuple[Panel, Counter[str], list[Place]]:
     """The panel, its flagged samples by reason, and its segments with nothing in them."""
     signal = np.zeros((len(sheet.segments), sheet.length))
     bad = np.ones(signal.shape, dtype=bool)
     flagged: Counter[str] = Counter()
-    dead, wild = [], Places(layout.streams, findings.spikes + findings.near_jumps)
+    dead = []
     for row, segment, where in sheet.rows():
         stream = layout.streams[segment.stream]
         values = take(stream.signal, segment.rows)
@@ -54,25 +52,21 @@ def _load_panel(
         good = values[~lost] if lost.any() else values
         if len(good) < 2 or good.min() == good.max():
             flagged["constant signal"] += len(good)
-            dead.append((stream.detector, segment.first))
+            dead.append((*layout.channel(segment), segment.place))
             continue
         # Offsets carry no weight. Taking them out keeps the precision for the rest.
         signal[row, where] = values - np.median(good[:: 1 + len(good) // 255])
         bad[row, where] = lost
-        if (response := findings.response_in(segment.observation, stream.detector)).alters_signal:
-            if response.time_constant_s:  # it would spread them
-                bad[row, np.array(wild.within(segment), dtype=int) + sheet.margin(segment)] = True
-            correct_signal(signal[row], bad[row], sheet.times_s(row), segment.rate_hz, response)
     gaps = np.flatnonzero(bad).astype(np.int32)
     signal.reshape(-1)[gaps] = 0
     shaped = signal.reshape(len(sheet.epochs), -1, sheet.length)
     return Panel(sheet.group, sheet.epochs, shaped, gaps), flagged, dead
 
 
-def _load_all(layout: Layout, inspect: Inspect[_Extra], findings: Findings) -> tuple[Loaded[_Extra], list[Place]]:
+def _load_all(layout: Layout, inspect: Inspect[_Extra]) -> tuple[Loaded[_Extra], list[Place]]:
     def load_one(sheet: Sheet) -> tuple[Panel, Counter[str], list[Place], _Extra]:
         excluded, extra = inspect(layout, sheet)
-        return *_load_panel(layout, sheet, excluded, findings), extra
+        return *_load_panel(layout, sheet, excluded), extra
 
     team = layout.team
     done = team.map(load_one, layout.sheets)
@@ -104,16 +98,15 @@ def load(
 ) -> Loaded[_Extra]:
     """Lay out and read the segments, leaving out those that are dropped, dead or constant."""
     segments = [s for s in segments if not findings.why_dropped(s.observation, streams[s.stream].detector)]
-    streams = repointed(streams, segments, findings.responses)
-    segments = Places(streams, findings.cuts).cut(segments) if findings.cuts else segments
-    loaded, dead = _load_all(lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect, findings)
+    segments = Places(streams, cuts).cut(segments) if (cuts := findings.places("cuts")) else segments
+    loaded, dead = _load_all(lay_out(streams, segments, team, couple=couple, periodic=periodic), inspect)
     flagged = loaded.flagged
     if dead:
         del loaded
         starts = Places(streams, dead)
         alive = [segment for segment in segments if not starts.within(segment)]
         layout = lay_out(streams, alive, team, couple=couple, periodic=periodic)
-        loaded, _ = _load_all(layout, inspect, findings)
+        loaded, _ = _load_all(layout, inspect)
         loaded.flagged = flagged
     n_good = int(team.total(sum(p.signal.size - len(p.gaps) for p in loaded.panels)))
     if n_good < MIN_SAMPLES:
@@ -126,15 +119,30 @@ def load(
     return loaded
 
 
-def flag_places(layout: Layout, panels: list[Panel], places: Collection[Place]) -> list[Panel]:
+def with_neighbours(layout: Layout, sheet: Sheet, positions: Array, findings: Findings) -> Array:
+    """Bad samples of a sheet, and those that undoing a time constant spoils with them."""
+    slow = np.array([findings.response(layout.channel(segment)[1]).time_constant_s > 0 for segment in sheet.segments])
+    if not slow.any():
+        return positions
+    near = positions[slow[positions // sheet.length], None] + np.arange(-DERIVATIVE_REACH, DERIVATIVE_REACH + 1)
+    return np.union1d(positions, near.clip(0, len(slow) * sheet.length - 1)).astype(positions.dtype)
+
+
+def corrected(layout: Layout, sheet: Sheet, panel: Panel, findings: Findings) -> Panel:
+    """With the gains and time constants undone, and zero in every gap. The signal as it was read stays as it is."""
+    responses = [findings.response_in(*layout.channel(segment)) for segment in sheet.segments]
+    if not (any(response.alters_signal for response in responses) or panel.signal.take(panel.gaps).any()):
+        return panel
+    signal = panel.signal.copy()
+    for row, (values, response) in enumerate(zip(signal.reshape(len(responses), -1), responses, strict=True)):
+        correct_signal(values, sheet.times_s(row), sheet.segments[row].rate_hz, response)
+    signal.reshape(-1)[panel.gaps] = 0
+    return replace(panel, signal=signal)
+
+
+def flag_places(layout: Layout, panels: list[Panel], places: Collection[Place], findings: Findings) -> list[Panel]:
     found = Places(layout.streams, places)
     return [
-        panel.without(
-            np.array(
-                [row * sheet.length + sheet.margin(segment) + place
-                 for row, segment in enumerate(sheet.segments) for place in found.within(segment)],
-                dtype=int,
-            )
-        )
+        panel.without(with_neighbours(layout, sheet, found.positions(sheet), findings))
         for sheet, panel in zip(layout.sheets, panels, strict=True)
-    ]  # fmt: skip
+    ]

@@ -111,6 +111,10 @@ class Noise:
     def level(self) -> Array:
         return np.concatenate([group.level.ravel() for group in self.groups])
 
+    @property
+    def is_shared(self) -> bool:
+        return any(group.n_modes for group in self.groups)
+
     @cached_property
     def _starts(self) -> Array:
         return np.cumsum([0] + [group.level.size for group in self.groups])

@@ -1,18 +1,21 @@
 """Which observation each segment belongs to.
 
-An *observation* is what the data's own labels say. Without them it is a stretch with no long pause.
+An *observation* is what the data's own labels say. Without them it is a stretch with no long pause, of
+half a day at the most.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 from .._timestream import Timestream
+from .layout import Place, Places
 from .segments import Segment
 
 # Longer than a turn between subscans, and shorter than the time to slew, tune and come back.
 _PAUSE_S = 300.0
+_LONGEST_S = 12 * 3600.0  # no weather or tuning lasts longer
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST_DATE_S = 1e11
 
@@ -28,7 +31,8 @@ class _Stretch:
     def takes(self, later: "_Stretch") -> bool:
         """A detector cannot be in two places at once. So files whose clocks each start from zero stay apart."""
         again = (name in self.spans_s and start < self.spans_s[name][1] for name, (start, _) in later.spans_s.items())
-        return self.clock == later.clock and not any(again)
+        too_long = isinstance(self.clock, bool) and later.start_s - self.start_s > _LONGEST_S
+        return self.clock == later.clock and not (too_long or any(again))
 
     def take(self, later: "_Stretch") -> None:
         self.stop_s = max(self.stop_s, later.stop_s)
@@ -75,4 +79,17 @@ def in_observations(streams: list[Timestream], segments: list[Segment]) -> list[
         name += f" ({taken[name]})" * (taken[name] > 1)
         for number in stretch.numbers:
             named[number] = replace(segments[number], observation=name)
-    return named
+    origins: dict[tuple[str, str], int] = {}
+    for segment in sorted(named, key=lambda segment: segment.first):
+        origins.setdefault((segment.observation, streams[segment.stream].detector), segment.first)
+    return [replace(s, origin=origins[s.observation, streams[s.stream].detector]) for s in named]
+
+
+def as_places(streams: list[Timestream], segments: list[Segment], counted: Iterable[tuple[str, int]]) -> list[Place]:
+    """From detectors and samples that are counted over all the data, as files have them."""
+    found = Places(streams, [("", *sample) for sample in counted])
+    return [
+        (s.observation, streams[s.stream].detector, s.place + at)
+        for s in segments
+        for at in found.within(replace(s, observation="", origin=0))
+    ]

@@ -1,6 +1,6 @@
 """Choose the pixelisation, and find each sample's pixel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import ducc0
 import numpy as np
@@ -12,7 +12,9 @@ from .._sky.patch import enclosing_patch
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import unit_vectors
 from .._team import Team
-from .._timestream import Timestream, coordinates_deg, take, usable
+from .._timestream import Timestream, take, usable
+from .instrument import Response, pointing_deg
+from .layout import Layout
 from .segments import Segment
 
 NO_POINTING = -1
@@ -32,7 +34,8 @@ def _pixel_column(stream: Timestream, rows: slice | Array, n_pixels: float) -> A
     return np.where(sound, given, NO_POINTING).astype(np.int64)
 
 
-def nearest_pixels(stream: Timestream, rows: slice | Array, pixelization: Pixelization) -> Array:
+def nearest_pixels(layout: Layout, segment: Segment, pixelization: Pixelization) -> Array:
+    stream, rows = layout.streams[segment.stream], segment.rows
     if isinstance(pixelization, Labels):
         given = _pixel_column(stream, rows, 2.0**53)
         return np.where(given < 0, NO_POINTING, pixelization.labels.searchsorted(given))
@@ -42,13 +45,18 @@ def nearest_pixels(stream: Timestream, rows: slice | Array, pixelization: Pixeli
             nested = ducc0.healpix.Healpix_Base(pixelization.nside, "NEST")
             return np.where(given < 0, NO_POINTING, nested.nest2ring(np.maximum(given, 0)))
         return given
-    lon, lat, missing = coordinates_deg(stream, rows)
+    lon, lat, missing = layout.pointing_deg(segment)
     pixels = pixelization.nearest(lon, lat)
     return pixels if missing is None else np.where(missing, NO_POINTING, pixels)
 
 
 def choose_pixelization(
-    streams: list[Timestream], segments: list[Segment], team: Team, nside: int | None, pixel_arcmin: float | None
+    streams: list[Timestream],
+    segments: list[Segment],
+    responses: Mapping[str, Response],
+    team: Team,
+    nside: int | None,
+    pixel_arcmin: float | None,
 ) -> Pixelization:
     for stream in streams:
         if stream.lon_deg is None and stream.pixel is None:
@@ -65,16 +73,16 @@ def choose_pixelization(
             )
     if nside is not None:
         return Healpix(nside)
-    own = [(streams[s.stream], s.rows) for s in segments[team.rank :: team.size]]
+    own = [(streams[s.stream], s) for s in segments[team.rank :: team.size]]
     if pixel_arcmin is None:
-        found = team.join([np.unique(_pixel_column(*part, 2.0**53)) for part in own])
+        found = team.join([np.unique(_pixel_column(stream, segment.rows, 2.0**53)) for stream, segment in own])
         labels = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *found]))
         return Labels(labels[labels >= 0])
 
     def directions() -> Iterator[Array]:
-        for stream, rows in own:
-            lon, lat, missing = coordinates_deg(stream, rows)
-            good = usable(stream, rows) & (True if missing is None else ~missing)
+        for stream, segment in own:
+            lon, lat, missing = pointing_deg(stream, segment, responses.get(stream.detector, Response()))
+            good = usable(stream, segment.rows) & (True if missing is None else ~missing)
             yield unit_vectors(lon[good], lat[good])
 
     return enclosing_patch(directions, pixel_arcmin, team)

@@ -12,7 +12,7 @@ from .._limits import MAX_NSIDE
 from .._sky.healpix import Healpix
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import local_axes, lon_lat_deg
-from .._timestream import coordinates_deg, take
+from .._timestream import take
 from .blocks import Block
 from .design import Panel
 from .layout import Layout, Sheet
@@ -177,7 +177,7 @@ def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Bl
     weight = np.zeros((*shape, 4, nearest.width), dtype=np.float32)
     for row, segment, where in sheet.rows():
         stream = layout.streams[segment.stream]
-        lon, lat = map(np.ascontiguousarray, coordinates_deg(stream, segment.rows)[:2])
+        lon, lat = map(np.ascontiguousarray, layout.pointing_deg(segment)[:2])
         corners, share = sky.pixelization.corners(lon, lat)
         keep_solved(corners, share, sky.slot, nearest.index.reshape(shape)[row, where])
         index[row, where] = corners

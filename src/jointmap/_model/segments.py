@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,12 @@ class Segment:
     rate_hz: float
     label: str = ""
     observation: str = ""
+    origin: int = 0  # the `first` of the detector's first segment in that observation
+
+    @property
+    def place(self) -> int:
+        """Of its first sample, counted from the observation's start."""
+        return self.first - self.origin
 
     @property
     def stop_s(self) -> float:
@@ -86,7 +93,7 @@ def find_segments(stream: Timestream, number: int, dropped: Counter[str]) -> lis
     columns = _label_columns(stream)
     labels = _as_one(list(columns.values()))
 
-    def named(rows: slice | Array) -> dict[str, str]:
+    def named(rows: slice | Array) -> dict[str, Any]:
         own = {name: str(column[first_row(rows)][0]).removesuffix(".0") for name, column in columns.items()}
         return own | {"observation": stream.observation} if isinstance(stream.observation, str) else own
 

@@ -82,8 +82,8 @@ class Weights:
         if not self.coupled:
             _weigh(modes, self.bounds, np.sqrt(self.level))
             return modes if self.shape is None else modes / np.sqrt(self.shape)
-        shared = np.empty((len(modes), self.loadings.shape[2], modes.shape[2]))
-        _project(self.weigh(modes), self.bounds, self.loadings, shared)
+        shared = np.zeros((len(modes), self.loadings.shape[2], modes.shape[2]))
+        _add_mixed(shared, self.bounds, self.loadings.swapaxes(1, 2).copy(), self.weigh(modes))
         return self._times_rms(np.concatenate([modes, shared], axis=1))
 
     def cell_power(self, whitened: Array) -> Array:
@@ -101,7 +101,7 @@ class Weights:
         own, shared = np.split(self._times_rms(signs), [self.loadings.shape[1]], axis=1)
         own = np.ascontiguousarray(own)
         if self.coupled:
-            _add_shared(own, self.bounds, self.loadings, np.ascontiguousarray(shared))
+            _add_mixed(own, self.bounds, self.loadings, np.ascontiguousarray(shared))
         return own
 
     def _times_rms(self, components: Array) -> Array:
@@ -166,36 +166,16 @@ def _weigh_coupled(modes: Array, bounds: Array, level: Array, downdate: Array) -
 
 
 @compiled
-def _project(modes: Array, bounds: Array, loadings: Array, shared: Array) -> None:
-    shared[:] = 0
-    for e in range(modes.shape[0]):
-        for d in range(modes.shape[1]):
-            for m in range(shared.shape[1]):
-                for cell in range(len(bounds) - 1):
-                    loading = loadings[cell, d, m]
-                    if loading != 0:
-                        run, total = (
-                            modes[e, d, bounds[cell] : bounds[cell + 1]],
-                            shared[e, m, bounds[cell] : bounds[cell + 1]],
-                        )
-                        for k in range(len(run)):
-                            total[k] += loading * run[k]
-
-
-@compiled
-def _add_shared(modes: Array, bounds: Array, loadings: Array, shared: Array) -> None:
-    for e in range(modes.shape[0]):
-        for d in range(modes.shape[1]):
-            for m in range(shared.shape[1]):
-                for cell in range(len(bounds) - 1):
-                    loading = loadings[cell, d, m]
-                    if loading != 0:
-                        run, given = (
-                            modes[e, d, bounds[cell] : bounds[cell + 1]],
-                            shared[e, m, bounds[cell] : bounds[cell + 1]],
-                        )
-                        for k in range(len(run)):
-                            run[k] += loading * given[k]
+def _add_mixed(out: Array, bounds: Array, mixing: Array, given: Array) -> None:
+    """out += mixing @ given, with a matrix for each cell."""
+    for e in range(out.shape[0]):
+        for cell in range(len(bounds) - 1):
+            span = slice(bounds[cell], bounds[cell + 1])
+            for row in range(out.shape[1]):
+                for column in range(given.shape[1]):
+                    factor, run, source = mixing[cell, row, column], out[e, row, span], given[e, column, span]
+                    for k in range(len(run) if factor else 0):
+                        run[k] += factor * source[k]
 
 
 @compiled

@@ -3,7 +3,7 @@
 import json
 import time
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, fields
 from functools import cache
 from pathlib import Path
@@ -15,8 +15,9 @@ from .._errors import InputError
 from .._estimation.agenda import Agenda
 from .._estimation.finders import PHASES
 from .._estimation.fit import Snapshot
-from .._estimation.model import Model, ResponseTrial
-from .._model.findings import Findings
+from .._estimation.model import Model
+from .._model.findings import PLACE_KINDS, Findings
+from .._model.layout import Place
 from .._model.terms.ground import EVERY_OBSERVATION
 from .._readers.files import reading
 from .._solvers.matrix_free import WarmStart
@@ -25,6 +26,9 @@ from .atomic import replacing
 from .stored_model import noise_arrays, noise_from
 
 _WORTH_SAVING_S = 2.0
+
+# From detectors and samples that are counted over all the data.
+_Locate = Callable[[Iterable[tuple[str, int]]], list[Place]]
 
 
 def fingerprint(streams: list[Timestream], settings: Mapping[str, Any]) -> str:
@@ -57,14 +61,14 @@ class Checkpoint:
             with replacing(self.path) as scratch:
                 np.savez(scratch, **_as_arrays(snapshot, self._identify()))
 
-    def load(self) -> Snapshot | None:
+    def load(self, locate: _Locate) -> Snapshot | None:
         """None if there is no checkpoint, or it is damaged, or it is another job's."""
         try:
             with reading(self.path), np.load(self.path, allow_pickle=False) as arrays:
                 plain = json.loads(str(arrays["state"]))
                 if plain["job"] != self._identify():
                     return None
-                return _from_arrays(plain if "agenda" in plain else _migrated(plain), arrays)
+                return _from_arrays(plain if "agenda" in plain else _migrated(plain, locate), arrays)
         except InputError:
             return None
 
@@ -72,7 +76,7 @@ class Checkpoint:
 def _as_arrays(snapshot: Snapshot, job: str) -> dict[str, Any]:
     model, start = snapshot.model, snapshot.start
     assert start is not None
-    plain = {name: asdict(getattr(model, name)) for name in ("findings", "responses", "agenda")}
+    plain = {name: asdict(getattr(model, name)) for name in ("findings", "agenda")}
     rest = {"suspect_floor": model.suspect_floor, "history": model.history, "iterations": start.iterations}
     arrays = {
         "state": json.dumps({"job": job, **plain, **rest, "slow": start.slow}),
@@ -86,13 +90,12 @@ def _as_arrays(snapshot: Snapshot, job: str) -> dict[str, Any]:
 
 
 def _from_arrays(plain: Mapping[str, Any], arrays: Mapping[str, Any]) -> Snapshot:
-    noise, before = noise_from(arrays), plain["responses"].get("before")
+    noise = noise_from(arrays)
     model = Model(
         Findings.from_json(plain["findings"]),
         arrays.get("misfit"),
         noise if noise.groups else None,
         plain["suspect_floor"],
-        ResponseTrial(**plain["responses"] | {"before": before and Findings.from_json(before)}),
         Agenda(**plain["agenda"]),
         tuple(plain["history"]),
     )
@@ -100,14 +103,16 @@ def _from_arrays(plain: Mapping[str, Any], arrays: Mapping[str, Any]) -> Snapsho
     return Snapshot(model, start, arrays.get("template_prior"))
 
 
-def _migrated(plain: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 knew only how many of two phases were done. The one that was under way begins again."""
-    findings = dict(plain["findings"])
-    ground_deg = findings.pop("ground_deg")
-    forms = {"ground": ground_deg and {EVERY_OBSERVATION: ground_deg}, "plate": findings.pop("plate_orders")}
+def _migrated(plain: dict[str, Any], locate: _Locate) -> dict[str, Any]:
+    """Format 2 knew no observations, and only how many of two phases were done. The one under way begins again."""
+    old = plain["findings"]
+    forms = {"ground": old["ground_deg"] and {EVERY_OBSERVATION: old["ground_deg"]}, "plate": old["plate_orders"]}
+    lasting = {key: old[key] for key in ("dropped", "responses", "gains_from_sky", "terms")}
+    lasting |= {"forms": {kind: form for kind, form in forms.items() if form}, "observations": {}}
+    findings = Findings.from_json(lasting).with_places(**{kind: locate(old[kind]) for kind in PLACE_KINDS})
     phase = (0, len(PHASES) - 1, len(PHASES))[plain["phase"]]
     return plain | {
-        "findings": findings | {"forms": {kind: form for kind, form in forms.items() if form}},
-        "agenda": {"phase": phase, "turn": 0, "turn_is_open": True, "content": 1, "changes": plain["changes"]},
-        "responses": {}, "suspect_floor": 0.0, "iterations": 0, "slow": False,
+        "findings": asdict(findings),
+        "agenda": {"phase": phase, "changes": plain["changes"]},
+        "suspect_floor": 0.0, "iterations": 0, "slow": False,
     }  # fmt: skip

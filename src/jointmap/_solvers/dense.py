@@ -17,7 +17,7 @@ class BandMatrices:
     """G_alpha = sum over the modes k in alpha of X_k^T X_k / P_k, for one scan and its bands."""
 
     def __init__(self, design: Design, noise: Noise) -> None:
-        if any(group.n_modes for group in noise.groups):
+        if noise.is_shared:
             raise ValueError("the dense solver takes no shared noise modes")
         size, n_levels = design.size, len(noise.level)
         n_samples = sum(panel.signal.size for panel in design.panels)

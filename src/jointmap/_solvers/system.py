@@ -89,9 +89,7 @@ class System:
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
         self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
         # Shared noise spans too wide a range for the data to be rounded. A search direction holds no noise, and can be.
-        coupled = (
-            design.n_good >= FAST_FROM_SAMPLES // 8 and not design.periodic and any(g.n_modes for g in noise.groups)
-        )
+        coupled = design.n_good >= FAST_FROM_SAMPLES // 8 and not design.periodic and noise.is_shared
         self._search_dtype = np.float32 if coupled and 1e-25 < noise.level.min() < 1e20 else self._dtype
         self._multirate = list(map(cache(Multirate.of), self.weights)) if large else [None] * len(self.weights)
 
@@ -252,7 +250,7 @@ class System:
 
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
-        return self.preconditioner.apply(residual, self.filter, sky, templates, self.slow)
+        return self.preconditioner.apply(residual, sky, templates, self.slow)
 
     def solve(
         self,

@@ -11,7 +11,6 @@ from .knee import find_knee
 from .lines import find_lines
 from .pickup import find_ground, find_plate
 from .responses import find_responses
-from .shared_gains import find_shared_gains
 from .slowest_noise import find_slowest_noise
 from .spikes import find_spikes
 from .stretches import find_stretches
@@ -23,28 +22,27 @@ SCREENS = (find_plate, find_gross_spikes, find_blind_channels, find_bad_detector
 
 # These go round until none has anything to add, since each sees more once the others have done their part.
 FAULTS = (
-    Finder("common modes", find_common_modes, 12, should_rest=True),
+    Finder("common modes", find_common_modes, 12, should_rest=True, shapes_noise=True),
     Finder("jumps", find_jumps, 8, should_rest=True),
     Finder("spikes", find_spikes, 5, should_rest=True),
     Finder("bright places", find_misfit, 12, should_rest=True),
     Finder("ground", find_ground, 2),
     Finder("wave plate", find_plate, 1),
-    Finder("gains from shared noise", find_shared_gains, 5, should_rest=True),
     Finder("responses", find_responses, 12, should_rest=True),
-    Finder("changes in time", find_cuts, 1),
+    Finder("changes in time", find_cuts, 1, shapes_noise=True),
 )
 
 # These then refine the noise, once each. A better noise model shows fainter spikes.
 DETAILS = (
-    Finder("knee and slope", find_knee, 1),
-    Finder("local spectra", find_stretches, 1),
-    Finder("lines", find_lines, 2),
-    Finder("slowest noise", find_slowest_noise, 1),
+    Finder("knee and slope", find_knee, 1, shapes_noise=True),
+    Finder("local spectra", find_stretches, 1, shapes_noise=True),
+    Finder("lines", find_lines, 2, shapes_noise=True),
+    Finder("slowest noise", find_slowest_noise, 1, shapes_noise=True),
     Finder("faint spikes", find_spikes, 2),
 )
 
 PHASES = (
-    Phase(FAULTS, rounds=14, most_iterations=2),  # the next change would undo any more
-    Phase([Finder("quiet detectors", lift_suspect_floor, 1)], rounds=1, most_iterations=ROUGH_ITERATIONS),
-    Phase(DETAILS, rounds=1, most_iterations=ROUGH_ITERATIONS),
+    Phase(FAULTS, goes_round=True, most_iterations=2),  # the next change would undo any more
+    Phase([Finder("quiet detectors", lift_suspect_floor, 1)], goes_round=False, most_iterations=ROUGH_ITERATIONS),
+    Phase(DETAILS, goes_round=False, most_iterations=ROUGH_ITERATIONS),
 )

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._base import Array, compiled
 from ..._model.design import Design
+from ..chance import mean_square_limit
 from ..contrast import OVERLAP, WHITE_VARIANCE, contrasts
 from ..fit import Fit, white_variance
 from ..model import Proposal
 
 _MARGIN = 4.0  # the misfit repeats from scan to scan, so it averages down more slowly than noise
-_THRESHOLD_SIGMA = 6.0
 _BLOCK = 128  # contrasts over which the noise is taken to be steady
 _OUTLIER = 9.0
 _STEEP_SIGMA = 10.0  # a change of the model over two pixels, in units of the white noise
@@ -68,9 +68,7 @@ def _measure(fit: Fit, widths: list[int]) -> Array:
 
     sums = design.team.accumulate(add, range(len(design.panels)), 4 * n * len(widths)).reshape(-1, n, 4)
     count, ratio, weight, step2 = np.moveaxis(np.maximum(sums, 1e-300), 2, 0)
-    independent = np.maximum(count / OVERLAP, 1)
-    # The tail of a chi^2 variate (Laurent & Massart 2000).
-    limit = 1 + _THRESHOLD_SIGMA * np.sqrt(2 / independent) + _THRESHOLD_SIGMA**2 / independent / 2
+    limit = mean_square_limit(count / OVERLAP, count.size)
     excess = np.where((ratio > limit * count) & (count > 1e-3), (ratio - count) / weight, 0)
     misfit = _MARGIN * np.max(excess * np.array(widths)[:, None] / WHITE_VARIANCE, axis=0)
     # One pixel may have too few samples to show its misfit. So all steep ones get what is typical of their slope.

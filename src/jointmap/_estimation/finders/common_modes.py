@@ -19,12 +19,10 @@ _WORTH_A_MODE = 3.0  # its variance summed over the detectors, in units of their
 
 
 def find_common_modes(fit: Fit) -> Proposal | None:
-    if not fit.estimating or fit.noiseless:
-        return None
     noise = with_common_modes(fit.solver, fit.noise, fit.step.dof, fit.options.common_modes)
     if noise is fit.noise:
         return None
-    known = any(group.n_modes for group in fit.noise.groups)
+    known = fit.noise.is_shared
     same = all(_own_levels_agree(*pair) for pair in zip(noise.groups, fit.noise.groups, strict=True))
     return fit.propose(noise=noise, ends_turn=known, minor=known and same)
 

@@ -1,7 +1,5 @@
 """Cut long segments where their noise changes, so that the parts can have their own spectra."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._base import Array
@@ -18,7 +16,7 @@ _PIECES_FOR_CUTS = 128
 
 
 def find_cuts(fit: Fit) -> Proposal | None:
-    if not fit.estimating or fit.options.stationary or fit.noiseless:
+    if fit.options.stationary:
         return None
     layout, solver, system = fit.layout, fit.solver, fit.solver.system(fit.noise)
     # A cut frees the offset between its parts. Only a scan that crosses itself can tie them again, and such a scan
@@ -49,10 +47,12 @@ def find_cuts(fit: Fit) -> Proposal | None:
             # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
             strictness = 2 + np.log(len(power)) / 2
             starts = {int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, strictness)[1:]}
-            for name, segment in zip(group.detectors, group.epochs[epoch], strict=True):
-                cuts += [(name, segment.first + s * (segment.length // power.shape[1])) for s in starts]
+            for segment in group.epochs[epoch]:
+                cuts += [
+                    (*layout.channel(segment), segment.place + s * (segment.length // power.shape[1])) for s in starts
+                ]
     cuts = layout.team.join(cuts)
-    return fit.propose(findings=replace(fit.findings, cuts=tuple(cuts))) if cuts else None
+    return fit.propose(findings=fit.findings.with_places(cuts=cuts)) if cuts else None
 
 
 def _piece_power(layout: Layout, system: System, i: int, size: int, solution: Array, source: Source) -> list[Array]:

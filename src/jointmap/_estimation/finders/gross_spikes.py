@@ -4,21 +4,20 @@ However many there are, each stands out from the median of its neighbours. So do
 narrower than a few samples, but other crossings of its place see it too.
 """
 
+from itertools import compress
+
 import numpy as np
 
 from ..._base import Array, compiled
-from ..._model.pointing import Sky
-from ..._sky.pixelization import Labels
-from ..._sky.sphere import unit_vectors
-from ..contrast import main_pixels
+from ..chance import sigmas
+from ..crossings import Excursions, seen_by_others
 from ..fit import Fit, white_variance
 from ..model import Proposal
 
-_THRESHOLD_SIGMA = 10.0
-_WITNESS_SIGMA = 5.0
+_SKY_MARGIN = 1.7  # on the threshold, since the sky and the slow noise are still in the data
+_WITNESS = 0.5  # of the threshold
 _REACH = 5  # samples on each side that set the median; a spike may be as wide
 _ISOLATION = 8.0  # a spike's height over the median step around it
-_CHANCE = 0.02
 _RADIUS_PIXELS = 1.5
 _FAINTEST_WITNESS = 0.03  # of a spike's height
 
@@ -28,51 +27,33 @@ def find_gross_spikes(fit: Fit) -> Proposal | None:
     if not fit.options.despike or sky is None:
         return None
 
-    def look(i: int) -> tuple[Array, Array, Array, Array]:
-        panel = design.panels[i]
-        sigma = np.sqrt(np.maximum(white_variance(design, i), fit.quietest[panel.group]))
-        places, heights, sharp = _excursions(panel.signal.reshape(len(sigma), -1), panel.good().ravel(), sigma)
-        return places, heights, sharp, main_pixels(panel, places)
+    def look(i: int) -> tuple[Array, Array, Array]:
+        panel, sheet = design.panels[i], layout.sheets[i]
+        limit = (
+            _SKY_MARGIN
+            * sigmas(design.n_good)
+            * np.maximum(white_variance(design, i), fit.quietest[panel.group]) ** 0.5
+        )
+        places, heights, sharp = _excursions(panel.signal.reshape(len(limit), -1), panel.good().ravel(), limit)
+        return places, sharp, np.array([panel.main_pixels(places), heights, sheet.moments(places)])
 
     found = design.team.map(look, range(len(design.panels)))
-    if not (n_sharp := design.team.total(sum(sharp.sum() for _, _, sharp, _ in found))):
+    parts = zip(layout.sheets, found, strict=True)
+    spikes = design.team.join([layout.place(sheet, at) for sheet, (places, sharp, _) in parts for at in places[sharp]])
+    if not spikes:
         return None
-    from scipy.spatial import KDTree
-    from scipy.special import pdtrc
-
-    firsts = [_highest_of_each_run(places, heights) for places, heights, *_ in found]  # one witness a crossing
-    pixels, heights = (
-        np.concatenate(design.team.join([part[k][first] for part, first in zip(found, firsts, strict=True)]))
-        for k in (3, 1)
-    )
-    witnesses, sizes = KDTree(_positions(sky, pixels)), np.sort(np.abs(heights))
-    area = 1 if isinstance(sky.pixelization, Labels) else np.pi * _RADIUS_PIXELS**2
-    spikes = []
-    for sheet, (places, own_heights, sharp, own_pixels) in zip(layout.sheets, found, strict=True):
-        nearby = witnesses.query_ball_point(_positions(sky, own_pixels[sharp]), _RADIUS_PIXELS)
-        for place, height, pixel, near in zip(
-            places[sharp], own_heights[sharp], own_pixels[sharp], nearby, strict=True
-        ):
-            least = abs(height) * _FAINTEST_WITNESS
-            others = np.count_nonzero(np.abs(heights[near]) > least) - 1
-            by_chance = (len(sizes) - sizes.searchsorted(least)) / design.n_good * area * sky.hits[pixel]
-            if others < 1 or pdtrc(others - 1, by_chance) > min(_CHANCE, 0.5 / n_sharp):
-                spikes.append(layout.place(sheet, int(place)))
-    return fit.propose(findings=fit.findings.with_spikes(spikes)) if (spikes := design.team.join(spikes)) else None
+    events = Excursions.joined([rows[:, sharp] for _, sharp, rows in found], design.team)
+    witnesses = Excursions.joined([rows[:, _highest_of_each_run(at, rows[1])] for at, _, rows in found], design.team)
+    bar, sizes = _FAINTEST_WITNESS * np.abs(events.height), np.sort(np.abs(witnesses.height))
+    rates = (len(sizes) - sizes.searchsorted(bar)) / design.n_good
+    seen = seen_by_others(sky, events, witnesses, np.c_[bar, bar], rates, _RADIUS_PIXELS, trials=len(spikes))
+    return fit.propose(findings=fit.findings.with_spikes(compress(spikes, ~seen)))
 
 
 def _highest_of_each_run(places: Array, heights: Array) -> Array:
     run = np.cumsum(np.diff(places, prepend=-2 * _REACH - 1) > 2 * _REACH)
     order = np.lexsort((-np.abs(heights), run))
     return order[np.diff(run[order], prepend=0) > 0]
-
-
-def _positions(sky: Sky, pixels: Array) -> Array:
-    """In units of a pixel. Pixels that are only labels are all far apart."""
-    grid = sky.pixelization
-    if isinstance(grid, Labels):
-        return 10.0 * pixels[:, None]
-    return unit_vectors(*grid.centres_deg(sky.pixels[pixels])) / grid.pixel_rad
 
 
 @compiled
@@ -87,7 +68,7 @@ def _middle(values: Array, n: int) -> float:
 
 
 @compiled
-def _excursions(rows: Array, good: Array, sigma: Array) -> tuple[Array, Array, Array]:
+def _excursions(rows: Array, good: Array, limit: Array) -> tuple[Array, Array, Array]:
     """The places of samples far from their neighbours' median, their heights, and whether each is an isolated one."""
     length, n = rows.shape[1], 0
     places, heights, sharp = (
@@ -99,7 +80,7 @@ def _excursions(rows: Array, good: Array, sigma: Array) -> tuple[Array, Array, A
     for row in range(len(rows)):
         values, first, alert = rows[row], row * length, -1
         for t in range(1, length - 1):
-            if max(abs(values[t] - values[t - 1]), abs(values[t] - values[t + 1])) > _WITNESS_SIGMA * sigma[row]:
+            if max(abs(values[t] - values[t - 1]), abs(values[t] - values[t + 1])) > _WITNESS * limit[row]:
                 alert = t + _REACH
             if t > alert or not good[first + t]:
                 continue
@@ -108,7 +89,7 @@ def _excursions(rows: Array, good: Array, sigma: Array) -> tuple[Array, Array, A
                 nearby[count] = values[s]
                 count += good[first + s]
             height = values[t] - _middle(nearby, count)
-            if abs(height) < _WITNESS_SIGMA * sigma[row]:
+            if abs(height) < _WITNESS * limit[row]:
                 continue
             count = 0
             for s in range(max(t - 2 * _REACH, 1), min(t + 2 * _REACH + 1, length)):
@@ -121,6 +102,6 @@ def _excursions(rows: Array, good: Array, sigma: Array) -> tuple[Array, Array, A
                 if good[first + s] and good[first + s - 1]:
                     edge = max(edge, abs(values[s] - values[s - 1]))
             places[n], heights[n] = first + t, height
-            sharp[n] = isolated and abs(height) > _THRESHOLD_SIGMA * sigma[row] and edge > 0.7 * abs(height)
+            sharp[n] = isolated and abs(height) > limit[row] and edge > 0.7 * abs(height)
             n += 1
     return places[:n].copy(), heights[:n].copy(), sharp[:n].copy()

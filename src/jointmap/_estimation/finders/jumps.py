@@ -4,19 +4,17 @@ The best filter for a step at t is the sum of N^-1 (d - X b) from t on. What it 
 sudden, which weather is not, and larger than the sky's own changes nearby, which a source's edge is not.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._base import MAD_TO_SIGMA, Array
 from ..._model.layout import Place
 from ..._model.terms.jumps import jump_numbers
+from ..chance import sigmas, students_sigmas
 from ..evidence import weighted_residual
 from ..fit import Fit, white_variance
 from ..model import Proposal
 
-_THRESHOLD_SIGMA = 7.0
-_SUDDEN_SIGMA = 7.0
+_SCATTER_DOF = 18  # of a median over the 48 steps around a jump
 _WIDTHS = (3, 8, 24)  # samples on each side
 _LEAST_HEIGHT = 1.5  # in units of the white noise; the widest search finds none below 2
 _APART = 16
@@ -24,28 +22,22 @@ _MOST_IN_A_ROW = 50
 
 
 def find_jumps(fit: Fit) -> Proposal | None:
-    if "jumps" not in fit.options.terms or fit.noiseless:
+    if "jumps" not in fit.options.terms:
         return None
-    findings, parts = (fit.findings, fit.design.team.map(lambda i: _in_panel(fit, i), range(len(fit.design.panels))))
-    found = [
-        jump
-        for jump in fit.design.team.join([jump for part in parts for jump in part])
-        if jump[0] not in findings.near_jumps
-    ]
-    if not found:
-        return _without_false_jumps(fit)
-    near = tuple(place for _, places in found for place in places)
-    return fit.propose(
-        findings=findings.with_terms(
-            "jumps", jumps=(*findings.jumps, *(at for at, _ in found)), near_jumps=findings.near_jumps + near
-        )
-    )
+    parts = fit.design.team.map(lambda i: _in_panel(fit, i), range(len(fit.design.panels)))
+    jumps, near = fit.findings.places("jumps"), set(fit.findings.places("near_jumps"))
+    if found := [
+        jump for jump in fit.design.team.join([jump for part in parts for jump in part]) if jump[0] not in near
+    ]:
+        jumps, near = jumps + [at for at, _ in found], near.union(*(around for _, around in found))
+        return fit.propose(findings=fit.findings.with_places(jumps=jumps, near_jumps=near).with_terms({"jumps": True}))
+    return _without_false_jumps(fit)
 
 
 def _without_false_jumps(fit: Fit) -> Proposal | None:
     """The edge of a source that is not yet fitted can pass for a jump. The fit then gives it no height."""
     findings, design = fit.findings, fit.design
-    if not (jumps := sorted(findings.jumps)):
+    if not (jumps := findings.places("jumps")):
         return None
     levels, false = fit.solver.solution[design.n_shared - len(jumps) : design.n_shared], []
     for i, sheet in enumerate(fit.layout.sheets):
@@ -57,13 +49,12 @@ def _without_false_jumps(fit: Fit) -> Proposal | None:
         return None
 
     def nearest(place: Place) -> Place:
-        return min(jumps, key=lambda jump: (jump[0] != place[0], abs(jump[1] - place[1])))
+        return min(jumps, key=lambda jump: (jump[:2] != place[:2], abs(jump[2] - place[2])))
 
-    kept = tuple(jump for jump in findings.jumps if jump not in gone)
     # The jump's own sample stays flagged, so that it is not found again.
-    near = tuple(place for place in findings.near_jumps if place in gone or nearest(place) not in gone)
-    terms = tuple(term for term in findings.terms if kept or term != "jumps")
-    return fit.propose(findings=replace(findings, terms=terms, jumps=kept, near_jumps=near), ends_turn=True)
+    near = [place for place in findings.places("near_jumps") if place in gone or nearest(place) not in gone]
+    findings = findings.with_places(jumps=set(jumps) - gone, near_jumps=near)
+    return fit.propose(findings=findings.with_terms({"jumps": len(gone) < len(jumps)}), ends_turn=True)
 
 
 def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
@@ -77,7 +68,7 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     sums = np.cumsum(weighted.reshape(-1, panel.length), axis=1)
     del weighted
     scores = np.abs(np.negative(sums, out=sums))
-    limit = _THRESHOLD_SIGMA * MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
+    limit = sigmas(fit.design.n_good) * MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
     if not len(rows := np.flatnonzero(scores.max(axis=1) > limit)):
         return []
     rest = panel.unexplained(fit.solver.solution)
@@ -92,13 +83,18 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     power = 1 / (4 * panel.length * np.sin(np.pi * np.arange(1, panel.length) / (2 * panel.length)) ** 2)
     energy = weights.diagonal().reshape(len(scores), -1) @ np.diff(np.cumsum(np.append([0, 0], power))[weights.bounds])
     found, reach = [], max(round(4 * fit.design.samples_per_pixel), 2)
+    sudden = students_sigmas(_SCATTER_DOF, len(rows) * _MOST_IN_A_ROW)
     for row in rows.tolist():
         peaks = _peaks(scores[row], limit[row])
         places: list[int] = []
         kept, anchors = np.flatnonzero(good[row]), np.flatnonzero(firm[row])
         values, beneath, lone = rest[row, kept], sky[row, kept], own[row, anchors]
         for peak in peaks[np.argsort(-scores[row, peaks])][:_MOST_IN_A_ROW]:
-            at, height, unsure_samples = _sudden_step(values, int(kept.searchsorted(peak, "right"))) or (0, 0.0, 0)
+            at, height, unsure_samples = _sudden_step(values, int(kept.searchsorted(peak, "right")), sudden) or (
+                0,
+                0.0,
+                0,
+            )
             # The best filter must see most of the step too, and a source's edge is no higher than the source.
             if (
                 height
@@ -106,7 +102,7 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
                 and abs(height) > np.ptp(beneath[max(at - reach, 0) : at + reach])
             ):
                 first, place, last = kept[np.clip([at - unsure_samples, at, at + unsure_samples - 1], 0, len(kept) - 1)]
-            elif _lasts(lone, at := int(anchors.searchsorted(peak))):
+            elif _lasts(lone, at := int(anchors.searchsorted(peak)), sudden):
                 first, place, last = anchors[at - 1] - _WIDTHS[0], anchors[at], anchors[at] + _WIDTHS[0]
             else:
                 continue
@@ -131,7 +127,7 @@ def _median(values: Array) -> Array:
     return (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
 
 
-def _lasts(values: Array, at: int) -> bool:
+def _lasts(values: Array, at: int, limit: float) -> bool:
     """Whether the level differs across this place by the same amount near it and far from it.
 
     A jump on a bright source is lost in its misfit, and shows only in the well-fitted samples on either side.
@@ -146,10 +142,10 @@ def _lasts(values: Array, at: int) -> bool:
         return False
     levels = _median(values[at % width :][: (len(values) - at % width) // width * width].reshape(-1, width))
     scatters = [_median(np.abs(levels[apart:] - levels[:-apart])) for apart in (1, 3, 5, 7)]
-    return bool(np.all(np.abs(heights) > _SUDDEN_SIGMA * MAD_TO_SIGMA * np.array(scatters)))
+    return bool(np.all(np.abs(heights) > limit * MAD_TO_SIGMA * np.array(scatters)))
 
 
-def _sudden_step(values: Array, near: int) -> tuple[int, float, int] | None:
+def _sudden_step(values: Array, near: int, limit: float) -> tuple[int, float, int] | None:
     """The first sample of a step close to `near`, its height, and the samples on each side that are in doubt."""
     for width in _WIDTHS:
         first = max(near - 24 * width, 0)
@@ -162,7 +158,7 @@ def _sudden_step(values: Array, near: int) -> tuple[int, float, int] | None:
         if not len(close):
             return None
         top, scatter = close[np.abs(steps[close]).argmax()], MAD_TO_SIGMA * _median(np.abs(steps))
-        if abs(steps[top]) <= _SUDDEN_SIGMA * scatter:
+        if abs(steps[top]) <= limit * scatter:
             continue
         # A spike comes back, and a ramp goes on. A step leaves the samples beyond it alone.
         beyond = np.abs(

@@ -6,7 +6,7 @@ from ..model import Proposal
 
 
 def find_knee(fit: Fit) -> Proposal | None:
-    if not fit.options.single_tone or fit.noiseless:
+    if not fit.options.single_tone:
         return None
     noise = with_knee_shape(fit.layout, fit.noise, fit.step.dof)
     return None if noise is fit.noise else fit.propose(noise=noise)

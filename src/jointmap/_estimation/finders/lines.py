@@ -7,12 +7,13 @@ import numpy as np
 from ..._model.bands import split_bounds
 from ..._model.noise import Noise
 from ..band_choice import band_bounds, fine_spectra, subdivided
+from ..chance import sigmas
 from ..fit import Fit
 from ..model import Proposal
 
 
 def find_lines(fit: Fit) -> Proposal | None:
-    if not fit.estimating or fit.options.single_tone or fit.noiseless:
+    if fit.options.single_tone:
         return None
     layout, solver, noise = fit.layout, fit.solver, fit.noise
     if not solver.probes_converged:  # what they leave unfitted would pass for a line in every bin
@@ -21,7 +22,10 @@ def find_lines(fit: Fit) -> Proposal | None:
     for number, group in enumerate(groups):
         power, dof = fine_spectra(layout, solver, noise, number)
         old = band_bounds(group, power.shape[1])
-        new = [split_bounds(*component) for component in zip(old, power, dof, strict=True)]
+        new = [
+            split_bounds(*component, sigmas(len(groups) * power.size) ** 2)
+            for component in zip(old, power, dof, strict=True)
+        ]
         if sum(map(len, new)) == sum(map(len, old)):
             continue
         group, firsts = subdivided(group, power.shape[1], np.concatenate(new))

@@ -13,11 +13,11 @@ from ..._model.segments import first_row
 from ..._model.terms.ground import EVERY_OBSERVATION, GROUND_TERMS, azimuth_deg, ground_block
 from ..._model.terms.plate import has_plate, plate_block
 from ..._timestream import take
-from ..evidence import CHUNKS, agreement, beyond_chance, chunk_numbers, moving_together, some_panels, unshared_residual
+from ..chance import beyond_chance
+from ..evidence import CHUNKS, agreement, chunk_numbers, moving_together, some_panels, unshared_residual
 from ..fit import Fit
 from ..model import Proposal
 
-_CHANCE = 1e-4
 _ORDERS = 8
 _POLARISATION_ORDER = 4
 _LEAST_RANGE_DEG = 1e-4
@@ -45,8 +45,7 @@ def _votes(fit: Fit, block_of: Callable[[Sheet, Array], Block], n_terms: int) ->
     if n == len(layout.detectors):
         return [votes]
     # A vote should span many sweeps, so a detector's chunks are joined end to end, and not laid over each other.
-    owners = np.searchsorted(layout.detectors, [name for _, name in layout.channels])
-    in_turn = (votes[owners == d].swapaxes(0, 1) for d in range(len(layout.detectors)))
+    in_turn = (votes[layout.channel_owners == d].swapaxes(0, 1) for d in range(len(layout.detectors)))
     return [votes, np.array([own.reshape(n_terms, CHUNKS, -1).sum(axis=2) for own in in_turn])]
 
 
@@ -76,7 +75,7 @@ def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
 def find_ground(fit: Fit) -> Proposal | None:
     """One for all observations where that will do. Each that has its own takes more of the large scales with it."""
     layout, findings = fit.layout, fit.findings
-    if "ground" not in fit.options.terms or all(stream.az_deg is None for stream in layout.streams) or fit.noiseless:
+    if "ground" not in fit.options.terms or all(stream.az_deg is None for stream in layout.streams):
         return None
     known, several = "ground" in findings.forms, len(layout.channels) > len(layout.detectors)
     if (known and not several) or "ground" in findings.changing or not (ranges := _azimuth_ranges_deg(fit)):
@@ -86,7 +85,7 @@ def find_ground(fit: Fit) -> Proposal | None:
     def shows_it(votes: Array) -> bool:
         # Neighbouring splines overlap, and detectors share noise.
         together = np.clip(1.3 * moving_together(votes), 3, 3 * np.sqrt(len(votes)))
-        return beyond_chance(agreement(votes), _CHANCE / len(views), together)
+        return beyond_chance(agreement(votes), len(views), together)
 
     lasts = not known and ("ground" in fit.options.insisted or shows_it(views[-1]))
     lows, highs = zip(*ranges.values(), strict=True)
@@ -99,12 +98,13 @@ def find_ground(fit: Fit) -> Proposal | None:
 
 def find_plate(fit: Fit) -> Proposal | None:
     layout = fit.layout
-    if "plate" not in fit.options.terms or fit.noiseless or not any(map(has_plate, layout.streams)):
+    if "plate" not in fit.options.terms or not any(map(has_plate, layout.streams)):
         return None
     views = _votes(fit, lambda sheet, owners: plate_block(layout, sheet, _ORDERS, owners, 0), 2 * _ORDERS)
+    trials = len(views) * _ORDERS
     seen = [
-        [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], chance, np.sqrt(len(chi2)))]
-        for chi2, chance in ((agreement(votes), _CHANCE / len(views)) for votes in views)
+        [k + 1 for k in range(_ORDERS) if beyond_chance(chi2[:, 2 * k : 2 * k + 2], trials, np.sqrt(len(chi2)))]
+        for chi2 in map(agreement, views)
     ]
     known, highest = fit.findings.forms.get("plate", 0), max(chain(*seen), default=0)
     # Lines that the observations show, each on its own, and that are not what they have in common.

@@ -17,7 +17,7 @@ def find_slowest_noise(fit: Fit) -> Proposal | None:
     That band spans many octaves. One level would overweight the slowest modes, and so understate
     the error of a slow template or of the map's largest scales.
     """
-    if not fit.estimating or fit.options.single_tone or fit.noiseless:
+    if fit.options.single_tone:
         return None
     layout, solver, noise = fit.layout, fit.solver, fit.noise
     groups = list(noise.groups)

@@ -9,6 +9,8 @@ from .plate import Plate
 from .templates import Template
 from .term import Term
 
+__all__ = ["KINDS", "Term", "terms_of"]
+
 # In the order of their parameters. Those that every detector has alike come first.
 KINDS: tuple[type[Term], ...] = (Template, Ground, Plate, Jumps)
 

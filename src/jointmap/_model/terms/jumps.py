@@ -22,7 +22,7 @@ class Jumps(Term):
 
     @classmethod
     def present(cls, findings: Findings, templates: Sequence[str]) -> list[Self]:
-        return [cls(sorted(findings.jumps))] if findings.jumps else []
+        return [cls(places)] if (places := findings.places("jumps")) else []
 
     @property
     def width(self) -> int:
@@ -30,7 +30,7 @@ class Jumps(Term):
         return 0
 
     def labels(self, layout: Layout) -> list[Label]:
-        return [(self.kind, "", *place) for place in self.places]
+        return [(self.kind, *place) for place in self.places]
 
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block | None:
         sheet = layout.sheets[i]
@@ -52,10 +52,6 @@ def jump_numbers(layout: Layout, sheet: Sheet, jumps: list[Place]) -> list[list[
     """For each row, the place in it of each jump, and that jump's number."""
     found, numbers = Places(layout.streams, jumps), {jump: number for number, jump in enumerate(jumps)}
     return [
-        [
-            (sheet.margin(s) + at, numbers[layout.streams[s.stream].detector, s.first + at])
-            for at in found.within(s)
-            if at
-        ]
+        [(sheet.margin(s) + at, numbers[*layout.channel(s), s.place + at]) for at in found.within(s) if at]
         for s in sheet.segments
     ]

@@ -30,12 +30,12 @@ class Plate(Term):
     def block(self, layout: Layout, i: int, panel: Panel, start: int) -> Block:
         return plate_block(layout, layout.sheets[i], self.orders, self.owners(layout, i), start)
 
-    def subtract_first_fit(self, layout: Layout, panels: Sequence[Panel], blocks: Sequence[Block]) -> None:
+    def less_first_fit(self, layout: Layout, panels: list[Panel], blocks: Sequence[Block | None]) -> list[Panel]:
         """The fit is to the steps between samples, which hold little slow noise. The solve fits what is left."""
-        n, width = len(self.labels(layout)) // self.width, self.width
+        n, width, own = len(self.labels(layout)) // self.width, self.width, list(filter(None, blocks))
 
         def add(i: int, total: Array) -> None:
-            panel, weight = panels[i], blocks[i].weight
+            panel, weight = panels[i], own[i].weight
             assert weight is not None
             rows = (
                 x.reshape(len(self.owners(layout, i)), panel.length, -1) for x in (weight, panel.signal, panel.good())
@@ -46,10 +46,10 @@ class Plate(Term):
 
         sums = layout.team.accumulate(add, range(len(panels)), n * width * (width + 1)).reshape(n, width, -1)
         amplitudes = (np.linalg.pinv(sums[..., :-1], 1e-6, hermitian=True) @ sums[..., -1:]).ravel()
-        for panel, block in zip(panels, blocks, strict=True):
-            signal = panel.signal.reshape(-1)
-            replace(block, start=0).apply(amplitudes, signal, signal, -1)
-            signal[panel.gaps] = 0
+        rests = (
+            replace(p, blocks=(replace(b, start=0),)).unexplained(amplitudes) for p, b in zip(panels, own, strict=True)
+        )
+        return [replace(panel, signal=rest) for panel, rest in zip(panels, rests, strict=True)]
 
 
 def has_plate(stream: Timestream) -> bool:

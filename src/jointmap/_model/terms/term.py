@@ -54,5 +54,6 @@ class Term(ABC):
         """For each row of sheet i, the numbers of the parameters that it has. Short rows are filled with -1."""
         return self.width * self.owners(layout, i)[:, None] + np.arange(self.width)
 
-    def subtract_first_fit(self, layout: Layout, panels: Sequence[Panel], blocks: Sequence[Block]) -> None:  # noqa: B027
-        """From the panels' signal, in place, if the term is so large that it would mislead the finders."""
+    def less_first_fit(self, layout: Layout, panels: list[Panel], blocks: Sequence[Block | None]) -> list[Panel]:
+        """A term that is so large that it would mislead the finders takes most of itself out of the signal."""
+        return panels

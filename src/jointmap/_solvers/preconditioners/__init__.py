@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,30 +11,59 @@ from ..._model.design import Design
 from ..._model.noise import Noise
 from ..._model.weights import Weights
 from ..._team import even_shares
-from .coarse import CoarsePreconditioner
+from .coarse import coarse_correction
 from .direct import DirectPreconditioner, can_help
 from .gaps import GapPreconditioner
+from .held_gaps import Correction, HeldGaps
 from .loose import LoosePreconditioner
-from .pickup import PickupPreconditioner
-from .shared import SharedGaps, SmoothModes
+from .shared import SharedGaps, outline, smooth_correction
 from .sky import SkyPreconditioner
 from .templates import TemplatePreconditioner
 from .weight_spectrum import Frequencies, WeightSpectrum
 
+_Part = TypeVar("_Part")
+# The weights may move by these factors before a part is built again. The dearer it is, the longer it is kept.
+_CHEAP, _DEAR, _DEAREST = 1.2, 2.0, 3.0
+
+
+class _Kept(NamedTuple):
+    part: Any
+    arrays: list[Array | None]  # that it was made of
+    outlines: list[Array]  # logarithms of the weights that it depends on
+
 
 class Preconditioner:
-    """Each part is built at first use. The costly ones are taken over from `previous` while they still suit."""
+    """Each part is built at first use. The costly ones are taken over from `previous` until they are stale."""
 
     def __init__(self, design: Design, noise: Noise, weights: list[Weights], previous: "Preconditioner | None") -> None:
         self._design, self._noise, self._weights = design, noise, weights
-        self._old_sky: SkyPreconditioner | None = previous._old_sky if previous else None
-        self._old_coarse: CoarsePreconditioner | None = previous._old_coarse if previous else None
-        self._old_smooth: SmoothModes | None = previous._old_smooth if previous else None
-        self._old_direct: DirectPreconditioner | None = previous._old_direct if previous else None
-        self._old_pickup: PickupPreconditioner | None = previous._old_pickup if previous else None
-        self._templates: TemplatePreconditioner | None = None
-        if previous and previous._design is not design and (design.n_loose or previous._design.n_loose):
-            self._old_sky = None
+        self._kept: dict[object, _Kept] = previous._kept if previous else {}
+
+    def _part(
+        self, build: Callable[..., _Part], *given: Any, outlines: list[Array], factor: float, on_loose: bool = False
+    ) -> _Part:
+        """It is stale if, on any rank, the samples that count have changed or the weights have moved by `factor`."""
+        design, old = self._design, self._kept.get(build)
+        arrays = [
+            design.template_prior,
+            *(p.gaps for p in design.panels),
+            *(p.loose for p in design.panels if on_loose),
+        ]
+        stale = (
+            old is None
+            or any(now is not then for now, then in zip(arrays, old.arrays, strict=True))
+            or any(
+                now.shape != then.shape or np.abs(now - then).max() > np.log(factor)
+                for now, then in zip(outlines, old.outlines, strict=True)
+            )
+        )
+        if design.team.total(stale):
+            self._kept[build] = _Kept(build(design, *given), arrays, outlines)
+        return self._kept[build].part
+
+    @cached_property
+    def _outlines(self) -> list[Array]:
+        return list(map(outline, self._weights))
 
     @cached_property
     def has_last_resort(self) -> bool:
@@ -59,9 +89,8 @@ class Preconditioner:
 
     @cached_property
     def sky(self) -> SkyPreconditioner:
-        if self._old_sky is None or not self._old_sky.suits(self.row_weights):
-            self._old_sky = SkyPreconditioner(self._design, self.row_weights)
-        return self._old_sky
+        outlines = list(map(np.log, self.row_weights))
+        return self._part(SkyPreconditioner, self.row_weights, outlines=outlines, factor=_CHEAP, on_loose=True)
 
     @cached_property
     def _spectra(self) -> list[WeightSpectrum]:
@@ -81,28 +110,28 @@ class Preconditioner:
         return design.gap_team.map(build, even_shares(len(design.panels), 2 * design.team.threads))
 
     @cached_property
-    def _coarse(self) -> CoarsePreconditioner:
-        if self._old_coarse is None or not self._old_coarse.suits(self._design, self._spectra):
-            self._old_coarse = CoarsePreconditioner(self._design, self._spectra)
-        return self._old_coarse
+    def _corrections(self) -> list[Correction]:
+        found = []
+        if self._needs_coarse_grid:
+            outlines = [spectrum.outline for spectrum in self._spectra]
+            found.append(self._part(coarse_correction, self._spectra, outlines=outlines, factor=_DEAR))
+        if self._noise.is_shared and self._design.directions is not None:
+            given = self._weights, self.row_weights
+            found.append(self._part(smooth_correction, *given, outlines=self._outlines, factor=_DEAR))
+        return found
 
     @cached_property
-    def _smooth(self) -> SmoothModes:
-        if self._old_smooth is None or not self._old_smooth.suits(self._design, self._weights):
-            self._old_smooth = SmoothModes(self._design, self._weights, self.row_weights)
-        return self._old_smooth
+    def _held_gaps(self) -> HeldGaps:
+        return self._part(HeldGaps, outlines=[], factor=np.inf)
 
     @cached_property
     def _direct(self) -> DirectPreconditioner:
-        if self._old_direct is None or not self._old_direct.suits(self._design, self._weights):
-            self._old_direct = DirectPreconditioner(self._design, self._noise, self._weights)
-        return self._old_direct
+        given = self._noise, self._weights
+        return self._part(DirectPreconditioner, *given, outlines=self._outlines, factor=_DEAREST, on_loose=True)
 
     @cached_property
-    def _pickup(self) -> PickupPreconditioner:
-        if self._old_pickup is None or not self._old_pickup.suits(self._design, self._weights):
-            self._old_pickup = PickupPreconditioner(self._design, self._weights)
-        return self._old_pickup
+    def _templates(self) -> TemplatePreconditioner:
+        return self._part(TemplatePreconditioner, self._weights, outlines=self._outlines, factor=_DEAREST)
 
     @cached_property
     def _shared_gaps(self) -> SharedGaps:
@@ -112,40 +141,30 @@ class Preconditioner:
     def _loose(self) -> LoosePreconditioner:
         return LoosePreconditioner(self._design, self._spectra)
 
-    def apply(
-        self, residual: Array, weigh: Callable[[int, Array], Array], sky: bool, templates: bool, last_resort: bool
-    ) -> Array:
-        """`weigh(i, samples)` applies N^-1 on panel i. Without `sky` or `templates`, those parameters get zero."""
+    def apply(self, residual: Array, sky: bool, templates: bool, last_resort: bool) -> Array:
+        """Without `sky` or `templates`, those parameters get zero."""
         if last_resort and sky and templates and self.has_last_resort:
             return self._direct.apply(residual)
         design, out = self._design, np.empty_like(residual)
         out[design.n_sky if sky else 0 : design.n_shared] = 0
-        smooth: list[Array] = []
 
         def on_sky() -> None:
             if design.n_loose:
                 self._loose.apply_with_sky(self.sky.apply, residual, out)
             else:
                 self.sky.apply(residual[: design.n_sky], out[: design.n_sky])
-            if self._needs_coarse_grid:
-                smooth.append(self._coarse.add_to_sky(out, residual))
 
         design.team.map(
             lambda part: part[1].apply(residual[part[0]], out[part[0]]),
             self._gaps,
             first=on_sky if sky and design.n_pixels else None,
         )
-        if smooth:
-            self._coarse.add_to_gaps(out, *smooth)
+        if sky and self._corrections:
+            self._held_gaps.add_to(out, residual, self._corrections)
         if design.n_loose and not sky:
             self._loose.apply(residual, out)
-        if any(group.n_modes for group in self._noise.groups):
+        if self._noise.is_shared:
             self._shared_gaps.add_to(out, residual)
-            if sky and design.directions is not None:
-                self._smooth.add_to(out, residual)
-        if templates and design.n_templates and design.template_slots is not None:
-            self._pickup.add_to(out, residual)
-        elif templates and design.n_templates:
-            self._templates = self._templates or TemplatePreconditioner(design, weigh)
+        if templates and design.n_templates:
             self._templates.add_to(out, residual)
         return out

@@ -14,14 +14,13 @@ from ..._base import Array
 from ..._model.design import Design, Panel
 from ..._model.noise import Noise
 from ..._model.weights import Weights
-from .shared import outline, strongest_directions, weight_along
+from .shared import strongest_directions, weight_along
 
 _MOST_SAMPLES = 2**20
 _MOST_KNOTS = 50000
 _MOST_COUPLED = 5  # a shared baseline joins all their pixels
 _WIDEST_FRONT = 330  # unknowns along a line across the field; the factors cost its cube
 _DEEPEST_DIP = 5.0
-_STALE_FACTOR = 3.0
 _RIDGE = 1e-8  # of the diagonal, for the modes that nothing measures
 
 
@@ -102,7 +101,7 @@ class DirectPreconditioner:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        self._design, self._outlines, n = design, [outline(weights) for weights in all_weights], design.n_shared
+        self._design, n = design, design.n_shared
         least_spacing = 1 + design.n_good // _MOST_KNOTS
         shared, knots, priors, sample_weights, gaps, loose = [], [], [], [], [], []
         first = 0
@@ -131,12 +130,6 @@ class DirectPreconditioner:
         scaled = sparse.diags_array(self._scale) @ normal @ sparse.diags_array(self._scale)
         scaled = (scaled + _RIDGE * sparse.eye_array(len(self._scale))).tocsc()
         self._factors = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-
-    def suits(self, design: Design, all_weights: list[Weights]) -> bool:
-        return design is self._design and all(
-            (now := outline(weights)).shape == then.shape and np.abs(now - then).max() < np.log(_STALE_FACTOR)
-            for weights, then in zip(all_weights, self._outlines, strict=True)
-        )
 
     def apply(self, residual: Array) -> Array:
         n = self._design.n_shared

@@ -15,9 +15,9 @@ from ..._model.noise import Noise
 from ..._model.weights import Weights
 from ..._sky.polynomials import FLAT_DEGREE, monomials, orthonormal
 from .gaps import GapPreconditioner
+from .held_gaps import Correction, held
 from .weight_spectrum import Frequencies
 
-_STALE_FACTOR = 2.0
 _WEAK = 0.4  # a mode with less than this share of its white-noise weight is corrected
 
 
@@ -72,21 +72,6 @@ class SharedGaps:
             out[span] += spread @ solved
 
 
-def _polynomials(directions: Array) -> Array:
-    """(modes, pixels): orthonormal, and with no mean."""
-    modes = np.vstack(list(monomials(directions)))
-    return orthonormal(modes - modes.mean(axis=1, keepdims=True))
-
-
-def _held(panel: Panel) -> Array:
-    """For each gap, the nearest good sample in its row."""
-    bounds, gaps = panel.runs.bounds, panel.gaps
-    before, after = (np.repeat(ends, np.diff(bounds)) for ends in (gaps[bounds[:-1]] - 1, gaps[bounds[1:] - 1] + 1))
-    opens, closes = (before + 1) % panel.length == 0, after % panel.length == 0
-    nearest = np.where(opens | (~closes & (after - gaps < gaps - before)), after, before)
-    return np.where(opens & closes, gaps, nearest)
-
-
 def outline(weights: Weights) -> Array:
     """The logarithm of the shared variance and of the detectors' own weight, below a few frequencies."""
     own, shared = np.split(weights.level.mean(axis=0), [weights.loadings.shape[1]])
@@ -96,67 +81,36 @@ def outline(weights: Weights) -> Array:
     return np.log(np.vstack([1 / (1 + strength), (1 / own).sum(axis=0)]) @ counts.T)
 
 
-class SmoothModes:
-    """Adds Z (E^-1 - W^-1) Z^T for the weak ones among a few polynomials Z in intensity.
+def smooth_correction(design: Design, all_weights: list[Weights], row_weights: list[Array]) -> Correction:
+    """Z (E^-1 - W^-1) Z^T for the weak ones among a few polynomials Z in intensity.
 
     E = Z^T A Z, and W is the same for white noise. Smooth modes vary slowly in time, so a sample in
-    every few pixels is enough to find both. A gap moves with the nearest good sample.
+    every few pixels is enough to find both.
     """
+    assert design.directions is not None
+    modes = np.vstack(list(monomials(design.directions())))
+    modes = orthonormal(modes - modes.mean(axis=1, keepdims=True))
+    n, intensity = len(modes), np.eye(1, design.n_stokes)
+    longest_stride = design.samples_per_pixel * np.sqrt(design.n_pixels) / (4 * FLAT_DEGREE)
 
-    def __init__(self, design: Design, all_weights: list[Weights], row_weights: list[Array]) -> None:
-        assert design.directions is not None
-        self._design, self._outlines = design, [outline(weights) for weights in all_weights]
-        modes, n_stokes = _polynomials(design.directions()), design.n_stokes
-        n, holds = len(modes), [_held(panel) for panel in design.panels]
-        self._gap_skies = [panel.blocks[0].at(held) for panel, held in zip(design.panels, holds, strict=True)]
-        maps = np.zeros((n, design.n_sky))
-        maps[:, ::n_stokes] = modes
-        longest_stride = design.samples_per_pixel * np.sqrt(design.n_pixels) / (4 * FLAT_DEGREE)
+    def add(i: int, total: Array) -> None:
+        panel, weights = design.panels[i], all_weights[i]
+        most = 1 if design.periodic else int(np.clip(longest_stride, 1, max(panel.length // 64, 1)))
+        stride = next(s for s in range(most, 0, -1) if panel.length % s == 0)
+        sky = panel.blocks[0].at(held(panel, np.arange(stride // 2, panel.signal.size, stride)))
+        for values, row in zip(modes, seen := np.empty((n, len(sky.index))), strict=True):
+            sky.apply((values[:, None] * intensity).ravel(), row)
+        slow = replace(weights, bounds=np.minimum(weights.bounds, panel.length // stride), shape=None)
+        spectra = to_modes(seen.reshape(-1, *panel.signal.shape[1:2], slow.length), design.periodic)
+        white = spectra.reshape(n, -1, slow.length) * row_weights[i][:, None]
+        for matrix, weighted in zip(total.reshape(2, n, n), (slow.weigh(spectra.copy()), white), strict=True):
+            matrix += stride * seen @ weighted.reshape(n, -1).T
 
-        def add(i: int, total: Array) -> None:
-            panel, weights = design.panels[i], all_weights[i]
-            most = 1 if design.periodic else int(np.clip(longest_stride, 1, max(panel.length // 64, 1)))
-            stride = next(s for s in range(most, 0, -1) if panel.length % s == 0)
-            places = np.arange(stride // 2, panel.signal.size, stride)
-            in_gap = panel.gaps % stride == stride // 2
-            places[panel.gaps[in_gap] // stride] = holds[i][in_gap]
-            sky, seen = panel.blocks[0].at(places), np.empty((n, len(places)))
-            for values, row in zip(maps, seen, strict=True):
-                sky.apply(values, row)
-            slow = replace(weights, bounds=np.minimum(weights.bounds, panel.length // stride), shape=None)
-            spectra = to_modes(seen.reshape(-1, *panel.signal.shape[1:2], slow.length), design.periodic)
-            white = spectra.reshape(n, -1, slow.length) * row_weights[i][:, None]
-            for matrix, weighted in zip(total.reshape(2, n, n), (slow.weigh(spectra.copy()), white), strict=True):
-                matrix += stride * seen @ weighted.reshape(n, -1).T
-
-        normal, white = design.team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
-        values, vectors = np.linalg.eigh((white + white.T) / 2)
-        kept = values > 1e-10 * values.max(initial=0)
-        root = vectors[:, kept] / np.sqrt(values[kept])
-        values, vectors = np.linalg.eigh(root.T @ (normal + normal.T) @ root / 2)
-        weak = (values < _WEAK) & (values > 1e-9)
-        self._modes = (root @ vectors[:, weak] * np.sqrt(1 / values[weak] - 1)).T @ modes
-
-    def suits(self, design: Design, all_weights: list[Weights]) -> bool:
-        """Whether the gaps are the same and the weights are near enough, on every rank."""
-        moved = any(
-            new.gaps is not old.gaps
-            or (now := outline(weights)).shape != then.shape
-            or np.abs(now - then).max() > np.log(_STALE_FACTOR)
-            for new, old, weights, then in zip(
-                design.panels, self._design.panels, all_weights, self._outlines, strict=True
-            )
-        )
-        return not design.team.total(moved)
-
-    def add_to(self, out: Array, residual: Array) -> None:
-        design, intensity = self._design, slice(0, self._design.n_sky, self._design.n_stokes)
-        on_sky = np.zeros(design.n_sky)
-        for sky, span in zip(self._gap_skies, design.own, strict=True):
-            sky.adjoint(residual[span], on_sky)
-        pull = np.einsum("mp,p->m", self._modes, design.team.sum(on_sky)[intensity] + residual[intensity])
-        on_sky[:] = 0
-        on_sky[intensity] = np.einsum("mp,m->p", self._modes, pull)
-        out[: design.n_sky] += on_sky
-        for sky, span in zip(self._gap_skies, design.own, strict=True):
-            sky.apply(on_sky, out[span], out[span])
+    normal, white = design.team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
+    values, vectors = np.linalg.eigh((white + white.T) / 2)
+    kept = values > 1e-10 * values.max(initial=0)
+    root = vectors[:, kept] / np.sqrt(values[kept])
+    values, vectors = np.linalg.eigh(root.T @ (normal + normal.T) @ root / 2)
+    weak = (values < _WEAK) & (values > 1e-9)
+    basis = (root @ vectors[:, weak] * np.sqrt(1 / values[weak] - 1)).T @ modes
+    return lambda pull: np.einsum("mp,m->p", basis, np.einsum("mp,p->m", basis, pull[:, 0]))[:, None] * intensity

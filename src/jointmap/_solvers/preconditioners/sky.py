@@ -17,7 +17,7 @@ class SkyPreconditioner:
     """
 
     def __init__(self, design: Design, row_weights: list[Array]) -> None:
-        self.row_weights, self._team = row_weights, design.team
+        self._team = design.team
         self.n_stokes = n = design.n_stokes
 
         def add(i: int, blocks: Array) -> None:
@@ -27,11 +27,6 @@ class SkyPreconditioner:
         self.root = np.zeros((design.n_pixels, n, n))
         design.team.sliced(_inverse_roots, blocks.reshape(-1, n, n), self.root)
         self.overlap = Overlap(design, row_weights) if design.interpolates else None
-
-    def suits(self, row_weights: list[Array]) -> bool:
-        """Whether the weights are near enough, on every rank."""
-        pairs = zip(row_weights, self.row_weights, strict=True)
-        return not self._team.total(any(np.abs(np.log(new / old)).max() > 0.2 for new, old in pairs))
 
     def apply(self, residual: Array, out: Array) -> None:
         given, found = residual.reshape(-1, self.n_stokes), out.reshape(-1, self.n_stokes)

@@ -1,45 +1,80 @@
-"""A preconditioner that moves each template together with its continuation through the gaps.
+"""An approximate inverse for the templates, which are few in each row and far from orthogonal.
 
-A template that is zero in the gaps has steps there, which red weights punish. On its own it would
-look far stiffer than it is, and the solver could stop with its amplitude unfitted.
+Their weight matrix is found row by row. A template that is zero in the gaps has steps there, which red weights punish,
+so each is continued through them. Under shared noise, a template that all detectors of an observation have alike is far
+weaker, and is solved for apart.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..._base import Array
+from ..._model.basis import to_modes
 from ..._model.design import Design
+from ..._model.weights import Weights
+from ..scaled_inverse import scaled_inverse
 
 
 class TemplatePreconditioner:
-    def __init__(self, design: Design, weigh: Callable[[int, Array], Array]) -> None:
-        """`weigh(i, samples)` applies N^-1 on panel i."""
-        self.design = design
-        self._in_gaps: list[list[tuple[Array, Array]]] = [[] for _ in design.panels]
-        ones = np.ones(design.n_shared)
+    def __init__(self, design: Design, all_weights: list[Weights]) -> None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
 
-        def add(i: int, energy: Array) -> None:
-            panel = design.panels[i]
-            for block in panel.blocks[bool(design.n_pixels) :]:
-                samples, amplitude = np.empty(panel.signal.size), block.index[:, 0].astype(float)
-                block.apply(ones, samples)
-                for values in (samples, amplitude):
-                    values[panel.gaps] = panel.bridge(values)
-                which = np.rint(amplitude).astype(int) + block.start - design.n_sky
-                self._in_gaps[i].append((which[panel.gaps], samples[panel.gaps]))
-                weighed = weigh(i, samples.reshape(panel.signal.shape).copy()).ravel()
-                energy += np.abs(np.bincount(which, samples * weighed, len(energy)))
-
-        energy = design.team.accumulate(add, range(len(design.panels)), design.n_templates)
-        self._variance = np.divide(1, energy, out=np.zeros_like(energy), where=energy > 0)
+        assert design.template_slots is not None
+        epochs = design.observations or [np.zeros(len(panel.epochs), int) for panel in design.panels]
+        self._design, n, k = design, design.n_templates, design.n_kinds
+        n_observations = 1 + int(max(design.team.join([own.max() for own in epochs])))
+        self._in_gaps, entries, members, together = [], [], [], np.zeros((n_observations, k, k))
+        parts = zip(design.panels, all_weights, design.template_slots, epochs, strict=True)
+        for panel, weights, slots, observations in parts:
+            if not slots.size:
+                self._in_gaps.append(sparse.csr_array((len(panel.gaps), n)))
+                continue
+            modes, bridged = np.zeros((slots.shape[1], *panel.signal.shape), np.float32), []
+            for own, samples in zip(slots.T, modes, strict=True):
+                amplitudes, flat = np.zeros(design.n_shared, np.float32), samples.reshape(-1)
+                amplitudes[design.n_sky + own[own >= 0]] = 1
+                for block in panel.blocks[bool(design.n_pixels) :]:
+                    block.apply(amplitudes, flat, flat)
+                bridged.append(panel.bridge(flat))
+                flat[panel.gaps] = bridged[-1]
+            columns = np.maximum(slots, 0)
+            places = np.tile(np.arange(len(panel.gaps)), len(modes)), columns[panel.gaps // panel.length].T.ravel()
+            self._in_gaps.append(sparse.csr_array((np.ravel(bridged), places), shape=(len(panel.gaps), n)))
+            to_modes(modes, design.periodic)
+            for a in range(k if weights.coupled else 0):
+                weighted = weights.weigh(modes[a].astype(float)).astype(np.float32)
+                for e, observation in enumerate(observations):
+                    together[observation, a] += modes[:k, e].reshape(k, -1) @ weighted[e].ravel()
+            kinds = k * np.repeat(observations, panel.signal.shape[1])[:, None] + np.arange(k)
+            members.append(np.array([kinds.ravel(), columns[:, :k].ravel()]))
+            root = np.repeat(np.sqrt(weights.diagonal()).astype(np.float32), np.diff(weights.bounds), axis=2)
+            rows = (modes[..., 1:] * root).reshape(len(modes), len(slots), -1).swapaxes(0, 1)
+            pairs: Any = np.broadcast_arrays(columns[:, :, None], columns[:, None])
+            entries.append(
+                sparse.coo_array(
+                    ((rows @ rows.swapaxes(1, 2)).ravel().astype(float), [p.ravel() for p in pairs]), shape=(n, n)
+                )
+            )
+        prior = np.zeros(n) if design.template_prior is None else design.template_prior[1]
+        matrix = sum(design.team.join(entries), sparse.csr_array((n, n)))
+        diagonal = matrix.diagonal()
+        self._factors = splu((matrix + sparse.diags_array(prior + 1e-5 * diagonal + (diagonal == 0))).tocsc())
+        pairs = np.unique(np.hstack([np.empty((2, 0), int), *design.team.join(members)]), axis=1)
+        self._kinds = sparse.csr_array((np.ones(pairs.shape[1]), pairs), shape=(n_observations * k, n))
+        self._together = design.team.sum(together)
+        for own, held in zip(self._together, (self._kinds @ prior).reshape(n_observations, k), strict=True):
+            if own.any():
+                own[:] = scaled_inverse((own + own.T) / 2 + np.diag(held + 1e-5 * np.diag(own)))
 
     def add_to(self, out: Array, residual: Array) -> None:
-        design, span = self.design, slice(self.design.n_sky, self.design.n_shared)
-        parts = [(own, *t) for own, panel in zip(design.own, self._in_gaps, strict=True) for t in panel]
-        pull = np.zeros(design.n_templates)
-        for own, which, values in parts:
-            pull += np.bincount(which, values * residual[own], len(pull))
-        out[span] = step = (residual[span] + design.team.sum(pull)) * self._variance
-        for own, which, values in parts:
-            out[own] += values * step[which]
+        design, span = self._design, slice(self._design.n_sky, self._design.n_shared)
+        parts = list(zip(design.own, self._in_gaps, strict=True))
+        pull = residual[span] + design.team.sum(
+            sum((residual[own] @ part for own, part in parts), np.zeros(design.n_templates))
+        )
+        alike = self._together @ (self._kinds @ pull).reshape(len(self._together), -1, 1)
+        out[span] = step = self._factors.solve(pull) + self._kinds.T @ alike.ravel()
+        for own, part in parts:
+            out[own] += part @ step

@@ -1,0 +1,130 @@
+"""Relative gains, and their slow drift, from noise that all detectors see: the air.
+
+In the octaves where that noise is far above their own, each detector's residual is regressed on their mean c:
+
+    e_d = c x sum over k of a_dk P_k(t)
+
+for Legendre polynomials P_k over each observation. a_d0 is the gain, and the rest are its drift. Each octave is
+weighted by what the gain leaves in it, so no noise model is needed, and the errors include tilts of the air.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import Array
+from .._model.design import Panel
+from .._model.instrument import drift_phase
+from .contrast import OVERLAP
+from .fit import Fit, white_variance
+from .priors import Estimate
+
+_NARROWEST, _OCTAVES = 2, 12  # of the contrasts' widths, in samples
+_FEWEST_CONTRASTS = 4  # in an octave
+_PRIOR_DOF = 12  # that the octave before counts for, in the variance of the next
+_DOMINANT = 5.0  # the shared variance in the median detector, over its own
+
+
+def air_gains(fit: Fit, degree: int = 0) -> Estimate:
+    """a_dk as (1 + degree, channels), for the data as they are now corrected. An observation's median gain is 1."""
+    layout, n_terms = fit.layout, 1 + degree
+    shape = len(layout.channels), _OCTAVES, 3 + n_terms
+    gram_shape = len(layout.spans_s), _OCTAVES, n_terms, n_terms
+
+    def add(i: int, total: Array) -> None:
+        panel, sheet = fit.design.panels[i], layout.sheets[i]
+        sums, gram = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :].reshape(gram_shape)
+        n_epochs, n_detectors, _ = panel.signal.shape
+        channels = layout.row_channels[i].reshape(n_epochs, -1)
+        white = white_variance(fit.design, i).reshape(n_epochs, -1)
+        # A blind detector is quiet, and must not outweigh the rest.
+        weight = 1 / np.maximum(white, np.median(white, axis=1, keepdims=True) + 1e-300)
+        firsts = range(0, len(sheet.segments), n_detectors)
+        phase = np.array([drift_phase(sheet.times_s(r), layout.spans_s[sheet.segments[r].observation]) for r in firsts])
+        for octave, (value, valid, middles) in enumerate(_octaves(panel, fit.solver.solution)):
+            shared = _mean_detector(value, valid, weight)
+            columns = shared[..., None] * np.polynomial.legendre.legvander(phase[:, middles], degree)
+            own = [valid.sum(axis=2), np.sum(value**2, axis=2), np.einsum("edt,et->ed", valid, shared**2)]
+            np.add.at(sums[:, octave], channels, np.dstack([*own, np.einsum("edt,etk->edk", value, columns)]))
+            products = np.einsum("etk,etl->ekl", columns, columns)
+            np.add.at(gram[:, octave], layout.channel_observations[channels[:, 0]], products)
+
+    several = [i for i, panel in enumerate(fit.design.panels) if panel.signal.shape[1] > 1]
+    total = layout.team.accumulate(add, several, int(np.prod(shape) + np.prod(gram_shape)))
+    sums, grams = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :].reshape(gram_shape)
+    found = np.zeros((2, n_terms, shape[0]))
+    for observation, gram in enumerate(grams):
+        own = layout.channel_observations == observation
+        found[..., own] = _weighted_fit(sums[own], gram)
+    return Estimate(*found)
+
+
+def _octaves(panel: Panel, solution: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """The residual's contrasts at ever greater widths, whether half of the samples are good, and their middles."""
+    rest = panel.unexplained(solution)
+    rest.reshape(-1)[panel.gaps] = panel.bridge(rest)
+    good: Array = panel.good().astype(np.float32)
+    for width in _NARROWEST * 2 ** np.arange(_OCTAVES):
+        if (n := rest.shape[2] // 2) < 3:
+            return
+        rest, good = ((x[..., : 2 * n : 2] + x[..., 1 : 2 * n : 2]) / 2 for x in (rest, good))
+        valid = np.minimum(np.minimum(good[..., :-2], good[..., 2:]), good[..., 1:-1]) > 0.5
+        value = valid * (rest[..., 1:-1] - (rest[..., :-2] + rest[..., 2:]) / 2)
+        yield value, valid, width * np.arange(1, n - 1) + width // 2
+
+
+def _mean_detector(value: Array, valid: Array, weight: Array) -> Array:
+    """For each epoch. Detectors that run against a typical one are turned first, so that they cannot cancel it."""
+    typical = np.argsort(np.sum(value**2, axis=2), axis=1)[:, value.shape[1] // 2]
+    signs = np.where(np.einsum("edt,et->ed", value, value[np.arange(len(value)), typical]) < 0, -1.0, 1.0)
+    signs *= np.sign(signs.sum(axis=1) + signs[:, 0] / 2)[:, None]
+    return np.einsum("ed,edt->et", weight * signs, value) / (np.einsum("ed,edt->et", weight, valid) + 1e-300)
+
+
+def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
+    """One observation's values and errors, each as (terms, detectors).
+
+    Args:
+        sums: For each detector and octave: the number of contrasts, the sums of their squares and of the mean's
+            squares, and their products with each regressor.
+        gram: For each octave, the regressors' products with each other.
+    """
+    (count, power, shared), cross = np.moveaxis(sums[..., :3], 2, 0), sums[..., 3:]
+    shared = shared + 1e-300
+    explained = cross[..., 0] ** 2 / shared
+    variance = _own_variance(np.maximum(power - explained, 1e-14 * power), np.maximum(count - 1, 0))
+    # The mean holds a share of each detector's own noise, which would pass for shared.
+    n = len(sums)
+    dominant = np.sort(explained / np.maximum(count, 1) / variance, axis=0)[(n - 1) // 2] > (n * _DOMINANT + 1) / max(
+        n - 1, 1
+    )
+    weight = (dominant & (count >= _FEWEST_CONTRASTS) & (power > 0)) / variance / OVERLAP
+    if not (used := weight.any(axis=1)).any():
+        return np.zeros((len(gram[0]), n)), np.full((len(gram[0]), n), np.inf)
+    normal = np.einsum("do,okl->dkl", weight * shared / (gram[:, 0, 0] + 1e-300), gram)
+    covariance = np.linalg.pinv(normal, 1e-10, hermitian=True)
+    value = np.einsum("dkl,do,dol->kd", covariance, weight, cross)
+    sigma = np.sqrt(np.einsum("dkk->kd", covariance))
+    # The gain is fitted alone. The slowest octaves measure it best, and a drift would take up all that they say.
+    sigma[0, used] = normal[used, 0, 0] ** -0.5
+    value[0] = np.sum(weight * cross[..., 0], axis=1) * sigma[0] ** 2
+    # The ground is much alike in all detectors too, but has other ratios than the air. The octaves then disagree.
+    chi2 = np.sum(weight * (cross[..., 0] - value[0, :, None] * shared) ** 2 / shared)
+    sigma *= np.sqrt(max(chi2 / max(np.count_nonzero(weight) - used.sum(), 1), 1))
+    scale = np.median(np.abs(value[0, used]))
+    return value / scale, np.where(used, sigma / scale + 1e-12, np.inf)
+
+
+def _own_variance(left: Array, count: Array) -> Array:
+    """Of a contrast, as (detectors, octaves), from the sums of squares that the gain leaves.
+
+    The slowest octaves have too few to say. So each has the one before as its prior, times the median detector's rise,
+    which is taken never to slacken.
+    """
+    dof, own = count / OVERLAP, left / np.maximum(count, 1) + 1e-300
+    variance, rise = own.copy(), 0.5  # that of white noise
+    for k in range(1, own.shape[1]):
+        median_of_chi2 = (1 - 2 / (9 * max(np.median(dof[:, k]), 1))) ** 3
+        rise = max(rise, np.median(own[:, k] / variance[:, k - 1]) / median_of_chi2)
+        variance[:, k] = (dof[:, k] * own[:, k] + _PRIOR_DOF * rise * variance[:, k - 1]) / (dof[:, k] + _PRIOR_DOF)
+    return variance

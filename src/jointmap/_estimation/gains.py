@@ -1,0 +1,115 @@
+"""The detectors' gains, from air and sky together: what lasts, what changes by observation, and its drift within one.
+
+The air is the first to measure a gain. Its answer is the prior for the sky's, which passbands can make another.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base import Array
+from .._model.findings import Findings
+from .air import air_gains
+from .chance import sigmas
+from .derivatives import Quantity
+from .fit import Fit
+from .priors import Estimate
+
+_DRIFT_DEGREE = 8
+_LEAST_GAIN, _LEAST_DRIFT = 0.003, 0.0003  # rms errors in the air that cost nothing
+_MOST_DRIFT = 0.2  # more is the misfit of something else, which a later round will have found
+_LEAST_FACTOR = 0.3  # of one step: it is linear, and a gain that it takes near zero would blow up the detector's noise
+_TILTS = 2  # the air's tilts move all detectors' values together, so they scatter as this many would
+
+
+def with_gains(fit: Fit, sky_factor: Estimate) -> tuple[Findings, bool]:
+    """The findings after one step, and whether that step is worth taking."""
+    findings, names, terms, n = fit.findings, fit.layout.detectors, fit.options.terms, len(fit.layout.detectors)
+    turned = np.where(sky_factor.value < -sigmas(n) * sky_factor.sigma, -1.0, 1.0)
+    gain, moves = turned * findings.values(names, "gain"), bool(turned.min() < 0)
+    findings = findings.with_values(names, gain=Estimate.held(gain))
+    if n < 2 or not terms & {"gains", "drift"}:
+        return findings, moves
+    air = air_gains(fit, _DRIFT_DEGREE if "drift" in terms else 0)
+    air = air._replace(sigma=np.where(air.value[0] > 0, air.sigma, np.inf))  # signs are for the sky to judge
+    findings, drifts = _with_drift(fit, findings, air) if "drift" in terms else (findings, False)
+    if "gains" not in terms:
+        return findings, moves or drifts
+    findings, changes, air_factor = _with_passing_gains(fit, findings, Estimate(air.value[0], air.sigma[0]))
+    findings, lasting_moves = _with_lasting_gains(fit, findings, air_factor, sky_factor.times(turned))
+    return findings, moves or drifts or changes or lasting_moves
+
+
+def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estimate) -> tuple[Findings, bool]:
+    """From the factors on the present gains that the air and the sky ask for."""
+    names, n = fit.layout.detectors, len(fit.layout.detectors)
+    gain, given = findings.values(names, "gain"), np.abs(fit.options.given.values(names, "gain"))
+    now, as_given = np.abs(gain) / given / np.mean(np.abs(gain) / given), Estimate.held(np.ones(n))
+    from_air, from_sky, moved = air.times(now), sky.times(now), bool(np.ptp(now))
+    changing = any(findings.passing(*channel).gain != 1 for channel in fit.layout.channels)
+    shown = changing or from_air.less(as_given).is_shown(_LEAST_GAIN, together=n / _TILTS)
+    # Gains that change are measured against the air's own mean.
+    new = from_air.under(as_given.widened(1.0)) if changing else from_air.around(as_given, shown or moved)
+    sigma = from_air.sigma
+    # The noise model can take up a wrong gain, and the sky then seems content. So it has a say only once it objects.
+    objects = from_sky.less(Estimate.held(now)).is_shown(Quantity.GAIN.least)
+    air_is_content = not Estimate(now, sigma).is_far_from(new.value, _LEAST_GAIN)
+    if outvoted := findings.gains_from_sky or (objects and air_is_content) or (moved and not air.measured.any()):
+        new, sigma = from_sky.around(new, scatters=True), np.minimum(sigma, from_sky.sigma)
+    if not (measured := np.isfinite(sigma)).any():
+        return findings, False
+    value = np.where(measured, np.maximum(new.value, _LEAST_FACTOR * now), now)
+    scale = np.sign(gain) * given / (np.mean(given * value) if np.ptp(value) else 1)
+    shown |= outvoted and from_sky.less(as_given).is_shown(Quantity.GAIN.least)
+    findings = findings.with_values(names, gain=Estimate(value, new.sigma).times(scale)).with_terms({"gains": shown})
+    moves = Estimate(now, sigma).is_far_from(value / value.mean(), _LEAST_GAIN)
+    return replace(findings, gains_from_sky=outvoted), moves
+
+
+def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, bool, Estimate]:
+    """Also the factor on each lasting gain: the mean over the observations, and the prior for each one's."""
+    layout, owners, n = fit.layout, fit.layout.channel_owners, len(fit.layout.detectors)
+    now = np.array([findings.passing(*channel).gain for channel in layout.channels])
+    seen = air.times(now)
+    seen = seen.times(1 / _means(seen, layout.channel_observations))  # an observation's own scale is free
+    mean = seen.pooled(owners, n)
+    repeated = seen.measured & (np.bincount(owners, seen.measured)[owners] > 1)
+    variance = np.subtract(seen.sigma**2, mean.sigma[owners] ** 2, out=np.full(len(now), np.inf), where=repeated)
+    change = Estimate(seen.value - mean.value[owners], np.sqrt(np.maximum(variance, 1e-24)))
+    width = change.spread() * change.is_shown(_LEAST_GAIN, together=max(n / _TILTS, 1))
+    lasting = seen.widened(width).pooled(owners, n)
+    if not (width.any() or np.any(now != 1)):
+        return findings, False, lasting
+    centre = np.where(lasting.measured, lasting.value, 1)[owners]
+    new = seen.under(Estimate(centre, width)).times(1 / centre)
+    passing = {
+        channel: replace(findings.passing(*channel), gain=gain, gain_sigma=sigma or None)
+        for channel, gain, sigma in zip(layout.channels, new.value.tolist(), new.sigma.tolist(), strict=True)
+    }
+    return findings.with_passing(passing), Estimate(now, seen.sigma).is_far_from(new.value, _LEAST_GAIN), lasting
+
+
+def _means(values: Estimate, owners: Array) -> Array:
+    """For each value, the plain mean of its owner's that were measured; or 1."""
+    count = np.bincount(owners, values.measured)
+    return np.where(count > 0, np.bincount(owners, values.measured * values.value) / np.maximum(count, 1), 1)[owners]
+
+
+def _with_drift(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, bool]:
+    layout, passing, moves = fit.layout, {}, False
+    for number, (_, span_s) in enumerate(sorted(layout.spans_s.items())):
+        own = np.flatnonzero((layout.channel_observations == number) & air.measured[0])
+        if len(own) < 2:
+            continue
+        before = {layout.channels[c]: findings.passing(*layout.channels[c]) for c in own}
+        now = np.transpose([earlier.drift or [0.0] * _DRIFT_DEGREE for earlier in before.values()])
+        step, sigma = (x[1:, own] / air.value[0, own] for x in air)
+        degrees = [Estimate(value - value.mean(), error) for value, error in zip(now + step, sigma, strict=True)]
+        shown = any(x.is_shown(_LEAST_DRIFT, len(layout.spans_s) * len(degrees), len(own) / _TILTS) for x in degrees)
+        new = np.array([x.around(Estimate.held(np.zeros(len(own))), shown).value for x in degrees])
+        if (shown or now.any()) and np.sqrt(np.mean(new**2, axis=1)).sum() < _MOST_DRIFT:
+            moves |= Estimate(now, sigma).is_far_from(new, _LEAST_DRIFT)
+            for (channel, earlier), drift in zip(before.items(), new.T.tolist(), strict=True):
+                passing[channel] = replace(earlier, drift=tuple(drift) * shown, drift_span_s=span_s)
+    findings = findings.with_passing(passing)
+    return findings.with_terms({"drift": any(findings.passing(*channel).drift for channel in layout.channels)}), moves

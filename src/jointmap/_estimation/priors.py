@@ -1,0 +1,82 @@
+"""Gaussian priors whose widths come from the data, as the noise's levels do. A width may come out as zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from .chance import beyond_chance, sigmas
+
+_SETTLED_SIGMA = 0.6
+
+
+class Estimate(NamedTuple):
+    value: Array
+    sigma: Array  # infinite where nothing was measured, and zero where a value is held
+
+    @classmethod
+    def unmeasured(cls, n: int) -> "Estimate":
+        return cls(np.zeros(n), np.full(n, np.inf))
+
+    @classmethod
+    def held(cls, value: Array) -> "Estimate":
+        return cls(value, np.zeros(len(value)))
+
+    @property
+    def measured(self) -> Array:
+        return np.isfinite(self.sigma)
+
+    @property
+    def chi2(self) -> Array:
+        return (self.value / self.sigma) ** 2
+
+    def times(self, factor: Array | float) -> "Estimate":
+        return Estimate(self.value * factor, self.sigma * np.abs(factor))
+
+    def less(self, prior: "Estimate") -> "Estimate":
+        return Estimate(self.value - prior.value, np.hypot(self.sigma, prior.sigma))
+
+    def widened(self, width: Array | float) -> "Estimate":
+        return Estimate(self.value, np.hypot(self.sigma, width))
+
+    def under(self, prior: "Estimate") -> "Estimate":
+        """The posterior."""
+        kept = prior.sigma**2 / (prior.sigma**2 + self.sigma**2)
+        return Estimate(prior.value + kept * (self.value - prior.value), prior.sigma * np.sqrt(1 - kept))
+
+    def around(self, prior: "Estimate", scatters: bool) -> "Estimate":
+        """The posterior. If the truth `scatters` around the prior, that is widened by as much as the values show."""
+        return self.under(prior.widened(self.less(prior).spread()) if scatters else prior)
+
+    def is_far_from(self, value: Array, least: float) -> bool:
+        """Whether a step there is worth taking. `least` is the smallest error that matters."""
+        stride = (value - self.value) / np.maximum(_SETTLED_SIGMA * self.sigma, least / 10)
+        return Estimate(stride, self.sigma).matters(1.0)
+
+    def pooled(self, owners: Array, n: int) -> "Estimate":
+        """The weighted mean of each owner's values."""
+        weight = self.sigma**-2.0
+        total = np.bincount(owners, weight, n)
+        with np.errstate(divide="ignore"):
+            return Estimate(np.bincount(owners, weight * self.value, n) / np.maximum(total, 1e-300), total**-0.5)
+
+    def matters(self, least: float) -> bool:
+        """Whether the values that were measured have an rms above `least`."""
+        return bool(np.sum(self.value[self.measured] ** 2) > least**2 * np.count_nonzero(self.measured))
+
+    def is_shown(self, least: float, trials: float = 1, together: float = 1.0) -> bool:
+        """Whether they also differ from zero beyond chance."""
+        return self.matters(least) and beyond_chance(self.chi2, trials, together)
+
+    def spread(self) -> Array:
+        """For each value, the width of a prior around zero under which chi^2 is as expected (Paule & Mandel 1982).
+
+        A value that is far out even so gets a width of its own, or it would be pulled in among the rest.
+        """
+        square, variance, spread2 = self.value[self.measured] ** 2, self.sigma[self.measured] ** 2, 0.0
+        # Newton's method on 1 / chi^2, which is a straight line if all errors are equal.
+        for _ in range(8):
+            total = variance + spread2
+            if (chi2 := np.sum(square / total)) > len(square):
+                spread2 += chi2 * (chi2 / len(square) - 1) / np.sum(square / total**2)
+        return np.sqrt(np.maximum(spread2, self.value**2 - (sigmas(len(square)) * self.sigma) ** 2))
