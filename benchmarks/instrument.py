@@ -1,10 +1,11 @@
-"""Ensembles of simulated cameras: how often clean data get a term, and the pulls of what is fitted.
+"""Ensembles of simulated cameras: how often clean data get a finding, and the pulls of what is fitted.
 
 python benchmarks/instrument.py clean|faulty|drifting RUNS
 """
 
 import sys
 from collections import Counter, defaultdict
+from itertools import chain
 
 import numpy as np
 
@@ -18,16 +19,19 @@ from jointmap._simulation.scans import fence_scan
 PEAK = 300
 
 
-def run(seed, peak, faults, errors, side=4, samples=20000):
+def run(seed, peak, faults, errors, side=4, samples=20000, checks=False):
     streams, _ = jointmap.simulate(
         "camera", n_samples=samples, camera_side=side, source_peak=peak, signal_to_noise=0, faults=faults, seed=seed
     )
-    return jointmap.make_map(streams, pixel_size_arcmin=1, errors=errors, checks=False, threads=1)
+    return jointmap.make_map(streams, pixel_size_arcmin=1, errors=errors, checks=checks, threads=1)
 
 
 def clean(runs):
-    found = [run(seed, (0, 10, PEAK)[seed % 3], "none", False, 3, 12000).summary["instrument"] for seed in range(runs)]
-    print(f"{sum(map(bool, found))} of {runs} clean runs adopted a term:", dict(Counter(t for f in found for t in f)))
+    found = []
+    for seed in range(runs):
+        result = run(seed, (0, 10, PEAK)[seed % 3], "none", False, 3, 12000, checks=True)
+        found.append([*result.summary["instrument"], *result.summary["flagged"], *result.warnings])
+    print(f"{sum(map(bool, found))} of {runs} clean runs got a term, a flag or a warning:", Counter(chain(*found)))
 
 
 def faulty(runs):

@@ -199,7 +199,7 @@ def test_a_killed_estimate_resumes_and_the_earlier_result_survives(run, monkeypa
     with subprocess.Popen([sys.executable, "-c", eager, *words, "--out=m"]) as process:
         checkpoint = Path("m/.jointmap-checkpoint.npz")
         while process.poll() is None and not (
-            checkpoint.exists() and json.loads(str(np.load(checkpoint)["state"]))["findings"]["spikes"]
+            checkpoint.exists() and json.loads(str(np.load(checkpoint)["state"]))["findings"]["observations"]
         ):
             time.sleep(0.005)
         process.kill()

@@ -23,11 +23,11 @@ _SURE_POWER = 6.0
 class Quantity(Enum):
     """What a Gauss-Newton step moves. The mean gain and the mean offset are the sky's own, and so are not here.
 
-    Each has the term that it belongs to, the least error that matters, and the largest step. The pixels' own misfit
-    can cause smaller errors.
+    Each has the term that it belongs to, the least error that matters, and the largest step, in its unit. The pixels'
+    own misfit can cause smaller errors.
     """
 
-    GAIN = "gain", "gains", 0.005, 3.0
+    GAIN = "gain", "gains", 0.005, np.inf
     EAST = "offset_x_arcmin", "offsets", 0.02, 1.5
     NORTH = "offset_y_arcmin", "offsets", 0.02, 1.5
     DELAY = "delay", "time-constants", 0.015, 1.5  # a detector's own, less the mean
@@ -35,14 +35,20 @@ class Quantity(Enum):
     SMEAR = "smear", "time-constants", 0.03, 1.0  # the mean of the squared time constants
 
     def __init__(self, key: str, term: str, least: float, largest_step: float) -> None:
-        self._key, self.term, self.least, self.largest_step = key, term, least, largest_step
+        self._key, self.term, self._least, self._largest_step = key, term, least, largest_step
 
     @property
     def is_shared(self) -> bool:
         return self in (Quantity.MEAN_DELAY, Quantity.SMEAR)
 
+    def least(self, fit: Fit) -> float:
+        return self._least * self.unit(fit)
+
+    def largest_step(self, fit: Fit) -> float:
+        return self._largest_step * self.unit(fit)
+
     def unit(self, fit: Fit) -> float:
-        """Of `least` and `largest_step`: 1 for a gain, and else a pixel, or the time across one."""
+        """1 for a gain, and else a pixel, or the time across one."""
         if self.term == "offsets":
             return float(60 * np.degrees(getattr(fit.sky.pixelization, "pixel_rad", 1.0)))
         crossing_s = fit.design.samples_per_pixel / max(group.rate_hz for group in fit.layout.groups)

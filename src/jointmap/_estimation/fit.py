@@ -107,7 +107,7 @@ class Fit:
         self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))
         # An earlier release's checkpoint may have had fewer terms.
         if snapshot.start is not None and len(snapshot.start.solution) == design.n_shared:
-            self.solver.follow(snapshot.start, lambda shared: shared)
+            self.solver.follow(snapshot.start)
 
     @property
     def model(self) -> Model:
@@ -210,45 +210,40 @@ class Fit:
 
     def _rebuild(self, before: Findings) -> None:
         """A new design and solver. They keep whatever still applies of the fit that had the findings `before`."""
-        earlier, shapes = self.solver.warm_start(), _shapes(self.layout)
-        sky, labels, prior, n_sky = self.problem.sky, self.problem.labels, self.design.template_prior, self.design.n_sky
-        regained = max(
-            abs(self.findings.response_in(*channel).gain / before.response_in(*channel).gain - 1)
-            for channel in self.layout.channels
-        )
+        earlier, shapes, prior = self.solver.warm_start(), _shapes(self.layout), self.design.template_prior
+        sky, labels = self.problem.sky, self.problem.labels
         del self.solver
         design = self._load()
-        if _shapes(self.layout) != shapes:
-            self.record(noise=None)
-        if self.model.noise is not None and self.estimating and regained:
-            gains = (
-                self.findings.values(g.detectors, "gain") / before.values(g.detectors, "gain")
-                for g in self.layout.groups
+        self.record(noise=self._noise_after(before) if _shapes(self.layout) == shapes else None)
+        if sky is not None:
+            # A pixel that is new takes the value of the one before it in the list, which is nearly always a neighbour.
+            pixels = np.maximum(sky.pixels.searchsorted(self.sky.pixels, "right") - 1, 0)
+            numbers = {label: number for number, label in enumerate(labels)}
+            templates = np.array([numbers.get(label, -1) for label in self.problem.labels], dtype=int)
+            on_sky = (design.n_stokes * pixels[:, None] + np.arange(design.n_stokes)).ravel()
+            earlier = earlier.renumbered(
+                np.append(on_sky, np.where(templates < 0, -1, templates + design.n_stokes * len(sky.pixels)))
             )
-            groups = (noise.divided(own) for own, noise in zip(gains, self.noise.groups, strict=True))
-            self.record(noise=Noise(tuple(groups)))
-        if sky is None:
-            self.solver = MatrixFreeSolver(design)
-            self.solver.follow(earlier, lambda shared: shared)
-            return
-        # A pixel that is new takes the value of the one before it in the list, which is nearly always a neighbour.
-        pixels = np.clip(sky.pixels.searchsorted(self.sky.pixels, "right") - 1, 0, None)
-        numbers = {label: number for number, label in enumerate(labels)}
-        templates = np.array([numbers.get(label, -1) for label in self.problem.labels], dtype=int)
-        if self.model.misfit is not None:
-            self.record(misfit=self.model.misfit[pixels])
-        same_kinds = {label[0] for label in self.problem.labels} - {"jump"} == {label[0] for label in labels} - {"jump"}
-        same_kinds &= self.findings.changing == before.changing
-        if prior is not None and same_kinds and regained < _SAME_GAIN:
-            design = replace(design, template_prior=np.pad(prior, ((0, 0), (0, 1)))[:, templates])
+            self.record(misfit=None if self.model.misfit is None else self.model.misfit[pixels])
+            if prior is not None and self._prior_holds(before):
+                design = replace(design, template_prior=np.pad(prior, ((0, 0), (0, 1)))[:, templates])
         self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))
+        self.solver.follow(earlier)
 
-        def carry(shared: Array) -> Array:
-            return np.append(
-                shared[:n_sky].reshape(-1, design.n_stokes)[pixels], np.append(shared[n_sky:], 0)[templates]
-            )
+    def _noise_after(self, before: Findings) -> Noise | None:
+        """That of the same data, once they are divided by the new gains."""
+        names = (group.detectors for group in self.layout.groups)
+        factors = [self.findings.values(own, "gain") / before.values(own, "gain") for own in names]
+        if self.model.noise is None or not self.estimating:
+            return self.model.noise
+        return Noise(tuple(group.divided(own) for group, own in zip(self.noise.groups, factors, strict=True)))
 
-        self.solver.follow(earlier, carry)
+    def _prior_holds(self, before: Findings) -> bool:
+        now, channels = self.findings, self.layout.channels
+        same_terms = (now.forms.keys(), now.changing) == (before.forms.keys(), before.changing)
+        return same_terms and all(
+            abs(now.response_in(*own).gain / before.response_in(*own).gain - 1) < _SAME_GAIN for own in channels
+        )
 
 
 def _shapes(layout: Layout) -> list[tuple[tuple[str, ...], list[int]]]:

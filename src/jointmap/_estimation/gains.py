@@ -52,7 +52,7 @@ def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estima
     new = from_air.under(as_given.widened(1.0)) if changing else from_air.around(as_given, shown or moved)
     sigma = from_air.sigma
     # The noise model can take up a wrong gain, and the sky then seems content. So it has a say only once it objects.
-    objects = from_sky.less(Estimate.held(now)).is_shown(Quantity.GAIN.least)
+    objects = from_sky.less(Estimate.held(now)).is_shown(Quantity.GAIN.least(fit))
     air_is_content = not Estimate(now, sigma).is_far_from(new.value, _LEAST_GAIN)
     if outvoted := findings.gains_from_sky or (objects and air_is_content) or (moved and not air.measured.any()):
         new, sigma = from_sky.around(new, scatters=True), np.minimum(sigma, from_sky.sigma)
@@ -60,7 +60,7 @@ def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estima
         return findings, False
     value = np.where(measured, np.maximum(new.value, _LEAST_FACTOR * now), now)
     scale = np.sign(gain) * given / (np.mean(given * value) if np.ptp(value) else 1)
-    shown |= outvoted and from_sky.less(as_given).is_shown(Quantity.GAIN.least)
+    shown |= outvoted and from_sky.less(as_given).is_shown(Quantity.GAIN.least(fit))
     findings = findings.with_values(names, gain=Estimate(value, new.sigma).times(scale)).with_terms({"gains": shown})
     moves = Estimate(now, sigma).is_far_from(value / value.mean(), _LEAST_GAIN)
     return replace(findings, gains_from_sky=outvoted), moves

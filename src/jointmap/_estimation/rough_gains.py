@@ -72,11 +72,11 @@ def _aligned(agreement: _Agreement, signs: Array, polarised: bool, undecided: bo
 def _agreement(fit: Fit, owners: list[Array], n: int, width_pixels: int) -> _Agreement:
     """Each half of a row is one witness."""
     design, team, cells = fit.design, fit.design.team, fit.sky.neighbourhoods(width_pixels / 2)
-    firsts = np.cumsum([0, *map(len, owners)])
+    firsts, width = np.cumsum([0, *map(len, owners)]), max(round(width_pixels * design.samples_per_pixel), 1)
 
     def look(i: int) -> tuple[Array, ...]:
         panel = design.panels[i]
-        value, valid, places = contrasts(panel, panel.signal, max(round(width_pixels * design.samples_per_pixel), 1))
+        value, valid, places = contrasts(panel, panel.signal, width)
         halves = 2 * np.arange(firsts[i], firsts[i + 1])[:, None] + (np.arange(len(value[0])) >= len(value[0]) // 2)
         variance = np.sum(value**2, axis=1) / np.maximum(valid.sum(axis=1), 1)
         return value[valid], halves[valid], cells[panel.main_pixels(places[valid])], variance, owners[i]

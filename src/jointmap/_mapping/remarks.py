@@ -8,6 +8,7 @@ import numpy as np
 from .._base import listed
 from .._estimation.description import noise_warnings
 from .._estimation.finders import PHASES
+from .._estimation.finders.responses import offsets_are_unsettled
 from .._estimation.fit import Fit
 from .._model.rails import CLIPPED, FILL_VALUE
 from .assembly import Survey
@@ -62,7 +63,7 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
             f"The data cannot tell {' or '.join(free)} from {rival}. {'They are' if len(free) > 1 else 'It is'} left "
             "free, and set to zero in the map. Add scans in which the field has turned."
         )
-    if "responses" in fit.model.agenda.unfinished(PHASES) and "offsets" in fit.findings.terms:
+    if offsets_are_unsettled(fit):
         found.append(
             "The detectors' pointing offsets did not settle, so peaks may read low: each crosses the source too "
             "few times. Give offsets from a longer scan with --detectors."

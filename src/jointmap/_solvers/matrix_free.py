@@ -1,6 +1,5 @@
 """The matrix-free solver: conjugate gradients with warm starts, and h_alpha from probes."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +30,11 @@ class WarmStart(NamedTuple):
     slow: bool
     solution: Array
     probe_solutions: list[Array]
+
+    def renumbered(self, old_numbers: Array) -> "WarmStart":
+        """For another design. A parameter whose number is -1 is new, and starts at zero."""
+        solution, *probes = (np.append(own, 0)[old_numbers] for own in (self.solution, *self.probe_solutions))
+        return self._replace(solution=solution, probe_solutions=probes)
 
 
 class MatrixFreeSolver:
@@ -79,12 +83,12 @@ class MatrixFreeSolver:
             old.slow |= self._slow
         return old
 
-    def follow(self, earlier: WarmStart, carry: Callable[[Array], Array]) -> None:
-        """Go on from a solver of the same data as they were loaded before. `carry` converts its shared parameters."""
+    def follow(self, earlier: WarmStart) -> None:
+        """Go on from a solver of the same data, under earlier findings."""
         self._earlier_iterations, self._slow = earlier.iterations, earlier.slow
-        self.start_from(carry(earlier.solution))
+        self.start_from(earlier.solution)
         for solution, old in zip(self.probe_solutions, earlier.probe_solutions, strict=False):
-            solution[: self.design.n_shared] = carry(old)
+            solution[: self.design.n_shared] = old
 
     def warm_start(self) -> WarmStart:
         n, slow = self.design.n_shared, self._slow or bool(self._system and self._system.slow)

@@ -28,7 +28,7 @@ FAULTS = (
     Finder("bright places", find_misfit, 12, should_rest=True),
     Finder("ground", find_ground, 2),
     Finder("wave plate", find_plate, 1),
-    Finder("responses", find_responses, 12, should_rest=True),
+    Finder("responses", find_responses, 16, should_rest=True),
     Finder("changes in time", find_cuts, 1, shapes_noise=True),
 )
 

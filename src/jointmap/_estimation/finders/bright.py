@@ -33,7 +33,7 @@ def find_misfit(fit: Fit) -> Proposal | None:
     if old is None and design.n_good > _LONG_SAMPLES and (_is_faint(fit) or not _measure(fit, widths[-1:]).any()):
         return None
     misfit = _measure(fit, widths)
-    return fit.propose(misfit=misfit, ends_turn=True) if _differs(design, misfit, old) else None
+    return fit.propose(misfit=misfit, ends_turn=True) if _differs(misfit, old) else None
 
 
 def _is_faint(fit: Fit) -> bool:
@@ -45,6 +45,8 @@ def _is_faint(fit: Fit) -> bool:
 
 
 def _measure(fit: Fit, widths: list[int]) -> Array:
+    from scipy.ndimage import maximum_filter1d
+
     design = fit.design
     n, crossing = design.n_pixels, design.samples_per_pixel
 
@@ -62,7 +64,8 @@ def _measure(fit: Fit, widths: list[int]) -> Array:
             if steps.any():
                 # One scan's interference is a stripe in the map, and so in the residual of the scans that cross it.
                 # Their own data show nothing there, as they would on a source.
-                _limit(value, contrasts(panel, panel.signal, width).value)
+                most = maximum_filter1d(np.abs(contrasts(panel, panel.signal, width).value), 5)
+                np.clip(value, -most, most, out=value)
             _add_excess(value, valid, places, steps, loose, quietest, sky.index, shares, sums)
             del value, valid, places, steps
 
@@ -83,20 +86,13 @@ def _levelled(design: Design, misfit: Array) -> Array:
     """Each pixel that has a misfit is raised towards its neighbours'. Weights that vary across a peak would bias it."""
     levelled = misfit.copy()
     for panel in design.panels:
-        _raise_to_neighbours(panel.blocks[0].index, max(int(design.samples_per_pixel / 2), 1), misfit, levelled)
-    return np.max(design.team.join([levelled]), axis=0)
+        corners = panel.blocks[0].index[:: max(int(design.samples_per_pixel / 2), 1)]
+        corners = corners[(misfit > 0)[corners].any(axis=1)]
+        np.maximum.at(levelled, corners.ravel(), np.repeat(misfit[corners].max(axis=1), corners.shape[1]))
+    return np.minimum(np.max(design.team.join([levelled]), axis=0), _MOST_RAISED * misfit)
 
 
-@compiled
-def _raise_to_neighbours(index: Array, stride: int, misfit: Array, levelled: Array) -> None:
-    for t in range(0, len(index), stride):
-        largest = max(misfit[index[t, 0]], misfit[index[t, 1]], misfit[index[t, 2]], misfit[index[t, 3]])
-        for c in range(4 if largest > 0 else 0):
-            if misfit[index[t, c]] > 0:
-                levelled[index[t, c]] = max(levelled[index[t, c]], min(largest, _MOST_RAISED * misfit[index[t, c]]))
-
-
-def _differs(design: Design, new: Array, old: Array | None) -> bool:
+def _differs(new: Array, old: Array | None) -> bool:
     """Whether the variance is off by more than a factor of three in a fair share of the pixels that have any."""
     if old is None or not old.any():
         return bool(new.any())
@@ -117,17 +113,6 @@ def _model_steps(signal: Array, rest: Array, places: Array, reach: int, steep: A
             if step > steep[row] and rest[before] != 0 and rest[after] != 0:  # the residual is zero in gaps alone
                 steps[row, j] = step / steep[row]
     return steps
-
-
-@compiled
-def _limit(value: Array, seen: Array) -> None:
-    """In place, to the largest size of `seen` within two places."""
-    for row in range(len(value)):
-        for j in range(value.shape[1]):
-            most = 0.0
-            for k in range(max(j - 2, 0), min(j + 3, value.shape[1])):
-                most = max(most, abs(seen[row, k]))
-            value[row, j] = min(max(value[row, j], -most), most)
 
 
 @compiled

@@ -8,11 +8,12 @@ from itertools import compress
 
 import numpy as np
 
-from ..._base import Array, compiled
+from ..._base import Array
 from ..chance import sigmas
 from ..crossings import Excursions, seen_by_others
 from ..fit import Fit, white_variance
 from ..model import Proposal
+from .spikes import around
 
 _SKY_MARGIN = 1.7  # on the threshold, since the sky and the slow noise are still in the data
 _WITNESS = 0.5  # of the threshold
@@ -26,14 +27,11 @@ def find_gross_spikes(fit: Fit) -> Proposal | None:
     design, layout, sky = fit.design, fit.layout, fit.problem.sky
     if not fit.options.despike or sky is None:
         return None
+    threshold = _SKY_MARGIN * sigmas(design.n_good)
 
     def look(i: int) -> tuple[Array, Array, Array]:
         panel, sheet = design.panels[i], layout.sheets[i]
-        limit = (
-            _SKY_MARGIN
-            * sigmas(design.n_good)
-            * np.maximum(white_variance(design, i), fit.quietest[panel.group]) ** 0.5
-        )
+        limit = threshold * np.sqrt(np.maximum(white_variance(design, i), fit.quietest[panel.group]))
         places, heights, sharp = _excursions(panel.signal.reshape(len(limit), -1), panel.good().ravel(), limit)
         return places, sharp, np.array([panel.main_pixels(places), heights, sheet.moments(places)])
 
@@ -56,52 +54,21 @@ def _highest_of_each_run(places: Array, heights: Array) -> Array:
     return order[np.diff(run[order], prepend=0) > 0]
 
 
-@compiled
-def _middle(values: Array, n: int) -> float:
-    """The median of the first n, which it sorts."""
-    for i in range(1, n):
-        j = i
-        while j and values[j - 1] > values[j]:
-            values[j - 1], values[j] = values[j], values[j - 1]
-            j -= 1
-    return values[n // 2]
-
-
-@compiled
-def _excursions(rows: Array, good: Array, limit: Array) -> tuple[Array, Array, Array]:
+def _excursions(rows: Array, good: Array, limits: Array) -> tuple[Array, Array, Array]:
     """The places of samples far from their neighbours' median, their heights, and whether each is an isolated one."""
-    length, n = rows.shape[1], 0
-    places, heights, sharp = (
-        np.empty(rows.size, np.int32),
-        np.empty(rows.size, np.float32),
-        np.empty(rows.size, np.bool_),
-    )
-    nearby, steps = np.empty(2 * _REACH + 1), np.empty(4 * _REACH + 1)
-    for row in range(len(rows)):
-        values, first, alert = rows[row], row * length, -1
-        for t in range(1, length - 1):
-            if max(abs(values[t] - values[t - 1]), abs(values[t] - values[t + 1])) > _WITNESS * limit[row]:
-                alert = t + _REACH
-            if t > alert or not good[first + t]:
-                continue
-            count = 0
-            for s in range(max(t - _REACH, 0), min(t + _REACH + 1, length)):
-                nearby[count] = values[s]
-                count += good[first + s]
-            height = values[t] - _middle(nearby, count)
-            if abs(height) < _WITNESS * limit[row]:
-                continue
-            count = 0
-            for s in range(max(t - 2 * _REACH, 1), min(t + 2 * _REACH + 1, length)):
-                steps[count] = abs(values[s] - values[s - 1])
-                count += good[first + s] and good[first + s - 1]
-            isolated = count > _REACH and abs(height) > _ISOLATION * _middle(steps, count)
-            # A spike has an edge that is most of its height, and the top of a resolved source has none.
-            edge = 0.0
-            for s in range(max(t - _REACH // 2, 1), min(t + _REACH // 2 + 2, length)):
-                if good[first + s] and good[first + s - 1]:
-                    edge = max(edge, abs(values[s] - values[s - 1]))
-            places[n], heights[n] = first + t, height
-            sharp[n] = isolated and abs(height) > limit[row] and edge > 0.7 * abs(height)
-            n += 1
-    return places[:n].copy(), heights[:n].copy(), sharp[:n].copy()
+    from scipy.ndimage import median_filter
+
+    found = [(np.empty(0, int), np.empty(0), np.empty(0, bool))]
+    for number, (row, used, limit) in enumerate(zip(rows, good.reshape(rows.shape), limits, strict=True)):
+        values = row[kept := np.flatnonzero(used)]
+        if not (steps := np.abs(np.diff(values, prepend=values[:1]))).max(initial=0) > _WITNESS * limit:
+            continue
+        heights = values - median_filter(values, 2 * _REACH + 1, mode="mirror")
+        at = np.flatnonzero(np.abs(heights) > _WITNESS * limit)
+        size, usual_step = np.abs(heights[at]), np.median(around(steps, at, 2 * _REACH), axis=1)
+        # A spike has an edge that is most of its height, and the top of a resolved source has none.
+        has_edge = around(steps, at, _REACH // 2 + 1).max(axis=1) > 0.7 * size
+        sharp = has_edge & (size > np.maximum(limit, _ISOLATION * usual_step))
+        found.append((number * len(row) + kept[at], heights[at], sharp))
+    places, heights, sharp = map(np.concatenate, zip(*found, strict=True))
+    return places, heights, sharp

@@ -23,6 +23,7 @@ from ..rough_gains import is_blind
 
 _Estimates = Mapping[Quantity, Estimate]
 _GLARING = 0.1  # of the map's range: a misfit that detail within the pixels does not cause
+_UNSETTLED = 0.1  # of a pixel
 _DELAYS = (Quantity.DELAY, Quantity.MEAN_DELAY, Quantity.SMEAR)
 
 
@@ -45,30 +46,56 @@ def find_responses(fit: Fit) -> Proposal | None:
 def _with_pointing(fit: Fit, findings: Findings, steps: _Estimates) -> tuple[Findings, bool]:
     """The findings after one step, and whether that step is worth taking."""
     names, shown = fit.layout.detectors, dict[str, bool]()
-    now, given = ({q: Estimate.held(q.of(own, names)) for q in Quantity} for own in (findings, fit.options.given))
+    now = {quantity: Estimate.held(quantity.of(findings, names)) for quantity in Quantity}
     measured = {q: _after(fit, q, now[q].value, step) for q, step in steps.items() if step.measured.any()}
-    new, least = dict(now), {q: q.least * q.unit(fit) for q in measured}
+    new = dict(now)
     for quantity, own in measured.items():
-        alike = [q for q in measured if q is quantity or q.term == quantity.term == "offsets"]  # east and north
-        departure = Estimate(*np.hstack([measured[q].less(given[q]) for q in alike]))
-        if quantity is Quantity.SMEAR and not new[Quantity.MEAN_DELAY].sigma.any():
-            departure = Estimate.unmeasured(1)  # time constants would delay too, so this is the pixels' own smear
-        sure = departure.is_shown(least[quantity])
-        likely = fit.design.n_loose > 0 and departure.matters(least[quantity]) and hinted(departure.chi2)
-        moved = bool(np.any(now[quantity].value != given[quantity].value))  # or it could come and go for ever
-        fitted = own.around(given[quantity], sure or likely or moved)
-        if quantity.term == "offsets" and _has_glaring_misfit(fit) and not departure.matters(quantity.unit(fit)):
-            # Where each detector crosses a source a few times, the others' offsets are all of its errors.
-            fitted = own.under(given[quantity].widened(quantity.unit(fit)))
-        new[quantity] = Estimate(*np.where(own.measured, fitted, now[quantity]))
+        # Time constants would delay too. Without a delay, a smear is the pixels' own.
+        is_spurious = quantity is Quantity.SMEAR and not new[Quantity.MEAN_DELAY].sigma.any()
+        evidence = Estimate.unmeasured(1) if is_spurious else _departure(fit, quantity, measured)
+        new[quantity] = Estimate(
+            *np.where(own.measured, own.under(_prior(fit, quantity, own, evidence)), now[quantity])
+        )
         term = quantity.term if quantity.term in fit.options.terms else "time-constants"
-        shown[term] = shown.get(term, False) or sure
+        shown[term] = shown.get(term, False) or evidence.is_shown(quantity.least(fit))
     if "lag" in shown and shown.get("time-constants"):  # the lag is what they leave of the delay
         shown["lag"] = True
     findings = findings.with_values(names, offset_x_arcmin=new[Quantity.EAST], offset_y_arcmin=new[Quantity.NORTH])
     findings = _with_delays(fit, findings, new, steps) if Quantity.MEAN_DELAY in steps else findings
-    moves = (Estimate(now[q].value, new[q].sigma).is_far_from(q.of(findings, names), least[q]) for q in measured)
+    moves = (Estimate(now[q].value, new[q].sigma).is_far_from(q.of(findings, names), q.least(fit)) for q in measured)
     return findings.with_terms(shown), any(moves)
+
+
+def _given(fit: Fit, quantity: Quantity) -> Estimate:
+    return Estimate.held(quantity.of(fit.options.given, fit.layout.detectors))
+
+
+def _departure(fit: Fit, quantity: Quantity, measured: _Estimates) -> Estimate:
+    """From what was given. East and north are judged together."""
+    alike = [q for q in measured if q is quantity or q.term == quantity.term == "offsets"]
+    return Estimate(*np.hstack([measured[q].less(_given(fit, q)) for q in alike]))
+
+
+def _prior(fit: Fit, quantity: Quantity, measured: Estimate, evidence: Estimate) -> Estimate:
+    given, least = _given(fit, quantity), quantity.least(fit)
+    # Where each detector crosses a source a few times, the others' offsets are all of its errors. So offsets are tried
+    # with no evidence but a glaring misfit, unless their errors could put samples in the wrong pixel.
+    errors = Estimate(evidence.sigma, evidence.sigma)
+    if quantity.term == "offsets" and _has_glaring_misfit(fit) and not errors.matters(quantity.unit(fit) / 2):
+        return given.widened(quantity.unit(fit))
+    likely = fit.design.n_loose > 0 and evidence.matters(least) and hinted(evidence.chi2)
+    # What has moved stays free, or it could come and go for ever.
+    moved = np.any(quantity.of(fit.findings, fit.layout.detectors) != given.value)
+    return given.widened(measured.less(given).spread()) if evidence.is_shown(least) or likely or moved else given
+
+
+def offsets_are_unsettled(fit: Fit) -> bool:
+    """Whether they were moved, and are still so uncertain that they may be the cause of a glaring misfit."""
+    errors = [fit.findings.response(name).sigma for name in fit.layout.detectors]
+    given = [fit.options.given.response(name).sigma for name in fit.layout.detectors]
+    sigma = np.array([[own.get(f"offset_{axis}_arcmin", 0.0) for axis in "xy"] for own in errors])
+    uncertain = errors != given and np.sqrt(np.mean(sigma**2)) > _UNSETTLED * Quantity.EAST.unit(fit)
+    return bool(uncertain and _has_glaring_misfit(fit))
 
 
 def _has_glaring_misfit(fit: Fit) -> bool:
@@ -77,7 +104,7 @@ def _has_glaring_misfit(fit: Fit) -> bool:
 
 
 def _after(fit: Fit, quantity: Quantity, now: Array, step: Estimate) -> Estimate:
-    largest = quantity.largest_step * quantity.unit(fit)
+    largest = quantity.largest_step(fit)
     change = np.clip(step.value, -largest, largest)
     if quantity is Quantity.SMEAR:  # a sum of squares, whose steps overshoot once a time constant is being undone
         return Estimate(np.maximum(now + change * (0.5 if now.any() else 1), 0), step.sigma)

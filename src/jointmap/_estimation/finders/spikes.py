@@ -71,7 +71,7 @@ def find_spikes(fit: Fit) -> Proposal | None:
     return fit.propose(findings=fit.findings.with_spikes(chain(*spikes))) if spikes else None
 
 
-def _around(values: Array, at: Array, reach: int) -> Array:
+def around(values: Array, at: Array, reach: int) -> Array:
     return values[np.clip(at[:, None] + np.arange(-reach, reach + 1), 0, len(values) - 1)]
 
 
@@ -109,8 +109,8 @@ def _outliers(scores: Array, residual: Array, sigma: float, limit: float) -> lis
     """The peak, extent and size of each short excursion that stands out from its surroundings."""
     height = np.abs(scores)
     peaks = np.flatnonzero(height > limit)
-    peaks = peaks[height[peaks] >= _around(height, peaks, _REACH).max(axis=1, initial=0)]
-    scale = np.maximum(np.median(_around(height, peaks, _SCALE_REACH), axis=1) * MAD_TO_SIGMA, 1)
+    peaks = peaks[height[peaks] >= around(height, peaks, _REACH).max(axis=1, initial=0)]
+    scale = np.maximum(np.median(around(height, peaks, _SCALE_REACH), axis=1) * MAD_TO_SIGMA, 1)
     found = []
     for peak, local in zip(peaks, scale, strict=True):
         if height[peak] < limit * local:
