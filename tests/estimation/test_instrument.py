@@ -31,8 +31,7 @@ def test_every_fault_at_once():
     assert found["lag_s"] == pytest.approx(truth.lag_s, abs=0.005)
     assert found["time_constant_s"] == pytest.approx(truth.time_constant_s, abs=0.006)
     assert found["gain"] == pytest.approx(truth.gain, abs=0.02)
-    errors = np.c_[found["offset_x_arcmin"], found["offset_y_arcmin"]] - truth.offset_arcmin
-    assert rms(errors) < 0.03 and np.abs(errors).max() < 0.08
+    assert np.c_[found["offset_x_arcmin"], found["offset_y_arcmin"]] == pytest.approx(truth.offset_arcmin, abs=0.05)
     assert all(found["jumps"] >= np.count_nonzero(truth.jumps[..., 1], axis=1))
     assert result.warnings == []
 

@@ -142,7 +142,7 @@ def _own_steps(fit: Fit, sure: Derivatives, terms: list[Quantity]) -> dict[Quant
         ratio = max(float(np.mean(_scatter(left[k], weights[k, k], len(terms))[used] / model[k][used])), 1e-6)
         sigma = np.where(used, np.sqrt(ratio * used * model[k] / matrix[:, k, k] * np.abs(inverse[:, k, k])), np.inf)
         sigma *= np.clip(ratio**-0.5, 1, _MOST_WIDENING)
-        steps[term] = Estimate(used * (value - np.average(value[used], weights=sigma[used] ** -2)), sigma)
+        steps[term] = Estimate(used * (value - value[used].mean()), sigma)
     return steps
 
 

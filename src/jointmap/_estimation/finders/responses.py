@@ -56,6 +56,9 @@ def _with_pointing(fit: Fit, findings: Findings, steps: _Estimates) -> tuple[Fin
         new[quantity] = Estimate(
             *np.where(own.measured, own.under(_prior(fit, quantity, own, evidence)), now[quantity])
         )
+        if not quantity.is_shared:  # the mean is the sky's own, and stays as it was given
+            mean = np.mean(new[quantity].value - _given(fit, quantity).value)
+            new[quantity] = new[quantity]._replace(value=new[quantity].value - mean)
         term = quantity.term if quantity.term in fit.options.terms else "time-constants"
         shown[term] = shown.get(term, False) or evidence.is_shown(quantity.least(fit))
     if "lag" in shown and shown.get("time-constants"):  # the lag is what they leave of the delay
@@ -114,7 +117,7 @@ def _after(fit: Fit, quantity: Quantity, now: Array, step: Estimate) -> Estimate
 def _with_delays(fit: Fit, findings: Findings, new: _Estimates, steps: _Estimates) -> Findings:
     """A detector's delay is the lag plus its time constant. The smear tells the two apart, since a lag causes none."""
     names, (own, mean, smear) = fit.layout.detectors, (new[quantity] for quantity in _DELAYS)
-    delay = Estimate(mean.value + own.value - own.value.mean(), np.hypot(mean.sigma, own.sigma))
+    delay = Estimate(mean.value + own.value, np.hypot(mean.sigma, own.sigma))
     lag, tau = (Estimate.held(findings.values(names, key)) for key in ("lag_s", "time_constant_s"))
     if "lag" not in fit.options.terms:
         return findings.with_values(names, time_constant_s=delay._replace(value=np.maximum(delay.value - lag.value, 0)))
