@@ -20,7 +20,7 @@ from .fit import Fit, white_variance
 from .priors import Estimate
 
 _NARROWEST, _OCTAVES = 2, 12  # of the contrasts' widths, in samples
-_FEWEST_CONTRASTS = 4  # in an octave
+_FEWEST_CONTRASTS, _FEWEST_IN_ALL = 4, 24  # in an octave; and in all that are used, or their scatter says too little
 _PRIOR_DOF = 12  # that the octave before counts for, in the variance of the next
 _DOMINANT = 5.0  # the shared variance in the median detector, over its own
 
@@ -99,6 +99,7 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
         n - 1, 1
     )
     weight = (dominant & (count >= _FEWEST_CONTRASTS) & (power > 0)) / variance / OVERLAP
+    weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= _FEWEST_IN_ALL
     if not (used := weight.any(axis=1)).any():
         return np.zeros((len(gram[0]), n)), np.full((len(gram[0]), n), np.inf)
     normal = np.einsum("do,okl->dkl", weight * shared / (gram[:, 0, 0] + 1e-300), gram)

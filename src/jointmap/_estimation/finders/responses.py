@@ -88,17 +88,20 @@ def _prior(fit: Fit, quantity: Quantity, measured: Estimate, evidence: Estimate)
         return given.widened(quantity.unit(fit))
     likely = fit.design.n_loose > 0 and evidence.matters(least) and hinted(evidence.chi2)
     # What has moved stays free, or it could come and go for ever.
-    moved = np.any(quantity.of(fit.findings, fit.layout.detectors) != given.value)
-    return given.widened(measured.less(given).spread()) if evidence.is_shown(least) or likely or moved else given
+    is_free = evidence.is_shown(least) or likely or _has_moved(fit, quantity)
+    return given.widened(measured.less(given).spread()) if is_free else given
 
 
 def offsets_are_unsettled(fit: Fit) -> bool:
     """Whether they were moved, and are still so uncertain that they may be the cause of a glaring misfit."""
-    errors = [fit.findings.response(name).sigma for name in fit.layout.detectors]
-    given = [fit.options.given.response(name).sigma for name in fit.layout.detectors]
-    sigma = np.array([[own.get(f"offset_{axis}_arcmin", 0.0) for axis in "xy"] for own in errors])
-    uncertain = errors != given and np.sqrt(np.mean(sigma**2)) > _UNSETTLED * Quantity.EAST.unit(fit)
+    names, east = fit.layout.detectors, Quantity.EAST
+    errors = [fit.findings.response(name).sigma.get(f"offset_{axis}_arcmin", 0.0) for name in names for axis in "xy"]
+    uncertain = _has_moved(fit, east) and np.sqrt(np.mean(np.square(errors))) > _UNSETTLED * east.unit(fit)
     return bool(uncertain and _has_glaring_misfit(fit))
+
+
+def _has_moved(fit: Fit, quantity: Quantity) -> bool:
+    return bool(np.any(quantity.of(fit.findings, fit.layout.detectors) != _given(fit, quantity).value))
 
 
 def _has_glaring_misfit(fit: Fit) -> bool:
