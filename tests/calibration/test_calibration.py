@@ -5,6 +5,8 @@ from support import GAIN, QUICK, centred, pull, red_noise, rms, survey, with_sig
 
 from jointmap import InputError, Timestream, calibrate, make_map
 from jointmap._calibration.anisotropy import PLATEAU_D_ELL_UK2
+from jointmap._paper.mock import generator
+from jointmap._simulation.noise import knee_spectrum, stationary_noise
 
 N = 12000
 PATTERN = 3e-3 * np.cos(2 * np.pi * np.arange(N) / 100)
@@ -133,3 +135,11 @@ def test_a_bright_dipole_under_a_regular_mask_is_fitted_and_not_taken_for_noise(
     for _ in range(4):
         stream = Timestream(dipole + 0.2 * red_noise(len(turns), rng, 0.025, 2), dipole_k=dipole, flag=mask)
         assert calibrate(stream).gains["gain_sigma"] / white_noise_limit == pytest.approx(np.sqrt(26), rel=0.3)
+
+
+def test_the_dipoles_tone_is_not_taken_for_noise_at_the_start():
+    """From the data's own spectrum, the loop can settle on a gain of 0.6 in this realisation."""
+    pattern = np.cos(2 * np.pi * np.arange(32768) / 200)
+    noise = stationary_noise(32768, knee_spectrum(1 / 200, 1.0), generator(3, "1.0 1.0", False, 25))
+    found = calibrate(Timestream(pattern + 0.2 * noise, dipole_k=pattern), despike=False, stationary=True).gains
+    assert abs(found["gain"][0] - 1) < 3 * found["gain_sigma"][0] < 0.01

@@ -73,6 +73,20 @@ def test_visits_leave_out_the_witness_itself():
     np.testing.assert_allclose(visits.of_others(visits.sums(value)), others, atol=1e-12)
 
 
+def raw_fit(streams):
+    return Fit(Assembler(_prepare(streams, MapSettings(pixel_size_arcmin=3), None)), Options(), Snapshot(Model()))
+
+
+def test_a_line_whose_phase_differs_by_detector_is_no_air():
+    template, _ = simulate("camera", camera_side=3, n_samples=6000, signal_to_noise=0)
+    rng, phases = np.random.default_rng(0), [0, 0.1, 0.2, -0.1, 3.1, 3.0, 1.6, 0.1, 3.2]
+    streams = [
+        replace(own, signal=30 * np.sin(0.9 * np.arange(6000) + phase) + np.cumsum(rng.normal(size=6000)) / 10)
+        for own, phase in zip(template, phases, strict=True)
+    ]
+    assert not air_gains(raw_fit(streams)).measured.any()
+
+
 def test_the_air_gives_gains_signs_and_drift_within_their_errors():
     template, _ = simulate("camera", camera_side=3, n_samples=6000, signal_to_noise=0)
     errors, pulls = [], []
@@ -84,8 +98,7 @@ def test_the_air_gives_gains_signs_and_drift_within_their_errors():
             replace(own, signal=g * (1 + s * phase) * air + rng.normal(size=6000), flag=rng.random(6000) < 0.02)
             for own, g, s in zip(template, gain, slope, strict=True)
         ]
-        survey = _prepare(streams, MapSettings(pixel_size_arcmin=3), None)
-        value, sigma = air_gains(Fit(Assembler(survey), Options(), Snapshot(Model())), 1)
+        value, sigma = air_gains(raw_fit(streams), 1)
         errors.append(value[0] - gain * np.mean(value[0] / gain))
         drift = value[1] / value[0] - slope
         pulls.append([errors[-1] / sigma[0], (drift - drift.mean()) / sigma[1]])

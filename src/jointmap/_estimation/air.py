@@ -22,6 +22,7 @@ from .priors import Estimate
 _NARROWEST, _OCTAVES = 2, 12  # of the contrasts' widths, in samples
 _FEWEST_CONTRASTS, _FEWEST_IN_ALL = 4, 24  # in an octave; and in all that are used, or their scatter says too little
 _PRIOR_DOF = 12  # that the octave before counts for, in the variance of the next
+_SLOW_OCTAVES = 5  # the air dominates one of so many slowest, unless it is no air
 _DOMINANT = 5.0  # the shared variance in the median detector, over its own
 
 
@@ -49,7 +50,8 @@ def air_gains(fit: Fit, degree: int = 0) -> Estimate:
             products = np.einsum("etk,etl->ekl", columns, columns)
             np.add.at(gram[:, octave], layout.channel_observations[channels[:, 0]], products)
 
-    several = [i for i, panel in enumerate(fit.design.panels) if panel.signal.shape[1] > 1]
+    may_share = fit.model.noise is None or fit.noise.is_shared
+    several = [i for i, panel in enumerate(fit.design.panels) if may_share and panel.signal.shape[1] > 1]
     total = layout.team.accumulate(add, several, int(np.prod(shape) + np.prod(gram_shape)))
     sums, grams = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :].reshape(gram_shape)
     found = np.zeros((2, n_terms, shape[0]))
@@ -98,7 +100,11 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     dominant = np.sort(explained / np.maximum(count, 1) / variance, axis=0)[(n - 1) // 2] > (n * _DOMINANT + 1) / max(
         n - 1, 1
     )
-    weight = (dominant & (count >= _FEWEST_CONTRASTS) & (power > 0)) / variance / OVERLAP
+    weight = (
+        (_red_part(dominant, count.max(axis=0) >= _FEWEST_CONTRASTS) & (count >= _FEWEST_CONTRASTS) & (power > 0))
+        / variance
+        / OVERLAP
+    )
     weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= _FEWEST_IN_ALL
     if not (used := weight.any(axis=1)).any():
         return np.zeros((len(gram[0]), n)), np.full((len(gram[0]), n), np.inf)
@@ -114,6 +120,14 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     sigma *= np.sqrt(max(chi2 / max(np.count_nonzero(weight) - used.sum(), 1), 1))
     scale = np.median(np.abs(value[0, used]))
     return value / scale, np.where(used, sigma / scale + 1e-12, np.inf)
+
+
+def _red_part(dominant: Array, usable: Array) -> Array:
+    """The slowest run of dominant octaves, if it is slow. A line is shared too, but each detector has its own phase."""
+    octaves, found = np.arange(len(dominant)), dominant & usable
+    slowest = octaves[found].max(initial=-1)
+    is_slow = np.count_nonzero(usable[slowest + 1 :]) < _SLOW_OCTAVES
+    return found & is_slow & (octaves > octaves[:slowest][~found[:slowest]].max(initial=-1))
 
 
 def _own_variance(left: Array, count: Array) -> Array:

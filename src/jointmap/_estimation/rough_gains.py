@@ -12,6 +12,7 @@ from .fit import Fit
 from .priors import Estimate
 
 _WIDTHS_PIXELS = (1, 3, 9)
+_MOST_CONTRASTS = 2**23  # of longer data the start of each row is looked at, which bounds the memory
 _BLIND = 0.02  # a gain below this is none, however well it is measured
 
 # From each detector's sign: the sum of its contrasts times the others', what a gain of 1 would give, and its error.
@@ -73,10 +74,11 @@ def _agreement(fit: Fit, owners: list[Array], n: int, width_pixels: int) -> _Agr
     """Each half of a row is one witness."""
     design, team, cells = fit.design, fit.design.team, fit.sky.neighbourhoods(width_pixels / 2)
     firsts, width = np.cumsum([0, *map(len, owners)]), max(round(width_pixels * design.samples_per_pixel), 1)
+    share = min(_MOST_CONTRASTS * width / design.n_good, 1)
 
     def look(i: int) -> tuple[Array, ...]:
         panel = design.panels[i]
-        value, valid, places = contrasts(panel, panel.signal, width)
+        value, valid, places = (x[:, : max(int(share * x.shape[1]), 1)] for x in contrasts(panel, panel.signal, width))
         halves = 2 * np.arange(firsts[i], firsts[i + 1])[:, None] + (np.arange(len(value[0])) >= len(value[0]) // 2)
         variance = np.sum(value**2, axis=1) / np.maximum(valid.sum(axis=1), 1)
         return value[valid], halves[valid], cells[panel.main_pixels(places[valid])], variance, owners[i]

@@ -58,8 +58,11 @@ def first_noise(fit: Fit) -> Noise:
         return with_common_modes(solver, noise, step.dof, fit.options.common_modes)
     noise = step.noise
     fit.first_table = tabulate(fit.layout, noise, step.dof)
-    if not fit.design.n_pixels:
-        return noise
+    white = noise.with_level(np.concatenate([_flat(group) for group in noise.groups]))
+    if not fit.design.n_pixels:  # a template's tone would pass for noise in its band, and the loop could settle there
+        solver.solve(white, rough=True)
+        solver.start_from(solver.solution[: fit.design.n_shared])
+        return noise.with_level(np.minimum(noise.level, first_step(solver, noise, estimator).noise.level))
     solver.start_from_binned(noise)
     firm = _firm_share(fit.design, noise)
     if firm.min() < _FEW_GAPS:  # straight lines through the gaps add slow noise, and one step removes most
@@ -67,7 +70,6 @@ def first_noise(fit: Fit) -> Noise:
     raw = first_step(solver, noise, estimator).noise
     if fit.design.interpolates and np.any(raw.level < _SKY_DOMINATES * noise.level):
         # Binning only approximates a bilinear map, and what it misses of a bright sky would pass for noise.
-        white = noise.with_level(np.concatenate([_flat(group) for group in noise.groups]))
         for _ in range(_WHITE_ROUNDS):
             solver.system(white).solve(
                 solver.solution, tolerance_sigma=1.0, fraction=1e-5, max_iterations=_WHITE_ITERATIONS
