@@ -97,14 +97,10 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     variance = _own_variance(np.maximum(power - explained, 1e-14 * power), np.maximum(count - 1, 0))
     # The mean holds a share of each detector's own noise, which would pass for shared.
     n = len(sums)
-    dominant = np.sort(explained / np.maximum(count, 1) / variance, axis=0)[(n - 1) // 2] > (n * _DOMINANT + 1) / max(
-        n - 1, 1
-    )
-    weight = (
-        (_red_part(dominant, count.max(axis=0) >= _FEWEST_CONTRASTS) & (count >= _FEWEST_CONTRASTS) & (power > 0))
-        / variance
-        / OVERLAP
-    )
+    ratio = np.sort(explained / np.maximum(count, 1) / variance, axis=0)[(n - 1) // 2]
+    enough = count >= _FEWEST_CONTRASTS
+    octaves = _red_part(ratio > (n * _DOMINANT + 1) / max(n - 1, 1), enough.any(axis=0))
+    weight = (octaves & enough & (power > 0)) / variance / OVERLAP
     weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= _FEWEST_IN_ALL
     if not (used := weight.any(axis=1)).any():
         return np.zeros((len(gram[0]), n)), np.full((len(gram[0]), n), np.inf)
@@ -138,6 +134,7 @@ def _own_variance(left: Array, count: Array) -> Array:
     """
     dof, own = count / OVERLAP, left / np.maximum(count, 1) + 1e-300
     variance, rise = own.copy(), 0.5  # that of white noise
+    variance[:, 0] = np.where(count[:, 0] > 0, own[:, 0], own.max(axis=1))  # flags may leave no narrow contrast
     for k in range(1, own.shape[1]):
         median_of_chi2 = (1 - 2 / (9 * max(np.median(dof[:, k]), 1))) ** 3
         rise = max(rise, np.median(own[:, k] / variance[:, k - 1]) / median_of_chi2)

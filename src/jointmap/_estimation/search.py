@@ -4,7 +4,7 @@
     the models, given the sky       N_alpha = sum over k in alpha of |d - X b|_k^2 / P_k / dof_alpha
 
 `refit` alternates those for the noise's levels. `search` does it for all else: it asks the finders what the residual
-shows, and adopts that. Nothing else changes the model.
+shows, and adopts that. No finder changes the model itself.
 """
 
 from collections.abc import Callable

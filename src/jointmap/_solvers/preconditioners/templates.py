@@ -50,6 +50,7 @@ class TemplatePreconditioner:
             kinds = k * np.repeat(observations, panel.signal.shape[1])[:, None] + np.arange(k)
             members.append(np.array([kinds.ravel(), columns[:, :k].ravel()]))
             root = np.repeat(np.sqrt(weights.diagonal()).astype(np.float32), np.diff(weights.bounds), axis=2)
+            root /= 1 if weights.shape is None else np.sqrt(weights.shape[1:])
             rows = (modes[..., 1:] * root).reshape(len(modes), len(slots), -1).swapaxes(0, 1)
             pairs: Any = np.broadcast_arrays(columns[:, :, None], columns[:, None])
             entries.append(
