@@ -63,7 +63,9 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
             f"The data cannot tell {' or '.join(free)} from {rival}. {'They are' if len(free) > 1 else 'It is'} left "
             "free, and set to zero in the map. Add scans in which the field has turned."
         )
-    if offsets_are_unsettled(fit):
+    # Offsets are also tried on a misfit that has another cause. Those come to rest, and are not shown beyond chance.
+    in_doubt = "offsets" in fit.findings.terms or "responses" in fit.model.agenda.unfinished(PHASES)
+    if in_doubt and offsets_are_unsettled(fit):
         found.append(
             "The detectors' pointing offsets did not settle, so peaks may read low: each crosses the source too "
             "few times. Give offsets from a longer scan with --detectors."
