@@ -17,6 +17,7 @@ class Phase(NamedTuple):
     finders: Sequence[Finder]
     goes_round: bool  # until all in a row have had nothing to add. Otherwise each has one turn.
     most_iterations: int  # of the noise, after each change
+    most_solver_iterations: int  # in each of those. The next solve goes on from where one stops.
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Agenda:
         """Moved on to the next finder that may still make a change. There is none after the last phase."""
         agenda = self
         while agenda.phase < len(phases):
-            finders, goes_round, _ = phases[agenda.phase]
+            finders, goes_round, *_ = phases[agenda.phase]
             if (agenda.content if goes_round else agenda.turn) >= len(finders):
                 agenda = replace(agenda, phase=agenda.phase + 1, turn=0, content=0)
             elif self._is_spent(finder := finders[agenda.turn % len(finders)]):

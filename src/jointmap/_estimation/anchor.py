@@ -67,4 +67,5 @@ def anchor_templates(fit: Fit) -> None:
                 rms[block.start - design.n_sky + np.unique(block.index)] = np.sqrt(np.mean(block.weight**2))
     rms = np.max(design.team.join([rms]), axis=0)
     weight = held * (np.where(rms > 0, rms, 1) / max(width, np.sqrt(fit.quietest.max()))) ** 2
+    weight /= len(fit.layout.detectors)
     fit.solver.redesign(replace(design, template_prior=np.array([centre, weight])))

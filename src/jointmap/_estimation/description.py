@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._base import counted, listed
+from .._model.noise import pool
 from .._noise_table import NoiseTable
 from .fit import Fit
+from .floors import flattening
 from .knee_fit import fit_knee
 from .noise_table import tabulate
 from .search import converged
@@ -19,7 +21,11 @@ def estimated_table(fit: Fit, local: bool = True) -> NoiseTable:
     absorbed = max(1 - fit.step.dof.sum() / n_all, 0)
     # What the fit absorbs is shared between bands, and measured with random probes. Both add error.
     inflation = (1 + reml * absorbed / len(fit.solver.probes)) / max(1 - absorbed, 0.01)
-    return tabulate(fit.layout, fit.step.noise, fit.step.dof / inflation, local)
+    noise, (power, dof) = fit.noise, (pool(x, fit.noise.ties[0]) for x in (fit.step.power, fit.step.dof))
+    # Where the weights were flattened, the table still gives the noise that was measured.
+    measured = noise.level * np.minimum((power + 1e-9) / (dof + 1e-9), 1)
+    level = np.where(flattening(fit, noise.with_level(measured)) > 1, measured, noise.level)
+    return tabulate(fit.layout, noise.with_level(level), fit.step.dof / inflation, local)
 
 
 def undeconvolved_table(fit: Fit) -> NoiseTable:

@@ -51,6 +51,7 @@ class Options:
     known_noise: NoiseTable | None = None
     terms: frozenset[str] = frozenset()  # of the instrument, that may be fitted
     insisted: frozenset[str] = frozenset()  # those that the user named
+    thorough: bool = False  # look for lost signal in all of long data
     given: Findings = field(default_factory=Findings)  # what the user knows of the detectors
 
 

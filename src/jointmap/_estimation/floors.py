@@ -4,8 +4,13 @@ import numpy as np
 
 from .._base import Array
 from .._model.noise import Noise, pool
+from .fit import Fit
 
 _MEASURED_SHARE = 0.4  # of a band's modes, at the least, are left to the residual where the scan measures it
+# Waves shorter than this many pixels may have so many times the weight of any longer one. What the pixels cannot
+# describe would otherwise decide the map, as it does behind a low-pass filter. Each loss of signal moves one step on.
+_FLATTENINGS = ((4.0, 4.0), (16.0, 1.0), (128.0, 1.0), (np.inf, 1.0))
+MOST_LOSSES = len(_FLATTENINGS) - 1
 
 
 def how_unmeasured(noise: Noise, share: Array) -> Array:
@@ -17,9 +22,25 @@ def how_unmeasured(noise: Noise, share: Array) -> Array:
     return np.clip(2 * (_MEASURED_SHARE - in_band) / abs(_MEASURED_SHARE), 0, 1)
 
 
-def white_level(level: Array) -> Array:
-    """The median over the fastest quarter of the cells, which are the last axis."""
-    return np.median(level[..., -1 - level.shape[-1] // 4 :], axis=-1, keepdims=True)
+def flattening(fit: Fit, noise: Noise) -> Array:
+    """The factor that each level must rise by. It is the same in all epochs, which keeps bands and zones as they are.
+
+    Once signal has been lost, no detector may outweigh the median one either.
+    """
+    factor, n_losses = np.ones(len(noise.level)), len(fit.model.losses)
+    wavelength_pixels, excess = _FLATTENINGS[n_losses]
+    for number, group in enumerate(noise.groups if fit.design.interpolates or n_losses else ()):
+        n_slow = max(int(group.edges.searchsorted(1 / (wavelength_pixels * fit.design.samples_per_pixel))), 1)
+        own = np.exp(np.log(group.level[:, : group.n_detectors]).mean(axis=0))
+        flat = np.maximum(own, own[:, :n_slow].min(axis=1, keepdims=True) / excess)
+        flat = np.maximum(flat, np.median(flat, axis=0)) if n_losses else flat
+        noise.view(factor, number)[:, : group.n_detectors] = flat / own
+    return factor
+
+
+def floored(fit: Fit, noise: Noise) -> Noise:
+    level = np.maximum(noise.level * flattening(fit, noise), fit.model.suspect_floor)
+    return noise if np.array_equal(level, noise.level) else noise.with_level(level)
 
 
 class Floor:
@@ -30,13 +51,16 @@ class Floor:
     it never counts as better measured again: the level would go up and down for ever.
     """
 
-    def __init__(self) -> None:
-        self._unmeasured: Array | float = 0.0
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._unmeasured = fit, np.zeros(len(fit.noise.level))
 
     def __call__(self, noise: Noise, share: Array) -> Array:
         self._unmeasured = np.maximum(self._unmeasured, how_unmeasured(noise, share))
         floor = self._unmeasured.copy()
         for number, group in enumerate(noise.groups):
-            noise.view(floor, number)[:] *= white_level(group.level)
+            fastest = group.level[..., -1 - group.level.shape[2] // 4 :]
+            noise.view(floor, number)[:] *= np.median(fastest, axis=2, keepdims=True)
             noise.view(floor, number)[:, group.n_detectors :] = 0
-        return floor
+        level = np.maximum(noise.level, floor)
+        factor = flattening(self._fit, noise.with_level(level))
+        return np.where(factor > 1, level * factor, floor)

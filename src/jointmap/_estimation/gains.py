@@ -56,13 +56,14 @@ def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estima
     air_is_content = not Estimate(now, sigma).is_far_from(new.value, _LEAST_GAIN)
     if outvoted := findings.gains_from_sky or (objects and air_is_content) or (moved and not air.measured.any()):
         new, sigma = from_sky.around(new, scatters=True), np.minimum(sigma, from_sky.sigma)
-    if not (measured := np.isfinite(sigma)).any():
+    if not ((measured := np.isfinite(sigma)).any() or moved):
         return findings, False
-    value = np.where(measured, np.maximum(new.value, _LEAST_FACTOR * now), now)
+    # What nothing measures any longer was a false start, such as the ground taken for air.
+    value = np.where(measured, np.maximum(new.value, _LEAST_FACTOR * now), now if measured.any() else 1.0)
     scale = np.sign(gain) * given / (np.mean(given * value) if np.ptp(value) else 1)
     shown |= outvoted and from_sky.less(as_given).is_shown(Quantity.GAIN.least(fit))
     findings = findings.with_values(names, gain=Estimate(value, new.sigma).times(scale)).with_terms({"gains": shown})
-    moves = Estimate(now, sigma).is_far_from(value / value.mean(), _LEAST_GAIN)
+    moves = not measured.any() or Estimate(now, sigma).is_far_from(value / value.mean(), _LEAST_GAIN)
     return replace(findings, gains_from_sky=outvoted), moves
 
 

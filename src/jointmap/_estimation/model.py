@@ -9,6 +9,24 @@ from .._model.noise import Noise
 from .agenda import Agenda
 
 
+class Recovery(NamedTuple):
+    """The share of the data's signal that the map holds."""
+
+    wavelength_pixels: int
+    recovered: float
+    recovered_sigma: float
+    lost: bool  # beyond doubt, and by more than is tolerated
+
+
+class Recoveries(NamedTuple):
+    scales: list[Recovery]
+    brightest: list[Recovery]
+
+    @property
+    def worst(self) -> Recovery | None:
+        return min((r for r in self.scales + self.brightest if r.lost), key=lambda r: r.recovered, default=None)
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Nothing else decides what the search does next, so this is what a checkpoint keeps."""
@@ -19,6 +37,8 @@ class Model:
     suspect_floor: float = 0.0  # no noise level may be below this, while a quiet detector may be blind
     agenda: Agenda = field(default_factory=Agenda)
     history: tuple[dict[str, Any], ...] = ()  # an entry for each iteration of the noise
+    losses: tuple[Recovery, ...] = ()  # of signal, each of which made the weights flatter
+    recoveries: Recoveries | None = None  # as last measured. It is only reported.
 
 
 class Proposal(NamedTuple):

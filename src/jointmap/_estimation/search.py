@@ -9,22 +9,22 @@ shows, and adopts that. No finder changes the model itself.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
 from .._settings import Progress
 from . import loop
 from .anchor import anchor_templates
-from .finders import PHASES, ROUGH_ITERATIONS, SCREENS
+from .finders import LAST, PHASES, SCREENS
 from .fit import Fit, Snapshot
-from .floors import Floor
+from .floors import Floor, floored
 from .model import Model
 from .start import first_noise
 
 NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
 _DRAFT_TOLERANCE_SIGMA = 1.0
+_FIRST_ITERATIONS = 4
 # A fit can be resumed exactly only where its solver starts afresh, which costs a few iterations. So that is done for a
 # checkpoint's sake only once there are many to lose, and they took long: this many samples take about ten seconds.
 _WORTH_KEEPING_ITERATIONS, _WORTH_KEEPING_SAMPLES = 20, 2**30
@@ -34,7 +34,6 @@ _WORTH_KEEPING_ITERATIONS, _WORTH_KEEPING_SAMPLES = 20, 2**30
 class Watcher:
     progress: Progress = lambda what, fraction: None
     save: Callable[[Snapshot], None] = lambda snapshot: None
-    hopeless: Callable[[Fit], bool] = lambda fit: False  # asked when the solves crawl; True ends the search
 
 
 def search(fit: Fit, watcher: Watcher) -> Fit:
@@ -42,24 +41,22 @@ def search(fit: Fit, watcher: Watcher) -> Fit:
     for screen in () if fit.model.history else SCREENS:
         if proposal := screen(fit):
             fit.adopt(proposal.model)
-    while fit.model.agenda.phase < len(PHASES):
-        refit(fit, watcher)  # the sky, given every model
-        if (model := _next_model(fit, watcher)) is None:  # the models, given the sky
+    while True:
+        final = fit.model.agenda.phase >= len(PHASES)
+        refit(fit, watcher, final)  # the sky, given every model
+        model = LAST(fit).model if final else _next_model(fit, watcher)  # the models, given the sky
+        if final and not fit.would_change(model):
+            fit.adopt(model)
             return fit
         fit.adopt(model, afresh=_is_worth_keeping(fit))
         if fit.starts_afresh:
             watcher.save(fit.snapshot())
-    refit(fit, watcher, final=True)
-    return fit
 
 
-def _next_model(fit: Fit, watcher: Watcher) -> Model | None:
-    """Ask the finders in turn, until one proposes a change or the agenda ends. None if the fit is hopeless."""
+def _next_model(fit: Fit, watcher: Watcher) -> Model:
+    """Ask the finders in turn, until one proposes a change or the agenda ends."""
     agenda, finder = fit.model.agenda.due(PHASES)
-    is_hopeless = cache(lambda: not fit.solver.converged and watcher.hopeless(fit))
     while finder:
-        if agenda.turn and is_hopeless():  # the first finder's shared modes often end a crawl
-            return None
         watcher.progress(finder.name, _fraction_done(fit.model))
         has_a_say = not fit.noiseless and (fit.estimating or not finder.shapes_noise)
         if has_a_say and (proposal := finder.find(fit)):
@@ -79,11 +76,8 @@ def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
     """Solve, and estimate the noise again until it rests: roughly, unless this is the `final` time."""
     agenda, from_nothing = fit.model.agenda, fit.model.noise is None
     stage = "noise and map" if final else agenda.last_change
-    if from_nothing:
-        noise = first_noise(fit)
-        fit.record(
-            noise=noise.with_level(np.maximum(noise.level, floor)) if (floor := fit.model.suspect_floor) else noise
-        )
+    noise = first_noise(fit) if from_nothing else fit.noise
+    fit.record(noise=floored(fit, noise) if fit.estimating else noise)
     anchor_templates(fit)
     if not fit.estimating:
         fit.solver.solve(fit.noise, rough=not final)
@@ -101,12 +95,14 @@ def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
 
     # Structure is judged against what the fit leaves of pure noise, so that part is REML.
     lowest = np.maximum(fit.lowest_level(fit.noise), fit.model.suspect_floor)
-    estimator = loop.Estimator(fit.options.estimator if final else "reml", lowest_level=lowest, floor=Floor())
+    estimator = loop.Estimator(fit.options.estimator if final else "reml", lowest_level=lowest, floor=Floor(fit))
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
     if final:
         limits = NOISE_TOLERANCE_SIGMA, fit.options.max_iterations
     else:
-        limits = _ROUGH_TOLERANCE_SIGMA, ROUGH_ITERATIONS if from_nothing else PHASES[agenda.phase].most_iterations
+        phase = PHASES[agenda.phase]
+        limits = _ROUGH_TOLERANCE_SIGMA, max(phase.most_iterations, _FIRST_ITERATIONS * from_nothing)
+        fit.solver.rough_iterations = phase.most_solver_iterations
     # Under shared noise the last digit of a solve is slow, and only the map needs it.
     drafts = final and fit.noise.is_shared
     fit.solver.draft_sigma = _DRAFT_TOLERANCE_SIGMA * drafts

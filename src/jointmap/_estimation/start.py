@@ -6,7 +6,6 @@ from .._base import Array
 from .._model.design import Design
 from .._model.noise import GroupNoise, Noise, pool
 from .band_choice import smooth_bands
-from .finders.bright import find_misfit
 from .finders.common_modes import with_common_modes
 from .fit import QUIETEST_RMS, Fit
 from .loop import Estimator, first_step
@@ -15,7 +14,6 @@ from .noise_table import known_noise, tabulate
 _FEW_GAPS = 0.99
 _SKY_DOMINATES = 0.2  # a band of which the binned map leaves less than this
 _WHITE_ITERATIONS = 12
-_WHITE_ROUNDS = 2
 
 
 def _flat(group: GroupNoise) -> Array:
@@ -55,7 +53,7 @@ def first_noise(fit: Fit) -> Noise:
     step = first_step(solver, bands, estimator)
     if fit.model.history:  # the data were cut anew, and the map so far is the best start
         noise = step.noise.with_level(step.noise.level / _firm_share(fit.design, bands))
-        return with_common_modes(solver, noise, step.dof, fit.options.common_modes)
+        return with_common_modes(fit, noise, step.dof)
     noise = step.noise
     fit.first_table = tabulate(fit.layout, noise, step.dof)
     white = noise.with_level(np.concatenate([_flat(group) for group in noise.groups]))
@@ -70,19 +68,11 @@ def first_noise(fit: Fit) -> Noise:
     raw = first_step(solver, noise, estimator).noise
     if fit.design.interpolates and np.any(raw.level < _SKY_DOMINATES * noise.level):
         # Binning only approximates a bilinear map, and what it misses of a bright sky would pass for noise.
-        for _ in range(_WHITE_ROUNDS):
-            solver.system(white).solve(
-                solver.solution, tolerance_sigma=1.0, fraction=1e-5, max_iterations=_WHITE_ITERATIONS
-            )
-            if (proposal := find_misfit(fit)) is None:
-                break
-            fit.adopt(proposal.model)
-            solver.start_from(solver.solution[: fit.design.n_shared])
-        firm = _firm_share(fit.design, noise)
+        solver.system(white).solve(solver.solution, tolerance_sigma=1.0, fraction=1e-5, max_iterations=_WHITE_ITERATIONS)
         raw = first_step(solver, noise, estimator).noise
     lower = noise.with_level(np.minimum(noise.level, raw.level) / firm)
     if np.sum(step.dof * np.log(raw.level / noise.level)) < 0:  # not BLAS, whose idle threads would slow the solve
         return lower
     # Stripes mean strong slow noise. If detectors share it, leaving that out would make the solves crawl.
     solver.start_from(np.zeros(fit.design.n_shared))
-    return with_common_modes(solver, lower, step.dof, fit.options.common_modes)
+    return with_common_modes(fit, lower, step.dof)

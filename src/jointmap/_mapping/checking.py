@@ -1,21 +1,18 @@
-"""Run the checks on a finished fit, and fall back on safer weights where they ask for it."""
+"""Run the checks on a finished fit."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._base import Array
 from .._estimation.fit import Fit
+from .._estimation.model import Recovery
 from .._estimation.search import Watcher
 from .._sky.pixelization import Labels
 from . import checks
 from .assembly import Survey
-from .lost_signal import Recoveries, Recovery, measure_recovery
 from .remarks import if_unconverged
-from .safer_weights import fall_back
-
-_QUICK_SAMPLES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +27,21 @@ class Checked:
         return Checked(self.figures | later.figures, self.warnings or later.warnings, later.null, later.notes)
 
 
-def guard_signal(survey: Survey, fit: Fit, thorough: bool, watcher: Watcher) -> Checked:
-    """This one needs no solve, and always runs: on part of long data, unless `thorough`. It may change the fit."""
-    first = last = measure_recovery(fit, np.inf if thorough else _QUICK_SAMPLES)
-    warnings = []
-    if (loss := first.worst) is not None and not fit.noiseless:
-        if fit.estimating:
-            last = fall_back(fit, first, watcher)
-        warnings.append(_loss_warning(survey, fit, loss, last))
-    grid = survey.pixelization
+def signal_kept(survey: Survey, fit: Fit) -> Checked:
+    """The search has measured this, whether or not checks were asked for."""
+    last, grid = fit.model.recoveries, survey.pixelization
+    assert last is not None
+    loss = None if fit.noiseless else (*fit.model.losses, last.worst)[0]
     arcmin = np.nan if isinstance(grid, Labels) else 60 * np.degrees(grid.pixel_rad)
     figures: dict[str, Any] = {
-        name: [asdict(row) | {"wavelength_arcmin": row.wavelength_pixels * arcmin} for row in getattr(last, name)]
-        for name in ("scales", "brightest")
+        name: [row._asdict() | {"wavelength_arcmin": row.wavelength_pixels * arcmin} for row in rows]
+        for name, rows in last._asdict().items()
     }
-    return Checked({"signal_recovery": figures | {"fell_back": last is not first}}, warnings)
+    warnings = [_loss_warning(survey, fit, loss, last.worst)] if loss else []
+    return Checked({"signal_recovery": figures | {"fell_back": bool(fit.model.losses)}}, warnings)
 
 
-def has_lost_signal(fit: Fit) -> bool:
-    return fit.estimating and not fit.noiseless and measure_recovery(fit, _QUICK_SAMPLES).worst is not None
-
-
-def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, last: Recoveries) -> str:
+def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, still: Recovery | None) -> str:
     held = f"{loss.recovered:.0%} of the signal that the data show on scales of {loss.wavelength_pixels} pixels"
     if not fit.estimating:
         return f"The map holds only {held}. Leave out --noise."
@@ -62,8 +52,8 @@ def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, last: Recoveries) ->
     else:
         cause, remedy = "detail within a pixel, or an error in the pointing,", "Use smaller pixels."
     outcome = "This map has safer weights, which keep it, but leave more noise."
-    if last.worst is not None:
-        outcome = f"No safer weights keep it all, and this map holds {last.worst.recovered:.0%}."
+    if still:
+        outcome = f"No safer weights keep it all, and this map holds {still.recovered:.0%}."
     return f"Signal was lost: the fit took {cause} for noise, and held only {held}. {outcome} {remedy}"
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._base import Array, counted
 from .._estimation.band_choice import fine_spectra
 from .._estimation.chance import mean_square_limit
+from .._estimation.recovery import TOLERATED_LOSS
 from .._model.design import Design
 from .._model.layout import Layout
 from .._model.noise import Noise
@@ -19,7 +20,6 @@ from .._sky.polynomials import monomials, orthonormal
 from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
 from .._solvers.system import Source, System
-from .lost_signal import TOLERATED_LOSS
 
 Check = tuple[dict[str, Any], str | None]
 

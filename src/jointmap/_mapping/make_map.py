@@ -34,7 +34,7 @@ from .._stages import Stages
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, common_value
 from .assembly import Assembler, Survey
-from .checking import check_errors, guard_signal, has_lost_signal
+from .checking import check_errors, signal_kept
 from .detectors import given_findings, require_columns
 from .finish import finish
 from .noise_maps import draw_noise_maps, require_room_for_draws
@@ -65,7 +65,7 @@ def make_map(data: Timestream | Iterable[Timestream], settings: MapSettings) -> 
     survey = _prepare(as_timestreams(data), settings, known)
     fit = _fit(survey, settings, known, stage("solving"))
     watcher = Watcher(stage("checks"))
-    checked = guard_signal(survey, fit, settings.checks, watcher)
+    checked = signal_kept(survey, fit)
     means = mean_matrix(fit.sky, fit.design) if survey.bilinear else None
     if settings.checks:
         checked |= check_errors(survey, fit, means, watcher)
@@ -172,11 +172,12 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
         known_noise=known,
         terms=chosen_terms(settings.instrument),
         insisted=_insisted(settings),
+        thorough=settings.checks,
         given=survey.given,
     )
     places, assemble = partial(as_places, survey.streams, survey.segments), Assembler(survey)
     start = Snapshot(Model(survey.given.with_places(cuts=places(known.cuts())) if known else survey.given))
-    watcher, team = Watcher(progress, hopeless=has_lost_signal), survey.team
+    watcher, team = Watcher(progress), survey.team
     if settings.checkpoint is not None and known is None:
         job = {
             key: value

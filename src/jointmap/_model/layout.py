@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._sky.sphere import unit_vectors
 from .._team import Team
-from .._timestream import Timestream
+from .._timestream import Timestream, take
 from .basis import end_padding, padded_length
 from .instrument import Response, pointing_deg
 from .segments import Segment, find_segments
@@ -139,6 +140,21 @@ class Layout:
     def channel_observations(self) -> Array:
         """For each channel, its observation's place in order of name."""
         return np.unique([observation for observation, _ in self.channels], return_inverse=True)[1]
+
+    @cached_property
+    def directions(self) -> list[Array | None]:
+        """For each group, where its detectors look at the first moment when all say so, as unit vectors."""
+
+        def at_first(epoch: tuple[Segment, ...]) -> Array | None:
+            if any(self.streams[segment.stream].lon_deg is None for segment in epoch):
+                return None
+            pieces = [(self.streams[s.stream], s.part(0, min(s.length, 256)).rows) for s in epoch]
+            vectors = [unit_vectors(take(stream.lon_deg, rows), take(stream.lat_deg, rows)) for stream, rows in pieces]
+            together = np.array([own[: min(map(len, vectors))] for own in vectors])
+            known = np.isfinite(together).all(axis=(0, 2))
+            return together[:, known.argmax()] if known.any() else None
+
+        return [at_first(group.epochs[0]) if len(group.detectors) > 1 else None for group in self.groups]
 
     def place(self, sheet: Sheet, position: int) -> Place:
         """The sample at a position in a sheet's flattened rows."""

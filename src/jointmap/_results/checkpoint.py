@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._estimation.agenda import Agenda
 from .._estimation.finders import PHASES
 from .._estimation.fit import Snapshot
-from .._estimation.model import Model
+from .._estimation.model import Model, Recovery
 from .._model.findings import PLACE_KINDS, Findings
 from .._model.layout import Place
 from .._model.terms.ground import EVERY_OBSERVATION
@@ -77,9 +77,9 @@ def _as_arrays(snapshot: Snapshot, job: str) -> dict[str, Any]:
     model, start = snapshot.model, snapshot.start
     assert start is not None
     plain = {name: asdict(getattr(model, name)) for name in ("findings", "agenda")}
-    rest = {"suspect_floor": model.suspect_floor, "history": model.history, "iterations": start.iterations}
+    plain |= {name: getattr(model, name) for name in ("suspect_floor", "history", "losses")}
     arrays = {
-        "state": json.dumps({"job": job, **plain, **rest, "slow": start.slow}),
+        "state": json.dumps({"job": job, **plain, "iterations": start.iterations, "slow": start.slow}),
         "amplitudes": start.solution,
         "probes": start.probe_solutions,
         "misfit": model.misfit,
@@ -98,6 +98,7 @@ def _from_arrays(plain: Mapping[str, Any], arrays: Mapping[str, Any]) -> Snapsho
         plain["suspect_floor"],
         Agenda(**plain["agenda"]),
         tuple(plain["history"]),
+        tuple(Recovery(*loss) for loss in plain.get("losses", ())),
     )
     start = WarmStart(plain["iterations"], plain["slow"], arrays["amplitudes"], list(arrays.get("probes", ())))
     return Snapshot(model, start, arrays.get("template_prior"))

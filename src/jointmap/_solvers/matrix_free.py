@@ -10,7 +10,7 @@ from .._model.noise import Noise, pool
 from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, Probe, System
 
 _ROUGH_FRACTION = 1e-3
-_ROUGH_ITERATIONS = 150  # the next solve goes on from where this one stops
+_MOST_PROBE_ITERATIONS = 150  # the next solve goes on from where this one stops
 _PROBE_TOLERANCE_SIGMA = 1.0
 _ROUGH_TOLERANCE_SIGMA = 2.5
 _SAME_RMS = 0.02
@@ -50,6 +50,7 @@ class MatrixFreeSolver:
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
         self.converged, self._rough, self._probed_roughly = True, False, False
         self.draft_sigma = 0.0  # a looser tolerance, for solves that only serve the noise estimate
+        self.rough_iterations = _MOST_PROBE_ITERATIONS
         self._earlier_iterations, self._slow = 0, False
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
@@ -143,7 +144,7 @@ class MatrixFreeSolver:
             self.solution,
             tolerance_sigma=max(self.tolerance_sigma, _ROUGH_TOLERANCE_SIGMA if rough else self.draft_sigma),
             fraction=_ROUGH_FRACTION if rough else 0.0,
-            max_iterations=_ROUGH_ITERATIONS if rough else MAX_ITERATIONS,
+            max_iterations=self.rough_iterations if rough else MAX_ITERATIONS,
         )
 
     def power(self, noise: Noise) -> Array:
@@ -165,7 +166,8 @@ class MatrixFreeSolver:
         tolerance = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
         tolerance, settled = max(tolerance, _ROUGH_TOLERANCE_SIGMA * self._rough), True
         # Where the data's own solve crawls, these weights will not last.
-        most = _ROUGH_ITERATIONS // (len(self.probes) if self._rough and not self.converged else 1)
+        most = self.rough_iterations if self._rough else _MOST_PROBE_ITERATIONS
+        most //= 1 + len(self.probes) * (self._rough and not self.converged)
         growth = 1.0 if self._probed is None else np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
             if abs(growth - 1) > _SAME_RMS:

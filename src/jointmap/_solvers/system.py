@@ -23,7 +23,7 @@ from .recent_modes import RecentModes
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
-_PATIENCE = 40  # iterations of one solve, after which a sparse factorisation is worth its cost
+_PATIENCE = 30  # iterations of one solve, after which a sparse factorisation is worth its cost
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
 

@@ -18,13 +18,18 @@ def variance_shapes(system: System, sky: Sky, means: Any) -> Array:
     """(Stokes, terms, pixels). The first term is the variance under white noise."""
     design, root = system.design, system.preconditioner.sky.root
     white = np.sum(root**2, axis=1).T if means is None else _variance_of_means(system, means).T
-    binned = np.maximum(root[:, 0, 0] ** 2, 1e-300)
+    binned = _with_no_zeros(root[:, 0, 0] ** 2)
     # Rows of one white level may differ in their slower noise, which makes stripes.
-    slower = [1 / np.maximum(_summed_weights(system, wavelength), 1e-100) for wavelength in _WAVELENGTHS_PIXELS]
+    slower = [1 / _with_no_zeros(_summed_weights(system, wavelength)) for wavelength in _WAVELENGTHS_PIXELS]
     terms = [white, white * slower[0] / binned, binned, *slower, np.ones(design.n_pixels)]
     if design.n_loose and not isinstance(sky.pixelization, Labels):  # a source's errors spread to its surroundings
         terms.append(sky.blurred(white.T, 18).T)
     return np.stack([np.broadcast_to(term, white.shape) for term in terms], axis=1)
+
+
+def _with_no_zeros(values: Array) -> Array:
+    """A pixel has no weight if all its samples were flagged in the fit."""
+    return np.where(values > 0, values, np.median(values[values > 0]) if values.any() else 1.0)
 
 
 def _summed_weights(system: System, wavelength_pixels: float) -> Array:

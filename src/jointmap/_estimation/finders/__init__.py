@@ -9,13 +9,12 @@ from .gross_spikes import find_gross_spikes
 from .jumps import find_jumps
 from .knee import find_knee
 from .lines import find_lines
+from .lost_signal import find_lost_signal, find_lost_signal_in_a_crawl
 from .pickup import find_ground, find_plate
 from .responses import find_responses
 from .slowest_noise import find_slowest_noise
 from .spikes import find_spikes
 from .stretches import find_stretches
-
-ROUGH_ITERATIONS = 15
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
 SCREENS = (find_plate, find_gross_spikes, find_blind_channels, find_bad_detectors, find_misfit)
@@ -34,15 +33,19 @@ FAULTS = (
 
 # These then refine the noise, once each. A better noise model shows fainter spikes.
 DETAILS = (
+    Finder("quiet detectors", lift_suspect_floor, 1),
+    Finder("safer weights", find_lost_signal_in_a_crawl, 3, shapes_noise=True),
     Finder("knee and slope", find_knee, 1, shapes_noise=True),
     Finder("local spectra", find_stretches, 1, shapes_noise=True),
-    Finder("lines", find_lines, 2, shapes_noise=True),
     Finder("slowest noise", find_slowest_noise, 1, shapes_noise=True),
+    Finder("lines", find_lines, 2, shapes_noise=True),
     Finder("faint spikes", find_spikes, 2),
 )
 
+# This has the last word, each time that the noise has come to rest.
+LAST = find_lost_signal
+
 PHASES = (
-    Phase(FAULTS, goes_round=True, most_iterations=2),  # the next change would undo any more
-    Phase([Finder("quiet detectors", lift_suspect_floor, 1)], goes_round=False, most_iterations=ROUGH_ITERATIONS),
-    Phase(DETAILS, goes_round=False, most_iterations=ROUGH_ITERATIONS),
+    Phase(FAULTS, goes_round=True, most_iterations=2, most_solver_iterations=40),  # the next change undoes more
+    Phase(DETAILS, goes_round=False, most_iterations=15, most_solver_iterations=150),
 )

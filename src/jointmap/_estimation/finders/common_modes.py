@@ -1,4 +1,9 @@
-"""Find the noise that detectors share, band by band, by factor analysis of the residual."""
+"""Find the noise that detectors share, band by band: what is smooth across the array, and by factor analysis the rest.
+
+The air and the sky's large scales look much alike to the detectors. A mode whose loadings are only nearly those of the
+air, through errors of gain or of its own estimate, seems to tell the two apart. The fit then expects some sky in the
+difference, sees none, and erases the large scales. So smooth modes get loadings that are exactly polynomials.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,48 +12,84 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.noise import GroupNoise, Noise
+from ..._sky.polynomials import monomials, orthonormal
 from ..._solvers.matrix_free import MatrixFreeSolver
+from ..chance import mean_square_limit
 from ..factor_analysis import Covariance, factorise
 from ..fit import Fit
+from ..floors import floored
 from ..model import Proposal
 
 _FEW_DETECTORS = 12
-_NEARLY = 0.25
-_SAME_LEVEL = 1.3
+_NEARLY = 0.25  # a mode is smooth if its rough part has less than this share of its rms
+_QUIETER = 0.85
 _WORTH_A_MODE = 3.0  # its variance summed over the detectors, in units of their own
 
 
 def find_common_modes(fit: Fit) -> Proposal | None:
-    noise = with_common_modes(fit.solver, fit.noise, fit.step.dof, fit.options.common_modes)
-    if noise is fit.noise:
+    if (noise := with_common_modes(fit, fit.noise, fit.step.dof)) is fit.noise:
         return None
     known = fit.noise.is_shared
-    same = all(_own_levels_agree(*pair) for pair in zip(noise.groups, fit.noise.groups, strict=True))
-    return fit.propose(noise=noise, ends_turn=known, minor=known and same)
+    quieter = any(_is_quieter(*pair) for pair in zip(floored(fit, noise).groups, fit.noise.groups, strict=True))
+    return fit.propose(noise=noise, ends_turn=True, minor=known and not quieter)
 
 
-def _own_levels_agree(new: GroupNoise, old: GroupNoise) -> bool:
-    """In every band, for the median detector."""
+def _is_quieter(new: GroupNoise, old: GroupNoise) -> bool:
+    """In the median detector's own noise, over all bands. The other finders then see more."""
     ratios = new.level[0, : new.n_detectors] / old.level[0, : old.n_detectors]
-    return bool(np.abs(np.median(np.log(ratios), axis=0)).max() < np.log(_SAME_LEVEL))
+    return bool(np.median(np.log(ratios), axis=0).mean() < np.log(_QUIETER))
 
 
-def with_common_modes(solver: MatrixFreeSolver, noise: Noise, dof: Array, most: int) -> Noise:
+def with_common_modes(fit: Fit, noise: Noise, dof: Array) -> Noise:
     """Steady noise with its shared modes found anew; the same object if there are none."""
-    groups = list(noise.groups)
+    groups, most = list(noise.groups), fit.options.common_modes
     for number, group in enumerate(groups):
-        if group.n_detectors > 1 and most:
-            # Each mode has taken a detector's worth from the rest.
-            counted = noise.view(dof, number).sum(axis=(0, 1)) / group.n_detectors
-            factors = [
-                factorise(cell, n, most) for cell, n in zip(_covariances(solver, noise, number), counted, strict=True)
-            ]
-            if group.n_modes or any(shared.size for _, shared in factors):
-                groups[number] = with_modes(group, [_even_if_nearly(*pair, most) for pair in factors])
+        if group.n_detectors == 1 or not most:
+            continue
+        # Each mode has taken a detector's worth from the rest.
+        counted = noise.view(dof, number).sum(axis=(0, 1)) / group.n_detectors
+        patterns = _smooth_patterns(fit.layout.directions[number], group.n_detectors, most)
+        factors, shown = [], np.zeros(len(patterns), dtype=bool)
+        for covariance, n in zip(_covariances(fit.solver, noise, number, counted), counted, strict=True):
+            own, rest = _apart_from_smooth(*factorise(covariance, n, most), np.vstack(patterns), n)
+            rest = rest[:, :0] if fit.model.losses else rest  # they may be the sky that was lost
+            found = np.array([np.sum(basis.T * covariance.times(basis.T)) for basis in patterns])
+            expected = np.array([np.sum(basis**2 * own) + np.sum((basis @ rest) ** 2) for basis in patterns])
+            sizes = np.array(list(map(len, patterns)))
+            # What the band below has shown needs no more than one sigma here.
+            limits = np.where(shown, 1 + np.sqrt(2 / (n * sizes)), mean_square_limit(n * sizes, counted.size * sizes.size))
+            shown = found > limits * expected
+            rms = np.repeat(np.sqrt(shown * (found - expected) / sizes), sizes)
+            factors.append((own, np.hstack([(np.vstack(patterns).T * rms)[:, rms > 0], rest])[:, :most]))
+        if group.n_modes or any(shared.size for _, shared in factors):
+            groups[number] = _with_modes(group, factors)
     return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
 
 
-def _covariances(solver: MatrixFreeSolver, noise: Noise, number: int) -> Iterator[Covariance]:
+def _smooth_patterns(directions: Array | None, n_detectors: int, most: int) -> list[Array]:
+    """For each degree from zero up, orthonormal polynomials across the array. They number half of it at the most."""
+    found = [np.full((1, n_detectors), n_detectors**-0.5)]
+    for terms in () if directions is None else monomials(directions):
+        basis = np.vstack(found)
+        new = orthonormal(terms - terms @ basis.T @ basis, 1e-4 * np.sum(terms**2))
+        if not len(new) or len(basis) + len(new) > min(n_detectors // 2, most):
+            break
+        found.append(new)
+    return found
+
+
+def _apart_from_smooth(own: Array, shared: Array, basis: Array, dof: float) -> tuple[Array, Array]:
+    """Of modes that are nearly smooth only the rough part is kept, and only if it is worth a mode."""
+    rough = shared - basis.T @ (basis @ shared)
+    strength, turn = (x[..., ::-1] for x in np.linalg.eigh((rough.T / own) @ rough))
+    shared, rough = shared @ turn, rough @ turn
+    is_smooth = strength < _NEARLY**2 * np.sum(shared.T**2 / own, axis=1)
+    by_chance = (np.sqrt(len(own)) + 2.5) ** 2 / max(dof, 1)  # from the errors of a mode's own loadings
+    kept = ~is_smooth | ((strength > max(_WORTH_A_MODE, by_chance)) & (np.arange(len(strength)) < len(own) - 2))
+    return own + np.sum(rough[:, ~kept] ** 2, axis=1), np.where(is_smooth, rough, shared)[:, kept]
+
+
+def _covariances(solver: MatrixFreeSolver, noise: Noise, number: int, dof: Array) -> Iterator[Covariance]:
     """Between the detectors' residuals, in each cell.
 
     The map absorbs a fair share of a few detectors' noise, and the probes show how much to put back.
@@ -65,40 +106,26 @@ def _covariances(solver: MatrixFreeSolver, noise: Noise, number: int) -> Iterato
                 (1 / len(solver.probes), i, drawn),
                 (-1 / len(solver.probes), i, system.residual_modes(i, solution, probe)),
             ]
-    counts = team.sum(
-        sum(
-            (len(solver.design.panels[i].epochs) * np.diff(system.weights[i].bounds) for i in own),
-            np.zeros(len(group.edges) - 1),
-        )
-    )
+    counts = noise.view(solver.modes(noise), number)[:, 0].sum(axis=0) if few else dof
     for cell, (count, level) in enumerate(zip(counts, group.total_level()[0].T, strict=True)):
-        parts = [
-            (
-                share / max(count, 1),
-                np.concatenate(modes[:, :, slice(*system.weights[i].bounds[cell : cell + 2])], 1, dtype=float),
-            )
-            for share, i, modes in terms
-        ]
+        spans = {i: slice(*system.weights[i].bounds[cell : cell + 2]) for i in own}
+        flat = {i: _flattening(modes, spans[i], level) for i, modes in zip(own, residuals, strict=True)}
+        parts = [(share / max(count, 1), np.concatenate(modes[..., spans[i]] * flat[i], 1)) for share, i, modes in terms]
         yield Covariance.of(parts, level, team)
 
 
-def _even_if_nearly(own: Array, shared: Array, most: int) -> tuple[Array, Array]:
-    """Give a mode that all detectors see nearly alike to all of them exactly alike, and the rest to another mode.
-
-    Small differences in such a mode are more likely errors of gain than a view of the sky that is free of it.
-    The fit would expect some sky in those differences, see none, and erase the large scales.
-    """
-    if not shared.size or np.abs(rest := shared[:, 0] - (mean := shared[:, 0].mean())).max() > _NEARLY * abs(mean):
-        return own, shared
-    # The rest may lie along the other modes, so they are all made uncorrelated again.
-    others = np.column_stack([shared[:, 1:], rest])
-    strength, turn = np.linalg.eigh((others.T / own) @ others)
-    kept = max(shared.shape[1] - 1, min(np.count_nonzero(strength > _WORTH_A_MODE), most - 1, len(own) - 2))
-    others = others @ turn[:, ::-1]
-    return own + np.sum(others[:, kept:] ** 2, axis=1), np.column_stack([np.full(len(own), mean), others[:, :kept]])
+def _flattening(modes: Array, span: slice, level: Array) -> Array:
+    """Factors that take the slope out of a band's own noise. Its slowest few modes would pass for shared ones."""
+    if span.stop < 1.3 * span.start:
+        return np.ones(span.stop - span.start)
+    band, log_k = modes[..., span].astype(float), np.log(np.arange(span.start, span.stop))
+    power = np.einsum("edk,d->k", (band - band.mean(axis=1, keepdims=True)) ** 2, 1 / level) + 1e-300
+    log_k -= log_k.mean()
+    weight = np.exp(-log_k * (log_k @ np.log(power)) / (log_k @ log_k + 1))
+    return np.sqrt(weight * power.sum() / (weight @ power))
 
 
-def with_modes(group: GroupNoise, factors: list[tuple[Array, Array]]) -> GroupNoise:
+def _with_modes(group: GroupNoise, factors: list[tuple[Array, Array]]) -> GroupNoise:
     """From each cell's own variances and loadings."""
     n_epochs, n = len(group.level), group.n_detectors
     n_modes = max(shared.shape[1] for _, shared in factors)

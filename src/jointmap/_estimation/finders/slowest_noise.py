@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.noise import Noise
-from ..band_choice import band_bounds, bin_count, cell_bounds, fine_spectra, subdivided
+from ..band_choice import bin_count, cell_bounds, fine_spectra, subdivided
 from ..fit import Fit
 from ..model import Proposal
 
@@ -22,21 +22,22 @@ def find_slowest_noise(fit: Fit) -> Proposal | None:
     layout, solver, noise = fit.layout, fit.solver, fit.noise
     groups = list(noise.groups)
     for number, group in enumerate(groups):
-        n_bins = bin_count(layout, number)
-        bands, cells = band_bounds(group, n_bins), cell_bounds(group, n_bins)
-        if (widest := max(own[1] for own in bands)) < 4:
+        n_bins, n = bin_count(layout, number), group.n_detectors
+        if (cells := cell_bounds(group, n_bins))[1] < 4:
             continue
-        power, dof = fine_spectra(layout, solver, noise, number)
-        tilted, firsts = subdivided(group, n_bins, 2 ** np.arange(int(np.log2(widest))))
+        k = np.arange(1, cells[min(3, len(cells) - 1)])
+        power, dof = (x[:, k] for x in fine_spectra(layout, solver, noise, number))
+        level = np.log(group.level).mean(axis=0)[:, cells.searchsorted(k, "right") - 1]
+        power *= np.exp(level - level.mean(axis=1, keepdims=True))
+        # The detectors have one slope between them, and each shared mode its own.
+        shapes = [_expected_shape(k, power[:n].sum(axis=0), dof[:n].sum(axis=0))] * n
+        shapes += [_expected_shape(k, *own) for own in zip(power[n:], dof[n:], strict=True)]
+        octaves = 2 ** np.arange(int(np.log2(cells[1])))
+        widths = np.diff(octaves, append=cells[1])
+        steps = np.add.reduceat(np.array(shapes)[:, : cells[1] - 1], octaves - 1, axis=1) / widths
+        tilted, _ = subdivided(group, n_bins, octaves)
         factor = np.ones(tilted.band.shape)
-        for c, own in enumerate(bands):
-            k = np.arange(1, own[min(3, len(own) - 1)])
-            level = np.exp(np.log(group.level[:, c]).mean(axis=0))[cells.searchsorted(k, "right") - 1]
-            shape = _expected_shape(k, power[c, k] * level, dof[c, k])
-            octave = np.log2(np.arange(1, own[1])).astype(int).clip(max=max(int(np.log2(own[1])) - 1, 0))
-            steps = (np.bincount(octave, shape[: len(octave)]) / np.bincount(octave))[octave]
-            inside = firsts < own[1]
-            factor[c, inside] = steps[firsts[inside] - 1] / steps.mean()
+        factor[:, : len(octaves)] = steps / np.average(steps, 1, widths, keepdims=True)
         if np.ptp(factor) > 0:
             groups[number] = replace(tilted, level=tilted.level * factor)
     return None if tuple(groups) == noise.groups else fit.propose(noise=Noise(tuple(groups)))

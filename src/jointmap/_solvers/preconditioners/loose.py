@@ -13,7 +13,7 @@ from ..._base import Array
 from ..._model.design import Design, Panel
 from .weight_spectrum import WeightSpectrum
 
-_LAGS = 24
+_LAGS = 12
 _NEARLY_WHITE = 0.5  # the most that a row's other entries of N^-1 may add up to, over its diagonal
 
 

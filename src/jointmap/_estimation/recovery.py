@@ -8,45 +8,26 @@ A map may also be too far gone to resemble the sky. Then the residual shows it, 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array
-from .._estimation.chance import sigmas, students_sigmas
-from .._estimation.contrast import contrasts
-from .._estimation.crossings import Visits
-from .._estimation.fit import Fit
 from .._model.design import Panel
 from .._team import Team
+from .chance import sigmas, students_sigmas
+from .contrast import contrasts
+from .crossings import Visits
+from .fit import Fit
+from .model import Recoveries, Recovery
 
 TOLERATED_LOSS = 0.1
 _WIDTHS_PIXELS = (2, 4, 8, 16)  # a contrast responds most to waves about twice as long
 _BRIGHTEST_SHARE = 0.02  # of the pixels
 _CHUNKS = 48
 _WITNESS_WIDTHS = 4
+_QUICK_SAMPLES = 2**20
 _TRIALS = 6 * len(_WIDTHS_PIXELS)  # three tests of two views
-
-
-@dataclass(frozen=True)
-class Recovery:
-    """The share of the data's signal that the map holds."""
-
-    wavelength_pixels: int
-    recovered: float
-    recovered_sigma: float
-    lost: bool  # beyond doubt, and by more than is tolerated
-
-
-@dataclass(frozen=True)
-class Recoveries:
-    scales: list[Recovery]
-    brightest: list[Recovery]
-
-    @property
-    def worst(self) -> Recovery | None:
-        return min((r for r in self.scales + self.brightest if r.lost), key=lambda r: r.recovered, default=None)
 
 
 class _View(NamedTuple):
@@ -96,8 +77,8 @@ def _tamed(values: Array) -> Array:
     return np.sign(values) * np.abs(values) ** 0.25
 
 
-def measure_recovery(fit: Fit, most_samples: float = np.inf) -> Recoveries:
-    """Of longer data than `most_samples`, about that many are looked at, in panels from all over."""
+def measure_recovery(fit: Fit) -> Recoveries:
+    """Unless the checks are to be thorough, long data are looked at in some panels from all over."""
     design, solution, team = fit.design, fit.solver.solution, fit.design.team
     sky = np.zeros(design.n_shared)
     sky[: design.n_sky] = solution[: design.n_sky]
@@ -124,7 +105,7 @@ def measure_recovery(fit: Fit, most_samples: float = np.inf) -> Recoveries:
             found.append([_View(by_time(a)[valid], by_time(b)[valid], pixels, *when) for a, b in views])
         return found
 
-    looked = team.map(look, design.panels[:: max(int(design.n_good / most_samples), 1)])
+    looked = team.map(look, design.panels[:: 1 if fit.options.thorough else max(design.n_good // _QUICK_SAMPLES, 1)])
     nothing = _View(*(np.empty(0, kind) for kind in (float, float, int, int, int)))
     scales, brightest = [], []
     for k, pixels in enumerate(_WIDTHS_PIXELS):
