@@ -18,6 +18,8 @@ class Descent:
     converged: bool
     exhausted: bool  # stopped at the arithmetic's precision, short of the tolerance
     smallest_eigenvalue: float
+    # The first vectors of Lanczos's method, and the two diagonals of the preconditioned matrix in their basis.
+    lanczos: tuple[list[Array], Array, Array]
 
 
 def descend(
@@ -33,6 +35,7 @@ def descend(
     precision: float,
     smallest_eigenvalue: float,
     max_iterations: int,
+    most_kept: int = 0,
     enough: Callable[[], bool] = lambda: False,
 ) -> Descent:
     """Improve `solution`, whose residual b - A x is given, in place.
@@ -42,11 +45,17 @@ def descend(
     The bound is that of Meurant & Tichy (2019), with the smallest Ritz value seen, here or in
     earlier solves, standing for the smallest eigenvalue.
     """
-    direction = precondition(residual)
+    direction = preconditioned = precondition(residual)
     size = first_size = dot(residual, direction)
     steps: list[float] = []
     ratios: list[float] = []
+    basis: list[Array] = []
     fall, shrink = 0.0, 1.0
+
+    def ended(converged: bool, exhausted: bool = False) -> Descent:
+        lanczos = basis, *_tridiagonal(steps[: len(basis)], ratios)
+        return Descent(len(steps), converged, exhausted, smallest_eigenvalue, lanczos)
+
     while size > precision * first_size and len(steps) < max_iterations:
         allowed = max(chi2_error, fraction * fall)
         # A first solve must see some of the spectrum before its Ritz values mean anything.
@@ -54,25 +63,30 @@ def descend(
         if informed and size * shrink < allowed * smallest_eigenvalue:
             smallest_eigenvalue = min(smallest_eigenvalue, _smallest_ritz_value(steps, ratios))
             if size * shrink < allowed * smallest_eigenvalue:
-                return Descent(len(steps), True, False, smallest_eigenvalue)
+                return ended(True)
         product = apply(direction)
         curvature = dot(direction, product)
         if not curvature > _NO_CURVATURE * size:
             break
+        if len(steps) < most_kept:
+            basis.append(preconditioned / np.sqrt(size))
         steps.append(size / curvature)
         team.sliced(partial(_advance, steps[-1]), solution, residual, direction, product)
-        del product
+        del product, preconditioned
         if enough():
-            return Descent(len(steps), True, False, smallest_eigenvalue)
+            return ended(True)
         preconditioned = precondition(residual)
         fall += steps[-1] * size
         previous, size = size, dot(residual, preconditioned)
         ratios.append(size / previous)
         shrink /= shrink + ratios[-1]
         team.sliced(partial(_turn, ratios[-1]), direction, preconditioned)
-        del preconditioned
-    exhausted = len(steps) < max_iterations and bool(np.isfinite(size))
-    return Descent(len(steps), size == 0, exhausted, smallest_eigenvalue)
+    return ended(size == 0, len(steps) < max_iterations and bool(np.isfinite(size)))
+
+
+def _tridiagonal(steps: list[float], ratios: list[float]) -> tuple[Array, Array]:
+    step, ratio = np.array(steps), np.array(ratios[: max(len(steps) - 1, 0)])
+    return 1 / step + np.append(0, ratio / step[:-1]), -np.sqrt(ratio) / step[:-1]
 
 
 def _smallest_ritz_value(steps: list[float], ratios: list[float]) -> float:
@@ -80,10 +94,7 @@ def _smallest_ritz_value(steps: list[float], ratios: list[float]) -> float:
         return 1.0
     from scipy.linalg import eigvalsh_tridiagonal
 
-    step, ratio = np.array(steps), np.array(ratios[:-1])
-    diagonal = 1 / step + np.append(0, ratio / step[:-1])
-    beside = np.sqrt(ratio) / step[:-1]
-    smallest = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0]
+    smallest = eigvalsh_tridiagonal(*_tridiagonal(steps, ratios), select="i", select_range=(0, 0))[0]
     return float(np.clip(smallest, 1e-10, 0.999))
 
 

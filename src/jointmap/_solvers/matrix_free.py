@@ -27,7 +27,6 @@ class WarmStart(NamedTuple):
     """What one solver hands to the next. The solutions hold the shared parameters alone."""
 
     iterations: int
-    slow: bool
     solution: Array
     probe_solutions: list[Array]
 
@@ -51,7 +50,7 @@ class MatrixFreeSolver:
         self.converged, self._rough, self._probed_roughly = True, False, False
         self.draft_sigma = 0.0  # a looser tolerance, for solves that only serve the noise estimate
         self.rough_iterations = _MOST_PROBE_ITERATIONS
-        self._earlier_iterations, self._slow = 0, False
+        self._earlier_iterations = 0
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
         self.solution = np.zeros(design.size)
@@ -81,21 +80,18 @@ class MatrixFreeSolver:
         old = self._system
         if old is None or old.noise is not noise or old.design is not self.design:
             self._system = old = System(self.design, noise, old)
-            old.slow |= self._slow
         return old
 
     def follow(self, earlier: WarmStart) -> None:
         """Go on from a solver of the same data, under earlier findings."""
-        self._earlier_iterations, self._slow = earlier.iterations, earlier.slow
+        self._earlier_iterations = earlier.iterations
         self.start_from(earlier.solution)
         for solution, old in zip(self.probe_solutions, earlier.probe_solutions, strict=False):
             solution[: self.design.n_shared] = old
 
     def warm_start(self) -> WarmStart:
-        n, slow = self.design.n_shared, self._slow or bool(self._system and self._system.slow)
-        return WarmStart(
-            self.iterations, slow, self.solution[:n].copy(), [old[:n].copy() for old in self.probe_solutions]
-        )
+        solution, *probes = (own[: self.design.n_shared].copy() for own in (self.solution, *self.probe_solutions))
+        return WarmStart(self.iterations, solution, probes)
 
     def start_from(self, shared: Array) -> None:
         """Set the shared parameters, and run the residual straight through each gap and loose run."""

@@ -23,7 +23,6 @@ from .recent_modes import RecentModes
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
-_PATIENCE = 30  # iterations of one solve, after which a sparse factorisation is worth its cost
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
 
@@ -85,7 +84,6 @@ class System:
         self.preconditioner: Preconditioner = Preconditioner(
             design, noise, self.weights, previous.preconditioner if previous else None
         )
-        self.slow: bool = bool(previous and previous.slow)  # whether a solve has run out of patience
         large = design.n_good >= FAST_FROM_SAMPLES and not design.periodic
         self._dtype = np.float32 if large and _fits_single_precision(noise) else np.float64
         # Shared noise spans too wide a range for the data to be rounded. A search direction holds no noise, and can be.
@@ -250,7 +248,7 @@ class System:
 
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
-        return self.preconditioner.apply(residual, sky, templates, self.slow)
+        return self.preconditioner.apply(residual, sky, templates)
 
     def solve(
         self,
@@ -278,15 +276,10 @@ class System:
             precisions = [(1e-9, np.float32)] * (2 * single) + [(1e-22, float)]
         else:  # it cannot be recomputed, so the solve has one precision throughout
             precisions = [(1e-9, np.float32) if single and not precise else (1e-22, float)]
-        while precisions:
-            patient = (
-                self.slow
-                or not (sky and templates)
-                or max_iterations <= _PATIENCE
-                or not self.preconditioner.has_last_resort
-            )
+        learnt = self.preconditioner.learnt
+        for precision, dtype in precisions:
             descent = descend(
-                partial(self.apply, dtype=precisions[0][1]),
+                partial(self.apply, dtype=dtype),
                 partial(self.precondition, sky=sky, templates=templates),
                 self.dot,
                 solution,
@@ -294,20 +287,18 @@ class System:
                 team=self.design.team,
                 chi2_error=tolerance_sigma**2,
                 fraction=fraction,
-                precision=precisions[0][0],
+                precision=precision,
                 smallest_eigenvalue=self._smallest,
-                max_iterations=max_iterations if patient else _PATIENCE,
+                max_iterations=max_iterations,
+                most_kept=learnt.most_steps * (sky and templates),
                 enough=enough,
             )
             self.iterations += descent.iterations
             self._smallest = descent.smallest_eigenvalue
-            if descent.converged or (patient and not descent.exhausted):
+            learnt.learn(*descent.lanczos)
+            if descent.converged or not descent.exhausted:
                 self.unconverged += max_iterations >= MAX_ITERATIONS and not descent.converged
                 return descent.converged
-            if descent.exhausted:
-                precisions.pop(0)
-            else:
-                self.slow, self._smallest = True, 1.0
         return True
 
 

@@ -1,0 +1,51 @@
+"""A correction for the weak modes that earlier solves have met, whatever their cause.
+
+A slow solve's Ritz vectors y, with values theta, are nearly the modes that made it slow. Adding y y^T (1 / theta - 1)
+to the preconditioner moves each to 1. That never makes it less positive, so a stale mode costs only time.
+"""
+
+import numpy as np
+
+from ..._base import Array
+from ..._model.design import Design
+
+_WEAK = 0.1
+_UNMEASURED = 1e-6  # below this, single precision cannot tell a weak mode from one that nothing measures
+_SLOW_ITERATIONS = 24
+# Of numbers in all the modes. Eight for each sample take a third of an iteration's time.
+_FEWEST_NUMBERS, _NUMBERS_A_SAMPLE, _MOST_NUMBERS = 2**22, 8, 2**24
+
+
+class LearntModes:
+    def __init__(self, design: Design) -> None:
+        self._team, self._n_shared, self._unit = design.team, design.n_shared, 0.0
+        numbers = np.clip(_NUMBERS_A_SAMPLE * design.n_good, _FEWEST_NUMBERS, _MOST_NUMBERS)
+        self._room = int(numbers // (design.n_shared + design.team.total(design.size - design.n_shared)))
+        self._parts = [np.zeros((0, n), np.float32) for n in (design.n_shared, design.size - design.n_shared)]
+
+    @property
+    def most_steps(self) -> int:
+        """How many of a solve's first directions are worth keeping."""
+        return 2 * self._room if len(self._parts[0]) < self._room and 2 * self._room >= _SLOW_ITERATIONS else 0
+
+    def learn(self, basis: list[Array], diagonal: Array, beside: Array) -> None:
+        """From the vectors of Lanczos's method, and its tridiagonal matrix."""
+        if len(basis) < _SLOW_ITERATIONS:
+            return
+        from scipy.linalg import eigh_tridiagonal
+
+        values, vectors = eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
+        weak = np.flatnonzero((values > _UNMEASURED) & (values < _WEAK))[: self._room - len(self._parts[0])]
+        self._unit = self._unit or float(np.abs(basis[0][: self._n_shared]).max()) or 1.0
+        mixing = vectors[:, weak] * np.sqrt(1 / values[weak] - 1) / self._unit
+        # Not BLAS: all ranks must agree on every bit of the shared part.
+        for k, part in enumerate(np.split(np.array(basis), [self._n_shared], axis=1)):
+            self._parts[k] = np.vstack([self._parts[k], np.einsum("sm,sn->mn", mixing, part)], dtype=np.float32)
+
+    def add_to(self, out: Array, residual: Array) -> None:
+        if not len(self._parts[0]):
+            return
+        given = np.split((self._unit * residual).astype(np.float32), [self._n_shared])
+        shared, own = (np.einsum("mn,n->m", *pair) for pair in zip(self._parts, given, strict=True))
+        amplitudes = shared + self._team.sum(own)
+        out += self._unit * np.concatenate([np.einsum("mn,m->n", part, amplitudes) for part in self._parts], dtype=float)
