@@ -11,7 +11,7 @@ import jointmap
 from jointmap._sky.healpix import Healpix
 from jointmap._sky.patch import Patch
 from jointmap._spectrum import harmonics
-from jointmap._spectrum.signal import pixel_window
+from jointmap._spectrum.signal import Smoothing, pixel_window
 
 KEYS = ["d_ell", *(f"d_ell_{pair}" for pair in ("ee", "bb", "te", "tb", "eb"))]
 
@@ -84,6 +84,45 @@ def test_the_pixel_window_is_that_of_averaging_finer_pixels():
     coarse = hp.ud_grade(hp.alm2map(alm, 512), 32)
     ratio = hp.alm2cl(hp.map2alm(coarse, 64), alm)[56:].sum() / hp.alm2cl(alm)[56:].sum()
     assert ratio == pytest.approx(pixel_window(Healpix(32), 64)[56:].mean(), abs=0.004)
+
+
+def test_the_window_of_a_bilinear_map_is_what_mapping_does_to_a_sky():
+    np.random.seed(0)  # noqa: NPY002
+    alm, grid, rng = hp.synalm(np.ones(33)), Healpix(16), np.random.default_rng(0)
+    lon, lat = rng.uniform(0, 360, 100000), np.degrees(np.arcsin(rng.uniform(-1, 1, 100000)))
+    signal = hp.get_interp_val(hp.alm2map(alm, 256), lon, lat, lonlat=True) + rng.normal(size=len(lon))
+    stream = jointmap.Timestream(signal, lon_deg=lon, lat_deg=lat)
+    found = jointmap.make_map(stream, nside=16, errors=False, checks=False).map
+    ratio = hp.alm2cl(hp.map2alm(found, 32), alm)[26:].sum() / hp.alm2cl(alm)[26:].sum()
+    assert ratio == pytest.approx(Smoothing(0, True, True).transfer(grid, 32)[26:].mean(), abs=0.01)
+    assert ratio > pixel_window(grid, 32)[26:].mean() + 0.015
+
+
+def test_a_mask_that_changes_from_pixel_to_pixel_hardly_biases_a_white_sky(monkeypatch):
+    monkeypatch.setattr(harmonics, "_MOST_SIMULATIONS", 8)
+    rng, ell, ratios = np.random.default_rng(0), np.arange(24, 60), []
+    for _ in range(6):
+        sky = rng.normal(size=12288)
+        result = split_result(Healpix(32), np.array([sky, sky]), np.ones(12288))
+        found = jointmap.estimate_spectrum(result, mask=rng.random(12288) ** 2, bins=range(24, 61, 4), method="splits")
+        ratios.append(found.bandpowers["d_ell"].mean() / np.mean(ell * (ell + 1) / (2 * np.pi) * 4 * np.pi / 12288))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.08)  # the modes past l_max alone would add 28%
+
+
+def test_a_steep_spectrum_does_not_leak_from_a_patchs_edge(monkeypatch):
+    monkeypatch.setattr(harmonics, "_MOST_SIMULATIONS", 8)
+    patch, side, ratios = Patch(40, 0, 4, 64, 64), 512, []
+    ell = (
+        2 * np.pi / patch.pixel_rad * np.hypot(*np.meshgrid(np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij"))
+    )
+    edges, ell = np.arange(800, 2001, 400), np.maximum(ell, 30)
+    for seed in range(6):
+        white = np.fft.rfft2(np.random.default_rng(seed).normal(size=(side, side)))
+        sky = np.fft.irfft2(white * ell**-2.5 / patch.pixel_rad)[:64, :64] * 1e6
+        result = split_result(patch, np.array([sky, sky]), np.ones(patch.shape))
+        found = jointmap.estimate_spectrum(result, bins=edges, method="splits").bandpowers["d_ell"]
+        ratios.append(found / [np.mean(1e12 * np.arange(a, a + 400.0) ** -3) / (2 * np.pi) for a in edges[:-1]])
+    assert rms(np.array(ratios) - 1) < 0.25  # a sharp edge gives twenty times the power
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from .._team import default_threads
 from .bins import with_bands_up_to
 from .harmonics import Flat, Harmonics, Sphere
 from .pseudo import Bands, Measured, Noise, from_splits, measure
-from .signal import transfer_function
+from .signal import Smoothing
 
 _MODEL_DRAWS = 100
 _THREADED_PIXELS = 2**17
@@ -29,16 +29,15 @@ def seen_by_all(mapped: MapResult) -> Array:
 
 
 def pseudo_bandpowers(
-    mapped: MapResult, grid: Healpix | Patch, weights: Array, edges: Array, beam: tuple[float, bool], report: Progress
+    mapped: MapResult, grid: Healpix | Patch, weights: Array, edges: Array, smoothing: Smoothing, report: Progress
 ) -> Measured:
-    """`beam` is its FWHM in arcminutes, and whether to count the pixels' window."""
     report("the mask's coupling", 0.0)
     threads = default_threads() if len(weights) > _THREADED_PIXELS else 1
     harmonics: Harmonics = Sphere(grid, weights, threads) if isinstance(grid, Healpix) else Flat(grid, weights, threads)
     resolution = np.pi / (np.sqrt(weights.sum()) * grid.pixel_rad)
     lowest = max(int(np.min(harmonics.ell[harmonics.ell > 0])), 2)
     edges, reported = with_bands_up_to(harmonics.l_max, edges, max(4 * resolution, 4), lowest)
-    transfer = transfer_function(grid, *beam, harmonics.l_max)
+    transfer = smoothing.transfer(grid, harmonics.l_max)
     transfer[edges[reported.stop] :] = transfer[edges[reported.stop] - 1]  # what lies above need not be corrected
     bands = Bands(harmonics, edges, transfer, mapped.map.size > mapped.hits.size)
     offsets = _offsets(grid, weights, mapped.map.reshape(bands.n_fields, -1)[0])

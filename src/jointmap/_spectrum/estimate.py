@@ -21,8 +21,8 @@ from .bins import reported_edges, with_outer_bands
 from .cross import pseudo_bandpowers, seen_by_all
 from .exact import exact_bandpowers
 from .pseudo import PAIRS
-from .signal import transfer_function
-from .weights import given_mask, tapered
+from .signal import Smoothing
+from .weights import given_mask, tapered, without_leaks
 
 _FEWEST_PIXELS = 30
 
@@ -103,11 +103,16 @@ def estimate_spectrum(result: MapResult | PathName, settings: SpectrumSettings) 
     return SpectrumResult(columns, found.covariance, *found.wiener, summary.as_json(), grid, weights=weights)
 
 
+def _smoothing(mapped: MapResult, settings: SpectrumSettings) -> Smoothing:
+    bilinear = mapped.summary.get("settings", {}).get("interpolation") == "bilinear"
+    return Smoothing(settings.beam_fwhm_arcmin, settings.pixel_window, bilinear and "pixel_values" in mapped.summary)
+
+
 def _by_likelihood(
     mapped: MapResult, grid: Healpix | Patch, used: Array, edges: Array, settings: SpectrumSettings, progress: Progress
 ) -> _Found:
     edges, reported = with_outer_bands(grid, edges, settings.beam_fwhm_arcmin)
-    transfer = transfer_function(grid, settings.beam_fwhm_arcmin, settings.pixel_window, edges[-1])
+    transfer = _smoothing(mapped, settings).transfer(grid, edges[-1])
     best = exact_bandpowers(mapped, grid, used, edges, reported, transfer, progress)
     covariance, (lower, upper) = best.covariance[reported, reported], best.intervals[:, reported]
     sigma = np.sqrt(np.diag(covariance))
@@ -134,15 +139,13 @@ def _by_pseudo_spectra(
 ) -> _Found:
     seen = seen_by_all(mapped)
     weights = (
-        tapered(grid, seen, mapped.hits.ravel())
+        without_leaks(grid, tapered(grid, seen, mapped.hits.ravel()), mapped.map, edges)
         if mask is None and seen.any()
         else seen * (0.0 if mask is None else mask)
     )
     if weights.sum() < _FEWEST_PIXELS:
         raise InputError("too few pixels have a value in every split, and lie away from the edge")
-    found = pseudo_bandpowers(
-        mapped, grid, weights, edges, (settings.beam_fwhm_arcmin, settings.pixel_window), progress
-    )
+    found = pseudo_bandpowers(mapped, grid, weights, edges, _smoothing(mapped, settings), progress)
     columns: dict[str, Array] = {}
     for pair, values, sigma in zip(PAIRS, found.d_ell, found.sigma, strict=False):
         key = "d_ell" if pair == "tt" else f"d_ell_{pair}"

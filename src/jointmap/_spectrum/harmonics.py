@@ -48,7 +48,7 @@ class Sphere:
         rings = ducc0.healpix.Healpix_Base(grid.nside, "RING").sht_info()
         used = np.add.reduceat(weights, rings["ringstart"].astype(int)) > 0
         self._plan = {name: values[used] for name, values in rings.items()} | {"lmax": self.l_max, "nthreads": threads}
-        self.n_pixels, self._matrices = len(weights), np.empty(0)
+        self.n_pixels, self._matrices, self._mean_square = len(weights), np.empty(0), np.mean(weights**2)
         modes = self.analyse(weights[None].astype(float))[0]
         self._weight_spectrum = power(self, modes, modes) / (2 * np.arange(self.l_max + 1) + 1)
 
@@ -75,7 +75,11 @@ class Sphere:
             given = np.tile(self._weight_spectrum, (len(kinds), 1))
             ducc0.misc.experimental.coupling_matrix_rect(given, kinds, self._matrices, self._plan["nthreads"])
         used = np.flatnonzero(spectrum)
-        return count * (self._matrices[:, :, used] @ (count * spectrum)[used])
+        # The pixels hold more modes than l_max counts, and a mask that is rough spreads those over every l. They are
+        # given the power at l_max.
+        beyond = max(self._mean_square - self._matrices[0, self.l_max // 4] @ count, 0) * spectrum[-1]
+        shares = np.array([[1.0], [0.0], [0.5], [0.5]])[: len(self._matrices)]
+        return count * (self._matrices[:, :, used] @ (count * spectrum)[used] + shares * beyond)
 
 
 class Flat:

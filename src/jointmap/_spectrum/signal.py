@@ -1,5 +1,7 @@
 """The signal covariance C_T(p, p') = sum over l of (2 l + 1) / 4 pi C_l B_l^2 P_l(cos angle)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._base import Array, compiled
@@ -8,6 +10,7 @@ from .._sky.patch import Patch
 from .._sky.sphere import unit_vectors
 
 _POINTS_PER_PERIOD = 128  # with six-point interpolation, good to 1e-10
+_ALONG_A_RING = 1.37  # the distance between HEALPix pixels, in the mean over the sphere and in units of their size
 
 
 def gaussian_beam(fwhm_arcmin: float, l_max: int) -> Array:
@@ -34,8 +37,43 @@ def pixel_window(grid: Healpix | Patch, l_max: int) -> Array:
     return np.interp(np.arange(l_max + 1), ell, window)
 
 
-def transfer_function(grid: Healpix | Patch, beam_fwhm_arcmin: float, with_pixels: bool, l_max: int) -> Array:
-    return gaussian_beam(beam_fwhm_arcmin, l_max) * (pixel_window(grid, l_max) if with_pixels else 1)
+def surface_window(grid: Healpix | Patch, l_max: int) -> Array:
+    """What the pixel means of a fitted bilinear surface keep of a wave, over what true means keep.
+
+    The fit gives the nodes H(k) / sum H^2 of it, where H is the transform of one node's share, and the sum is over the
+    waves k + G that the nodes cannot tell from it. Their mean over a pixel of transform W is then sum H W.
+    """
+    # In pixels: the nodes' distances along and between rows, and the pixel's two edges.
+    along = 1.0 if isinstance(grid, Patch) else _ALONG_A_RING
+    edges = np.eye(2) if isinstance(grid, Patch) else np.array([[along / 2, 1 / along], [-along / 2, 1 / along]])
+    aliases = (np.indices((5, 5)).reshape(2, -1).T - 2) @ np.linalg.inv(edges).T
+    ell, angle = np.linspace(0, l_max, 60), np.linspace(0, np.pi, 24, endpoint=False)
+    waves = (ell * grid.pixel_rad / (2 * np.pi))[:, None, None] * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+    every, own = waves[:, :, None] + aliases, len(aliases) // 2
+    share, pixel = (
+        np.prod(np.sinc(every * [along, 1 / along]) ** 2, axis=-1),
+        np.prod(np.sinc(every @ edges.T), axis=-1),
+    )
+    # On the sphere, that mean is taken over four points a side.
+    at_points = np.prod(np.cos(np.pi * every @ edges.T / 2) * np.cos(np.pi * every @ edges.T / 4), axis=-1)
+    kept = (
+        share[..., own]
+        * np.sum(share * (pixel if isinstance(grid, Patch) else at_points), axis=-1)
+        / np.sum(share**2, axis=-1)
+    )
+    return np.interp(np.arange(l_max + 1), ell, np.sqrt(np.sum(kept**2, axis=1) / np.sum(pixel[..., own] ** 2, axis=1)))
+
+
+class Smoothing(NamedTuple):
+    """What lies between the sky and a map of it."""
+
+    beam_fwhm_arcmin: float
+    pixels: bool = False
+    bilinear: bool = False
+
+    def transfer(self, grid: Healpix | Patch, l_max: int) -> Array:
+        window = pixel_window(grid, l_max) * (surface_window(grid, l_max) if self.bilinear else 1) if self.pixels else 1
+        return gaussian_beam(self.beam_fwhm_arcmin, l_max) * window
 
 
 def band_spectra(edges: Array, beam: Array) -> Array:

@@ -12,8 +12,11 @@ from .._settings import SpectrumSettings, names_a_file
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.sphere import lon_lat_deg, project, rotation, unit_vectors
+from .harmonics import Flat, power
 
 _TAPER_PIXELS = 2
+_WIDER_TAPERS = (0.1, 0.2, 0.4)  # in sigmas of a Gaussian, as shares of the way from the edge to the middle
+_LEAKY = 1.5
 
 
 def given_mask(settings: SpectrumSettings, grid: Healpix | Patch, frame: str | None) -> Array | None:
@@ -56,3 +59,31 @@ def tapered(grid: Healpix | Patch, seen: Array, hits: Array) -> Array:
         coarse.adjoint(np.ones(len(seen)), counts)
         coarse.apply(sums / counts, smooth)
     return seen * np.sin(np.pi / 2 * np.clip(2 * smooth - 1, 0, 1)) ** 2
+
+
+def without_leaks(grid: Healpix | Patch, weights: Array, values: Array, edges: Array) -> Array:
+    """A patch's weights, tapered further if their edge spreads the large scales of a steep spectrum over the small.
+
+    The coupling undoes that on average, but not in one map. The sharpest taper that shows no such excess is taken.
+    """
+    if not isinstance(grid, Patch) or not weights.any():
+        return weights
+    from scipy.ndimage import distance_transform_edt, gaussian_filter
+
+    inside = weights.reshape(grid.shape) > 0.01
+    depth = distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1]
+    rises = (
+        gaussian_filter(1.0 * (depth > 1.5 * (sigma := share * depth.max())), sigma, mode="constant")
+        for share in _WIDER_TAPERS
+    )
+    tried, maps, powers = (
+        [weights, *(weights * rise.ravel() ** 2 for rise in rises)],
+        np.nan_to_num(values).reshape(-1, len(weights)),
+        [],
+    )
+    flat = Flat(grid, weights, 1)
+    for own in filter(np.any, tried):
+        modes = flat.analyse(own * (maps - np.average(maps, 1, own, keepdims=True)))
+        by_ell = np.array([power(flat, field, field) for field in modes]) / np.sum(own**2)
+        powers.append(by_ell[:, (edges[0] + edges[-1]) // 2 : edges[-1]].sum(axis=1))
+    return next(own for own, found in zip(tried, powers, strict=False) if np.all(found <= _LEAKY * powers[-1]))
