@@ -33,7 +33,7 @@ def run(capsys):
 
 @pytest.fixture
 def no_cures(monkeypatch):
-    """The fit without its defences: no screens, loose samples, instrument, binned start or floor."""
+    """The fit without its defences: no screens, loose samples, instrument, binned start, floor or flattening."""
     from jointmap._estimation import floors, search, start
 
     monkeypatch.setattr(search, "SCREENS", ())
@@ -41,4 +41,5 @@ def no_cures(monkeypatch):
     harmless = [finder for finder in faults.finders if finder.name in ("common modes", "spikes")]
     monkeypatch.setattr(search, "PHASES", [faults._replace(finders=harmless), *later])
     monkeypatch.setattr(start, "_SKY_DOMINATES", 0.0)
-    monkeypatch.setattr(floors, "_MEASURED_SHARE", -1.0)
+    monkeypatch.setattr(floors, "MEASURED_SHARE", -1.0)
+    monkeypatch.setattr(floors, "_FLATTENINGS", ((4.0, float("inf")), *floors._FLATTENINGS[1:]))

@@ -9,7 +9,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ._settings import TERMS, CalibrationSettings, MapSettings, Settings, SpectrumSettings, UnsetCount
+from ._settings import CAMERA_FAULTS, CalibrationSettings, MapSettings, Settings, SpectrumSettings, UnsetCount
 from ._version import __version__
 
 
@@ -118,7 +118,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--dipole-gain", type=float, metavar="PER_K", help="add the solar dipole with this gain")
     add("--source", dest="source_peak", type=float, metavar="PEAK", help="add a point source to a camera's sky")
     add("--camera-side", type=int, metavar="N", help="a camera has N x N detectors (default 4)")
-    add("--faults", metavar="all|TERM,...", help=f"what is wrong with the camera: {', '.join(TERMS)}")
+    add("--faults", metavar="all|TERM,...", help=f"what is wrong with the camera: {', '.join(CAMERA_FAULTS)}")
     add("--seed", type=int, help="default 0")
     add("--draw", type=int, metavar="SEED", help="in place of all the above, that observation of the proving ground")
     add("--config", type=Path, metavar="FILE", help="for --draw: settings that replace the ranges of config.yaml")

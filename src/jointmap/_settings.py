@@ -24,7 +24,8 @@ Progress = Callable[[str, float], None]
 # Amplitude in microkelvin, and Galactic longitude and latitude in degrees (Planck 2018 results I).
 PLANCK_2018 = (3362.08, 264.021, 48.253)
 
-TERMS = ("gains", "drift", "lag", "time-constants", "offsets", "jumps", "ground", "plate")
+CAMERA_FAULTS = ("gains", "drift", "lag", "time-constants", "offsets", "jumps", "ground", "plate")
+TERMS = (*CAMERA_FAULTS, "high-pass")
 BODIES = ("sun", "moon", "mercury", "venus", "mars", "jupiter", "saturn", "uranus", "neptune")
 METHODS = ("gls", "segments", "interpolate")
 
@@ -42,14 +43,14 @@ class UnsetValue(float):
     """Likewise."""
 
 
-def chosen_terms(given: str | Sequence[str], everything: str = "auto") -> frozenset[str]:
+def chosen_terms(given: str | Sequence[str], everything: str = "auto", terms: Sequence[str] = TERMS) -> frozenset[str]:
     """From "none", the word for `everything`, or terms in a list or with commas between."""
     names = {name.strip().lower().replace("_", "-") for name in (given.split(",") if isinstance(given, str) else given)}
     if names in ({everything}, {"none"}):
-        return frozenset(TERMS if everything in names else ())
-    if unknown := sorted(names - set(TERMS)):
+        return frozenset(terms if everything in names else ())
+    if unknown := sorted(names - set(terms)):
         raise InputError(
-            f"{unknown[0]!r} is no term of the instrument. Give {everything}, none, or some of {', '.join(TERMS)}."
+            f"{unknown[0]!r} is no term of the instrument. Give {everything}, none, or some of {', '.join(terms)}."
         )
     return frozenset(names)
 
@@ -166,6 +167,10 @@ class MapSettings(FitSettings):
         "detectors DETECTORS.csv",
         file=True,
     )
+    high_pass_hz: float | None = option(
+        None, "The pole of the readout's high-pass filter, for a sky too faint to show it", "high-pass HZ", type=float,
+        positive=True,
+    )  # fmt: skip
     track: PathName | None = option(
         None, "Map in offsets from the Sun, the Moon or a planet, or from the positions in a table of time, ra and dec",
         "track BODY|TABLE", file=True, words=BODIES,

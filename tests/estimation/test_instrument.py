@@ -70,6 +70,19 @@ def test_offsets_alone_place_detectors_whose_file_holds_the_boresight(tmp_path):
     assert kept(make_map(on_axis, pixel_size_arcmin=5, detectors=path, **QUICK), sky) == pytest.approx(1, abs=0.02)
 
 
+def test_a_feed_several_beams_from_where_the_file_says_is_placed():
+    n, east_deg = 12000, np.array([-0.15, 0.15])
+    lon, lat = raster_scan(n, 1.0, (40.0, 0.0), 200.3)
+    stream = Timestream(np.zeros(n), lon_deg=lon, lat_deg=lat, sample_rate_hz=20)
+    streams = []
+    for d, east in enumerate(east_deg):
+        source = 300 * np.exp(-((lon + east - 40) ** 2 + lat**2) / (2 * 0.035**2))
+        streams.append(replace(stream, signal=source + red_noise(n, np.random.default_rng(d)), detector=f"d{d}"))
+    result = make_map(streams, pixel_size_arcmin=2, **QUICK)
+    np.testing.assert_allclose(result.detectors["offset_x_arcmin"], 60 * east_deg, atol=0.15)
+    assert np.nanmax(result.map) > 0.8 * 300
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -140,8 +153,8 @@ def sharing(n_detectors, n, shared):
     return streams
 
 
-# In the second, the scan is so short that part of the sky passes for one more mode: a limit that docs/camera.md states.
-@pytest.mark.parametrize(("n_detectors", "n", "n_modes", "loss"), [(24, 4000, 6, 0.05), (260, 800, 2, 0.15)])
+# In the second, the scan is so short that part of the sky could pass for one more mode.
+@pytest.mark.parametrize(("n_detectors", "n", "n_modes", "loss"), [(24, 4000, 6, 0.05), (260, 800, 2, 0.03)])
 def test_as_many_shared_modes_as_the_data_show_in_a_group_of_any_size(n_detectors, n, n_modes, loss):
     rng = np.random.default_rng(1)
     modes = np.array([stationary_noise(n, lambda f: (0.2 / f) ** 2, rng) for _ in range(n_modes)])

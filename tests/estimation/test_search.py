@@ -111,14 +111,14 @@ def asked(phases, answers):
 def test_the_agenda_goes_round_until_all_are_content_and_records_who_was_cut_short(answers, order, unfinished):
     finders = [Finder("a", min, 3, True), Finder("b", max, 3, True), Finder("c", sum, 9, True)]
     answers = {name: iter(answers.get(name, [])) for name in "abc"}
-    assert asked([Phase(finders, True, 1)], answers) == (order, unfinished)
+    assert asked([Phase(finders, True, 1, 150)], answers) == (order, unfinished)
 
 
 def test_a_finder_that_is_cut_short_is_named(monkeypatch):
     restless = Finder("restless noise", lambda fit: fit.propose(noise=fit.noise.with_level(fit.noise.level)), 2, True)
     assert not any("limit" in note for note in make_map(fence()[0], **QUICK).notes)
     for module in (searching, remarks):
-        monkeypatch.setattr(module, "PHASES", [Phase([restless], True, 1)])
+        monkeypatch.setattr(module, "PHASES", [Phase([restless], True, 1, 150)])
     assert any("restless noise was stopped at its limit" in note for note in make_map(fence()[0], **QUICK).notes)
 
 

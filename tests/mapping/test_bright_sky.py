@@ -131,13 +131,12 @@ def test_means_on_the_sphere_carry_polarisation_round_the_poles():
 
 def blind_array():
     streams = small_array(sky := waves(), atmosphere=1.0)
-    return [*streams[:4], with_signal(streams[4], red_noise(10000, np.random.default_rng(9), 0.005))], sky
+    return [*streams[:4], with_signal(streams[4], 0.3 * red_noise(10000, np.random.default_rng(9), 0.005))], sky
 
 
 @pytest.mark.parametrize("case", ["disk", "planet", "blind detector"])
-def test_without_the_cures_the_check_fires_and_safer_weights_keep_the_sky(case, no_cures, monkeypatch):
+def test_without_the_cures_the_check_fires_and_safer_weights_keep_the_sky(case, no_cures):
     if case == "planet":
-        monkeypatch.setattr("jointmap._solvers.matrix_free._ROUGH_ITERATIONS", 20)  # the lost fit crawls
         result, sky = planet(1e4), camera.point_source(1e4)
     else:
         data, sky = disk_raster(lag_samples=0.5) if case == "disk" else blind_array()

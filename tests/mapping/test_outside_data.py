@@ -118,8 +118,7 @@ def test_the_sun_keeps_its_disk(outside_data, name):
     assert result.warnings == []
 
 
-def test_without_the_cures_the_check_fires_on_the_sun(outside_data, no_cures, monkeypatch):
-    monkeypatch.setattr("jointmap._solvers.matrix_free._ROUGH_ITERATIONS", 20)  # the lost fit crawls
+def test_without_the_cures_the_check_fires_on_the_sun(outside_data, no_cures):
     result, disk, _ = sun(outside_data, "sun2017")
     assert any("Signal was lost" in warning for warning in result.warnings)
     assert disk == pytest.approx(1, abs=0.05)

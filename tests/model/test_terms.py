@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
+from scipy.special import eval_legendre
 from support import all_sky, rms
 
 from jointmap import Timestream
@@ -25,7 +26,9 @@ RANGES_DEG = {"east": (95.0, 105.0), "west": (255.0, 265.0)}
 FINDINGS = {
     "template": Findings(),
     "ground": Findings(forms={"ground": RANGES_DEG}, changing=("ground",)),
+    "sweeps": Findings(forms={"sweeps": RANGES_DEG}, changing=("sweeps",)),
     "plate": Findings(forms={"plate": 2}),
+    "plate drift": Findings(forms={"plate drift": (2, 3)}, changing=("plate drift",)),
     "jump": Findings().with_places(jumps=[("east", "a", 100), ("east", "a", 250), ("west", "b", 50)]),
 }
 
@@ -47,8 +50,12 @@ def two_nights(kind):
 def by_hand(label, stream):
     """One parameter's column on one timestream."""
     kind, name, detector, k = label
-    if detector != stream.detector or (kind in ("ground", "jump") and name != stream.observation):
+    if detector != stream.detector or (kind not in ("plate", "template") and name != stream.observation):
         return np.zeros(N)
+    if kind == "sweeps":
+        return by_hand(("ground", *label[1:]), stream) * np.gradient(stream.az_deg, stream.time_s)
+    if kind == "plate drift":
+        return by_hand(("plate", name, detector, k % 4), stream) * eval_legendre(k // 4 + 1, np.linspace(-1, 1, N))
     if kind == "ground":
         knots = np.mean(RANGES_DEG[name]) + 10 / 8 * np.arange(-7, 8)
         return BSpline.design_matrix(stream.az_deg, knots, 3).toarray()[:, k]

@@ -17,7 +17,7 @@ from jointmap._sky.sphere import unit_vectors
 from jointmap._solvers.preconditioners.gaps import GapPreconditioner
 from jointmap._solvers.preconditioners.sample_pairs import draw_pairs
 from jointmap._solvers.preconditioners.weight_spectrum import KERNEL_LAGS, Frequencies, WeightSpectrum
-from jointmap._solvers.system import System
+from jointmap._solvers.system import Probe, System
 from jointmap._team import Team
 
 
@@ -145,6 +145,25 @@ def test_the_coarse_grid_stays_small_and_interpolates_whatever_the_footprint(n_p
     coarse = build(streams, enclosing_patch(lambda: [unit_vectors(lon, lat)], pixel_arcmin, Team(1))).design.coarse
     assert coarse.index.max() < 330
     np.testing.assert_allclose(coarse.weight.sum(axis=1), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(("knee", "slope"), [(0.02, 1), (0.3, 2)])
+def test_modes_learnt_from_slow_solves_leave_few_iterations_and_the_same_map(knee, slope):
+    stream = raster(blob(5, 0.2), 6000, knee=knee, slope=slope)
+    stream = replace(stream, flag=random_flags(6000, 0.1, 20, np.random.default_rng(0)))
+    grid = enclosing_patch(lambda: [unit_vectors(stream.lon_deg, stream.lat_deg)], 5, Team(1))
+    problem, maps = build([stream], grid, bilinear=True), []
+    for earlier_solves in (0, 4):
+        system = System(problem.design, known_noise(knee_table(knee, slope), problem.layout))
+        system.preconditioner.has_last_resort = False
+        for seed in range(earlier_solves):  # of other data
+            system.solve(np.zeros(problem.design.size), Probe(seed), tolerance_sigma=0.01)
+        solution, before = np.zeros(problem.design.size), system.iterations
+        assert system.solve(solution, tolerance_sigma=0.01)
+        maps.append((problem.design.centre(solution), system.iterations - before))
+    (usual, usual_iterations), (found, iterations) = maps
+    assert rms(found - usual) < 0.005
+    assert iterations < usual_iterations * 2 / 3
 
 
 @pytest.mark.parametrize(("knee", "slope"), [(0.02, 1), (0.3, 2)])

@@ -90,6 +90,7 @@ def describe_instrument(summary: Mapping[str, Any]) -> str:
         "jumps": f"{(jumps := sum(row['jumps'] for row in rows)):,} jump{'s' * (jumps != 1)}",
         "ground": "ground pickup",
         "plate": "lines of the wave plate",
+        "high-pass": f"a high-pass at {span('high_pass_hz')} Hz",
     }
     return f"Instrument: {', '.join(words[term] for term in summary['instrument']) or 'nothing to correct was found'}"
 

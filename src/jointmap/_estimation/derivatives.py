@@ -1,4 +1,4 @@
-"""How the fitted sky's samples would change with a detector's gain, delay, pointing and time constant.
+"""How the fitted sky's samples would change with a detector's gain, delay, pointing and filters.
 
 The patterns come from the map, never from the noisy data. Each also has a *twin*, which is what the
 residual is multiplied by. It is free of the map's noise, and of the kinks of bilinear pointing,
@@ -33,13 +33,14 @@ class Quantity(Enum):
     DELAY = "delay", "time-constants", 0.015, 1.5  # a detector's own, less the mean
     MEAN_DELAY = "mean delay", "lag", 0.015, 1.5
     SMEAR = "smear", "time-constants", 0.03, 1.0  # the mean of the squared time constants
+    HIGH_PASS = "high-pass", "high-pass", 0.001, 0.02  # the pole's frequency
 
     def __init__(self, key: str, term: str, least: float, largest_step: float) -> None:
         self._key, self.term, self._least, self._largest_step = key, term, least, largest_step
 
     @property
     def is_shared(self) -> bool:
-        return self in (Quantity.MEAN_DELAY, Quantity.SMEAR)
+        return self in (Quantity.MEAN_DELAY, Quantity.SMEAR, Quantity.HIGH_PASS)
 
     def least(self, fit: Fit) -> float:
         return self._least * self.unit(fit)
@@ -48,21 +49,27 @@ class Quantity(Enum):
         return self._largest_step * self.unit(fit)
 
     def unit(self, fit: Fit) -> float:
-        """1 for a gain, and else a pixel, or the time across one."""
+        """1 for a gain, and else a pixel, or a power of the time across one."""
         if self.term == "offsets":
             return float(60 * np.degrees(getattr(fit.sky.pixelization, "pixel_rad", 1.0)))
         crossing_s = fit.design.samples_per_pixel / max(group.rate_hz for group in fit.layout.groups)
-        return {Quantity.GAIN: 1.0, Quantity.SMEAR: crossing_s**2}.get(self, crossing_s)
+        return crossing_s ** {Quantity.GAIN: 0, Quantity.SMEAR: 2, Quantity.HIGH_PASS: -1}.get(self, 1)
+
+    def has_moved(self, fit: Fit) -> bool:
+        return bool(
+            np.any(self.of(fit.findings, fit.layout.detectors) != self.of(fit.options.given, fit.layout.detectors))
+        )
 
     def of(self, findings: Findings, detectors: list[str]) -> Array:
         tau = findings.values(detectors, "time_constant_s")
         delay = findings.values(detectors, "lag_s") + tau
         derived = {"delay": delay - delay.mean(), "mean delay": delay.mean(), "smear": np.mean(tau**2)}
+        derived["high-pass"] = findings.values(detectors, "high_pass_hz").mean()
         return np.atleast_1d(derived[self._key] if self._key in derived else findings.values(detectors, self._key))
 
 
 class Derivatives:
-    """For the sky in `solution`. Their units are 1, seconds, arcminutes and, for the smear, seconds^2."""
+    """For the sky in `solution`. Their units are 1, seconds, arcminutes, hertz and, for the smear, seconds^2."""
 
     def __init__(self, fit: Fit, solution: Array) -> None:
         self._fit, self._sky = fit, solution[: fit.design.n_sky].copy()
@@ -76,7 +83,7 @@ class Derivatives:
         slopes[:, ::n_stokes] = np.array([east - west, north - south]) / (720 * np.degrees(sky.pixelization.pixel_rad))  # type: ignore[union-attr]
         return list(slopes)
 
-    def _scanned(self, i: int, values: Array) -> Array:
+    def scanned(self, i: int, values: Array) -> Array:
         panel = self._fit.design.panels[i]
         panel.blocks[0].apply(values, samples := np.empty(panel.signal.size))
         samples[panel.gaps] = panel.bridge(samples)
@@ -85,12 +92,20 @@ class Derivatives:
     def pattern(self, i: int, quantity: Quantity) -> Array:
         """(rows, length) for panel i."""
         if quantity.term == "offsets":
-            return self._scanned(i, self._slopes[quantity is Quantity.NORTH])
+            return self.scanned(i, self._slopes[quantity is Quantity.NORTH])
         if quantity is Quantity.GAIN:
-            return self._scanned(i, self._sky)
+            return self.scanned(i, self._sky)
         fit, intensity = self._fit, self._sky * (np.arange(len(self._sky)) % self._fit.design.n_stokes == 0)
         rate_hz = fit.layout.groups[fit.design.panels[i].group].rate_hz
-        slope = derivative(self._scanned(i, rate_hz * intensity))
+        if quantity is Quantity.HIGH_PASS:
+            from scipy.signal import lfilter
+
+            # The sky's integral. It forgets as the filter does, and at the latest once the scan has crossed the field.
+            pole = 2 * np.pi * quantity.of(fit.findings, fit.layout.detectors)[0] / rate_hz
+            kept = np.exp(-pole - 1 / (fit.design.samples_per_pixel * np.sqrt(fit.design.n_pixels)))
+            seen = self.scanned(i, intensity)
+            return lfilter([-np.pi / rate_hz] * 2, [1, -kept], seen - seen.mean(axis=1, keepdims=True))
+        slope = derivative(self.scanned(i, rate_hz * intensity))
         if quantity is not Quantity.SMEAR:
             return np.negative(slope, out=slope)
         # A longer time constant at the same total delay: D^2 / 2 (1 + tau D) for each unit of tau^2.

@@ -37,13 +37,37 @@ def add_by_chunk(fit: Fit, i: int, products: Array, sums: Array) -> None:
     chunks, owners = chunk_numbers(fit, i), fit.layout.owners[i].reshape(len(fit.design.panels[i].epochs), -1)
     for rows, chunk, own in zip(products.reshape(*owners.shape, -1), chunks, owners, strict=True):
         firsts = np.flatnonzero(np.diff(chunk, prepend=-1))
-        np.add.at(sums, (own[:, None], chunk[firsts]), np.add.reduceat(rows, firsts, axis=1))
+        votes = np.add.reduceat(rows, firsts, axis=1, dtype=float)
+        # One chunk hands over to the next gradually. At a sharp edge, fast noise would not cancel as it does elsewhere.
+        if reach := int(np.diff(firsts).max(initial=0)) // 4:
+            offsets = np.arange(-reach, reach)
+            places = firsts[1:, None] + offsets
+            shares = (
+                ((offsets >= 0) - 0.5 - np.sin(np.pi * (offsets + 0.5) / (2 * reach)) / 2)
+                * (places >= 0)
+                * (places < len(chunk))
+            )
+            handed = np.einsum("dct,ct->dc", rows.take(places, axis=1, mode="clip"), shares)
+            votes[:, :-1] += handed
+            votes[:, 1:] -= handed
+        np.add.at(sums, (own[:, None], chunk[firsts]), votes)
 
 
 def weighted_residual(fit: Fit, i: int) -> Array:
     """N^-1 (d - X b), with zero in the gaps."""
     weighted = fit.solver.system(fit.noise).weighted_residual(i, fit.solver.solution)
     weighted.reshape(-1)[fit.design.panels[i].gaps] = 0
+    return weighted
+
+
+def firm_residual(fit: Fit, i: int) -> Array:
+    """Likewise, but with what the loose samples hide. A fault makes its own place loose."""
+    weighted, panel = weighted_residual(fit, i), fit.design.panels[i]
+    if len(panel.loose):
+        hidden = np.zeros(panel.signal.shape)
+        hidden.reshape(-1)[panel.loose] = fit.solver.solution[fit.design.loose[i]]
+        weighted += fit.solver.system(fit.noise).filter(i, hidden)
+        weighted.reshape(-1)[panel.gaps] = 0
     return weighted
 
 

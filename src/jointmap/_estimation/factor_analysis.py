@@ -30,6 +30,13 @@ class Covariance(NamedTuple):
         return cls(np.diag(matrix), matrix.__matmul__)
 
     @classmethod
+    def summed(cls, shares: Array, parts: list["Covariance"]) -> "Covariance":
+        return cls(
+            shares @ [part.diagonal for part in parts],
+            lambda vectors: np.tensordot(shares, [part.times(vectors) for part in parts], 1),
+        )
+
+    @classmethod
     def of(cls, parts: list[tuple[float, Array]], expected: Array, team: Team) -> "Covariance":
         """The sum of share x R R^T over all ranks' parts. No variance is put far below the `expected` one."""
         n = len(expected)

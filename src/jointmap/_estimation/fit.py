@@ -36,6 +36,7 @@ class Problem:
     sky: Sky | None = None
     labels: Sequence[Label] = ()  # of a map's templates
     free: FreeModes = field(default_factory=FreeModes)
+    railed: Sequence[str] = ()  # the detectors that have clipped samples
 
 
 @dataclass(frozen=True)
@@ -156,6 +157,11 @@ class Fit:
     def propose(self, *, ends_turn: bool = False, minor: bool = False, **changes: Any) -> Proposal:
         """The present model, with some of its fields replaced."""
         return Proposal(replace(self.model, **changes), ends_turn, minor)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Once signal has been lost, weights that change with time would follow the sky."""
+        return self.options.stationary or bool(self.model.losses)
 
     def would_change(self, model: Model) -> bool:
         """Otherwise that model differs only in what is reported."""

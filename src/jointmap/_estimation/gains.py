@@ -22,25 +22,29 @@ _LEAST_FACTOR = 0.3  # of one step: it is linear, and a gain that it takes near 
 _TILTS = 2  # the air's tilts move all detectors' values together, so they scatter as this many would
 
 
-def with_gains(fit: Fit, sky_factor: Estimate) -> tuple[Findings, bool]:
-    """The findings after one step, and whether that step is worth taking."""
+def with_gains(fit: Fit, sky_factor: Estimate) -> tuple[Findings, float]:
+    """The findings after one step, and its stride."""
     findings, names, terms, n = fit.findings, fit.layout.detectors, fit.options.terms, len(fit.layout.detectors)
-    turned = np.where(sky_factor.value < -sigmas(n) * sky_factor.sigma, -1.0, 1.0)
-    gain, moves = turned * findings.values(names, "gain"), bool(turned.min() < 0)
-    findings = findings.with_values(names, gain=Estimate.held(gain))
-    if n < 2 or not terms & {"gains", "drift"}:
-        return findings, moves
+    if n < 2:
+        return findings, 0.0
     air = air_gains(fit, _DRIFT_DEGREE if "drift" in terms else 0)
-    air = air._replace(sigma=np.where(air.value[0] > 0, air.sigma, np.inf))  # signs are for the sky to judge
-    findings, drifts = _with_drift(fit, findings, air) if "drift" in terms else (findings, False)
+    # Of two detectors that disagree in the air, either may be right. The sky has the last word.
+    in_air, sure = Estimate(air.value[0], air.sigma[0]).pooled(fit.layout.channel_owners, n), sigmas(n)
+    reversed_in_air = (n > 2) & (in_air.value < -np.maximum(sure * in_air.sigma, 0.5))
+    sky_is_sure = np.abs(sky_factor.value) > sure * sky_factor.sigma
+    turned = np.where(np.where(sky_is_sure, sky_factor.value < 0, reversed_in_air), -1.0, 1.0)
+    gain, turns = turned * findings.values(names, "gain"), np.inf if turned.min() < 0 else 0.0
+    findings = findings.with_values(names, gain=Estimate.held(gain))
+    air = air._replace(sigma=np.where(air.value[0] > 0, air.sigma, np.inf))
+    findings, drifts = _with_drift(fit, findings, air) if "drift" in terms else (findings, 0.0)
     if "gains" not in terms:
-        return findings, moves or drifts
+        return findings, max(turns, drifts)
     findings, changes, air_factor = _with_passing_gains(fit, findings, Estimate(air.value[0], air.sigma[0]))
-    findings, lasting_moves = _with_lasting_gains(fit, findings, air_factor, sky_factor.times(turned))
-    return findings, moves or drifts or changes or lasting_moves
+    findings, lasts = _with_lasting_gains(fit, findings, air_factor, sky_factor.times(turned))
+    return findings, max(turns, drifts, changes, lasts)
 
 
-def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estimate) -> tuple[Findings, bool]:
+def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estimate) -> tuple[Findings, float]:
     """From the factors on the present gains that the air and the sky ask for."""
     names, n = fit.layout.detectors, len(fit.layout.detectors)
     gain, given = findings.values(names, "gain"), np.abs(fit.options.given.values(names, "gain"))
@@ -53,21 +57,21 @@ def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estima
     sigma = from_air.sigma
     # The noise model can take up a wrong gain, and the sky then seems content. So it has a say only once it objects.
     objects = from_sky.less(Estimate.held(now)).is_shown(Quantity.GAIN.least(fit))
-    air_is_content = not Estimate(now, sigma).is_far_from(new.value, _LEAST_GAIN)
+    air_is_content = Estimate(now, sigma).stride_to(new.value, _LEAST_GAIN) < 1
     if outvoted := findings.gains_from_sky or (objects and air_is_content) or (moved and not air.measured.any()):
         new, sigma = from_sky.around(new, scatters=True), np.minimum(sigma, from_sky.sigma)
     if not ((measured := np.isfinite(sigma)).any() or moved):
-        return findings, False
+        return findings, 0.0
     # What nothing measures any longer was a false start, such as the ground taken for air.
     value = np.where(measured, np.maximum(new.value, _LEAST_FACTOR * now), now if measured.any() else 1.0)
     scale = np.sign(gain) * given / (np.mean(given * value) if np.ptp(value) else 1)
     shown |= outvoted and from_sky.less(as_given).is_shown(Quantity.GAIN.least(fit))
     findings = findings.with_values(names, gain=Estimate(value, new.sigma).times(scale)).with_terms({"gains": shown})
-    moves = not measured.any() or Estimate(now, sigma).is_far_from(value / value.mean(), _LEAST_GAIN)
-    return replace(findings, gains_from_sky=outvoted), moves
+    stride = Estimate(now, sigma).stride_to(value / value.mean(), _LEAST_GAIN) if measured.any() else np.inf
+    return replace(findings, gains_from_sky=outvoted), stride
 
 
-def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, bool, Estimate]:
+def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, float, Estimate]:
     """Also the factor on each lasting gain: the mean over the observations, and the prior for each one's."""
     layout, owners, n = fit.layout, fit.layout.channel_owners, len(fit.layout.detectors)
     now = np.array([findings.passing(*channel).gain for channel in layout.channels])
@@ -80,14 +84,14 @@ def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Fi
     width = change.spread() * change.is_shown(_LEAST_GAIN, together=max(n / _TILTS, 1))
     lasting = seen.widened(width).pooled(owners, n)
     if not (width.any() or np.any(now != 1)):
-        return findings, False, lasting
+        return findings, 0.0, lasting
     centre = np.where(lasting.measured, lasting.value, 1)[owners]
     new = seen.under(Estimate(centre, width)).times(1 / centre)
     passing = {
         channel: replace(findings.passing(*channel), gain=gain, gain_sigma=sigma or None)
         for channel, gain, sigma in zip(layout.channels, new.value.tolist(), new.sigma.tolist(), strict=True)
     }
-    return findings.with_passing(passing), Estimate(now, seen.sigma).is_far_from(new.value, _LEAST_GAIN), lasting
+    return findings.with_passing(passing), Estimate(now, seen.sigma).stride_to(new.value, _LEAST_GAIN), lasting
 
 
 def _means(values: Estimate, owners: Array) -> Array:
@@ -96,8 +100,8 @@ def _means(values: Estimate, owners: Array) -> Array:
     return np.where(count > 0, np.bincount(owners, values.measured * values.value) / np.maximum(count, 1), 1)[owners]
 
 
-def _with_drift(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, bool]:
-    layout, passing, moves = fit.layout, {}, False
+def _with_drift(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, float]:
+    layout, passing, stride = fit.layout, {}, 0.0
     for number, (_, span_s) in enumerate(sorted(layout.spans_s.items())):
         own = np.flatnonzero((layout.channel_observations == number) & air.measured[0])
         if len(own) < 2:
@@ -109,8 +113,8 @@ def _with_drift(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, 
         shown = any(x.is_shown(_LEAST_DRIFT, len(layout.spans_s) * len(degrees), len(own) / _TILTS) for x in degrees)
         new = np.array([x.around(Estimate.held(np.zeros(len(own))), shown).value for x in degrees])
         if (shown or now.any()) and np.sqrt(np.mean(new**2, axis=1)).sum() < _MOST_DRIFT:
-            moves |= Estimate(now, sigma).is_far_from(new, _LEAST_DRIFT)
+            stride = max(stride, Estimate(now, sigma).stride_to(new, _LEAST_DRIFT))
             for (channel, earlier), drift in zip(before.items(), new.T.tolist(), strict=True):
                 passing[channel] = replace(earlier, drift=tuple(drift) * shown, drift_span_s=span_s)
     findings = findings.with_passing(passing)
-    return findings.with_terms({"drift": any(findings.passing(*channel).drift for channel in layout.channels)}), moves
+    return findings.with_terms({"drift": any(findings.passing(*channel).drift for channel in layout.channels)}), stride

@@ -48,10 +48,10 @@ class Estimate(NamedTuple):
         """The posterior. If the truth `scatters` around the prior, that is widened by as much as the values show."""
         return self.under(prior.widened(self.less(prior).spread()) if scatters else prior)
 
-    def is_far_from(self, value: Array, least: float) -> bool:
-        """Whether a step there is worth taking. `least` is the smallest error that matters."""
-        stride = (value - self.value) / np.maximum(_SETTLED_SIGMA * self.sigma, least / 10)
-        return Estimate(stride, self.sigma).matters(1.0)
+    def stride_to(self, value: Array, least: float) -> float:
+        """The size of a step there, which is worth taking from 1 up. `least` is the smallest error that matters."""
+        strides = (value - self.value) / np.maximum(_SETTLED_SIGMA * self.sigma, least / 10)
+        return float(np.sqrt(np.sum(strides**2) / max(np.count_nonzero(self.measured), 1)))
 
     def pooled(self, owners: Array, n: int) -> "Estimate":
         """The weighted mean of each owner's values."""

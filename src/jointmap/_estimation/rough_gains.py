@@ -13,6 +13,7 @@ from .priors import Estimate
 
 _WIDTHS_PIXELS = (1, 3, 9)
 _MOST_CONTRASTS = 2**23  # of longer data the start of each row is looked at, which bounds the memory
+_UNLIKE = 0.3  # how much two visits of a cell differ in the sky that they see, since each takes its own way through
 _BLIND = 0.02  # a gain below this is none, however well it is measured
 
 # From each detector's sign: the sum of its contrasts times the others', what a gain of 1 would give, and its error.
@@ -36,8 +37,10 @@ def rough_sky_gains(fit: Fit, owners: list[Array], n: int) -> tuple[Estimate, Ar
         agreement = _agreement(fit, owners, n, width_pixels)
         signs, (cross, expected, error) = _aligned(agreement, signs, polarised, certainty.max() < sure, sure)
         certainty = np.maximum(certainty, cross / error)
-        if not (known := expected > sure * np.sort(error)[n // 2]).any():  # the expectation is itself noise
+        hint = sure / np.sqrt(2)  # a compact source gives few looks, and each gain's own error is judged later
+        if not (known := expected > hint * np.sort(error)[n // 2]).any():  # the expectation is itself noise
             continue
+        known |= (cross > hint * error) & (expected > error)  # or a blind one could be all that sets the scale
         value, sigma = (x / np.where(known, expected, np.nan) for x in (cross, error))
         value *= n / (n - 1 + np.abs(value))  # from the mean of the others to that of all
         own = Estimate(value, sigma).times(1 / np.sort(np.abs(value[known]))[known.sum() // 2])
@@ -98,7 +101,8 @@ def _agreement(fit: Fit, owners: list[Array], n: int, width_pixels: int) -> _Agr
 
     def under(signs: Array) -> Array:
         others = visits.of_others(weight * (signed := signs[owner] * sums))
-        terms = (product := signed * others / count), visits.count * (others**2 - squares) / pairs, product**2
+        product, alike = signed * others / count, visits.count * (others**2 - squares) / pairs
+        terms = product, alike, product**2 + (_UNLIKE * alike) ** 2 / OVERLAP
         cross, expected, spread = team.sum(np.array([np.bincount(owner, x, n) for x in terms], float))
         return np.array([cross, expected, np.sqrt(OVERLAP * spread) + 1e-300])
 

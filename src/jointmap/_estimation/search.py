@@ -7,7 +7,7 @@
 shows, and adopts that. No finder changes the model itself.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,7 @@ NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
 _DRAFT_TOLERANCE_SIGMA = 1.0
 _FIRST_ITERATIONS = 4
+_MOST_STALLS = 3
 # A fit can be resumed exactly only where its solver starts afresh, which costs a few iterations. So that is done for a
 # checkpoint's sake only once there are many to lose, and they took long: this many samples take about ten seconds.
 _WORTH_KEEPING_ITERATIONS, _WORTH_KEEPING_SAMPLES = 20, 2**30
@@ -98,7 +99,7 @@ def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
     estimator = loop.Estimator(fit.options.estimator if final else "reml", lowest_level=lowest, floor=Floor(fit))
     steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
     if final:
-        limits = NOISE_TOLERANCE_SIGMA, fit.options.max_iterations
+        steps, limits = _while_solvable(fit, steps), (_noise_tolerance_sigma(fit), fit.options.max_iterations)
     else:
         phase = PHASES[agenda.phase]
         limits = _ROUGH_TOLERANCE_SIGMA, max(phase.most_iterations, _FIRST_ITERATIONS * from_nothing)
@@ -112,11 +113,24 @@ def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
         fit.solver.solve(fit.noise)
 
 
+def _while_solvable(fit: Fit, steps: Iterator[loop.Step]) -> Iterator[loop.Step]:
+    """Weights that lose the sky also stall the solves, and each further step makes both worse."""
+    stalled = 0
+    while stalled < _MOST_STALLS:
+        yield next(steps)
+        stalled += not fit.solver.converged
+
+
 def _fraction_done(model: Model) -> float:
     """A guess, since the data decide how many rounds there are. Each noise iteration takes a share of what is left."""
     n = len(model.history)
     return float(1 - (1 - 0.6 * model.agenda.phase / len(PHASES)) * 0.93 ** min(n, 8) * 0.97 ** max(n - 8, 0))
 
 
+def _noise_tolerance_sigma(fit: Fit) -> float:
+    """Safer weights are not the noise, and need not be precise."""
+    return _ROUGH_TOLERANCE_SIGMA if fit.model.losses else NOISE_TOLERANCE_SIGMA
+
+
 def converged(fit: Fit) -> bool:
-    return fit.solver.converged and (not fit.estimating or fit.step.change_sigma < NOISE_TOLERANCE_SIGMA)
+    return fit.solver.converged and (not fit.estimating or fit.step.change_sigma < _noise_tolerance_sigma(fit))

@@ -68,7 +68,9 @@ def first_noise(fit: Fit) -> Noise:
     raw = first_step(solver, noise, estimator).noise
     if fit.design.interpolates and np.any(raw.level < _SKY_DOMINATES * noise.level):
         # Binning only approximates a bilinear map, and what it misses of a bright sky would pass for noise.
-        solver.system(white).solve(solver.solution, tolerance_sigma=1.0, fraction=1e-5, max_iterations=_WHITE_ITERATIONS)
+        solver.system(white).solve(
+            solver.solution, tolerance_sigma=1.0, fraction=1e-5, max_iterations=_WHITE_ITERATIONS
+        )
         raw = first_step(solver, noise, estimator).noise
     lower = noise.with_level(np.minimum(noise.level, raw.level) / firm)
     if np.sum(step.dof * np.log(raw.level / noise.level)) < 0:  # not BLAS, whose idle threads would slow the solve

@@ -15,7 +15,7 @@ from .._estimation.fit import Problem
 from .._model.blocks import Block
 from .._model.design import Design, Panel
 from .._model.findings import Findings
-from .._model.instrument import VALUES
+from .._model.instrument import POINTING_VALUES
 from .._model.layout import Layout, Sheet
 from .._model.loading import Loaded, corrected, load, with_neighbours
 from .._model.pixels import NO_POINTING, nearest_pixels
@@ -70,7 +70,7 @@ class Assembler:
             bool(findings.why_dropped(s.observation, survey.streams[s.stream].detector)) for s in survey.segments
         ]
         loaded = self._stage(0, (dropped, findings.places("cuts")), lambda: _read(survey, findings))
-        pointings = [findings.values(loaded.layout.detectors, key).tolist() for key in VALUES if key != "gain"]
+        pointings = [findings.values(loaded.layout.detectors, key).tolist() for key in POINTING_VALUES]
         pointed = self._stage(1, pointings, lambda: _pointed(survey, loaded, findings))
         problem, blocks = self._stage(2, terms, lambda: _with_terms(pointed, terms))
         layout, design = problem.layout, problem.design
@@ -91,12 +91,20 @@ def _pointed(survey: Survey, loaded: Loaded[Block], findings: Findings) -> Probl
     """With the sky's block alone."""
     layout, team, numbers = replace(loaded.layout, responses=findings.responses), survey.team, range(len(loaded.panels))
     nearest, loaded.extras = loaded.extras, []  # they are used up here
-    if len(nearest) < len(numbers) or any(response.alters_pointing for response in findings.responses.values()):
-        nearest = team.map(lambda sheet: _inspect(survey, layout, sheet)[1], layout.sheets)
-    panels = [
-        replace(panel, gaps=with_neighbours(layout, sheet, panel.gaps, findings))
-        for sheet, panel in zip(layout.sheets, loaded.panels, strict=True)
+    gaps = [
+        with_neighbours(layout, sheet, p.gaps, findings) for sheet, p in zip(layout.sheets, loaded.panels, strict=True)
     ]
+    if len(nearest) < len(numbers) or any(response.alters_pointing for response in findings.responses.values()):
+        excluded, nearest = (
+            map(list, zip(*team.map(partial(_inspect, survey, layout), layout.sheets), strict=True))
+            if gaps
+            else ([], [])
+        )
+        gaps = [
+            np.union1d(own, np.flatnonzero(why.get("no pointing", []))).astype(np.int32)
+            for own, why in zip(gaps, excluded, strict=True)
+        ]
+    panels = [replace(panel, gaps=own) for panel, own in zip(loaded.panels, gaps, strict=True)]
     sky, cut = _choose_pixels(survey, layout, panels, nearest)
 
     def with_sky(i: int) -> Panel:
@@ -108,7 +116,7 @@ def _pointed(survey: Survey, loaded: Loaded[Block], findings: Findings) -> Probl
         team.map(with_sky, numbers), len(sky.pixels), survey.n_stokes, 0, survey.periodic, team, sky.hits,
         sky.coarse(survey.n_stokes), None if isinstance(survey.pixelization, Labels) else sky.directions,
     )  # fmt: skip
-    return Problem(layout, design, {**loaded.flagged, "in a pixel cut for its angles": cut}, sky)
+    return Problem(layout, design, {**loaded.flagged, "in a pixel cut for its angles": cut}, sky, railed=loaded.railed)
 
 
 def _with_terms(problem: Problem, terms: list[Term]) -> tuple[Problem, list[list[Block | None]]]:

@@ -1,18 +1,23 @@
 """Run the checks on a finished fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._base import Array
+from .._estimation.errors.widening import Widening
 from .._estimation.fit import Fit
 from .._estimation.model import Recovery
 from .._estimation.search import Watcher
 from .._sky.pixelization import Labels
 from . import checks
 from .assembly import Survey
+from .nulls import compare_parts, in_time, null_maps
 from .remarks import if_unconverged
+from .scatter import measure_widening
+
+_LIKE_THE_NOISE = 0.4  # a null is, if both parts see this share of the map's modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +26,11 @@ class Checked:
     warnings: list[str] = field(default_factory=list)
     null: Array | None = None
     notes: list[str] = field(default_factory=list)
+    widening: Widening = field(default_factory=Widening)
 
     def __or__(self, later: "Checked") -> "Checked":
         """Lost signal upsets the later checks too. Its warning names the cause, and so stands alone."""
-        return Checked(self.figures | later.figures, self.warnings or later.warnings, later.null, later.notes)
+        return replace(later, figures=self.figures | later.figures, warnings=self.warnings or later.warnings)
 
 
 def signal_kept(survey: Survey, fit: Fit) -> Checked:
@@ -68,9 +74,20 @@ def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Chec
     solver.residual_dof(noise)  # brings the probes up to date
     notes: list[str] = []
     with if_unconverged(fit, notes, "The null map did not converge, so its test may miss a fault of the large scales."):
-        null, null_check = checks.null_test(layout, solver, noise)
+        nulls, chi2 = null_maps(fit, in_time(layout, (0.5,)))
+    widening = Widening()
     if not fit.noiseless:
-        done |= {"null_map": null_check, "whiteness": checks.whiteness(layout, solver, noise, not fit.estimating)}
-    return Checked(
-        {name: figures for name, (figures, _) in done.items()}, [text for _, text in done.values() if text], null, notes
-    )
+        parts, warning = compare_parts(fit, chi2)
+        if fit.estimating and parts["halves"]["dof"] > _LIKE_THE_NOISE * fit.design.n_sky:
+            widening = measure_widening(fit, means, nulls)
+        done["null_map"] = parts["halves"] | {"parts": parts, "widening": widening.by_scale.tolist()}, warning
+        done["whiteness"] = checks.whiteness(layout, solver, noise, not fit.estimating)
+        if not parts["halves"]["compared"]:
+            notes.append("The two halves of the data share too little sky to be compared, so the null map is no test.")
+    if (most := widening.by_scale.max()) > 1:
+        notes.append(
+            f"The data scatter up to {most:.1f} times as much as their noise model explains. Sigma and the noise maps "
+            "were widened to match, scale by scale."
+        )
+    warnings = [text for _, text in done.values() if text]
+    return Checked({name: figures for name, (figures, _) in done.items()}, warnings, nulls[0], notes, widening)

@@ -19,15 +19,12 @@ from .._sky.pixelization import Labels
 from .._sky.polynomials import monomials, orthonormal
 from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
-from .._solvers.system import Source, System
+from .._solvers.system import System
 
 Check = tuple[dict[str, Any], str | None]
 
 _WAVELENGTHS_PIXELS = (8, 16, 32)
-_TOLERATED_EXCESS = 0.05  # of the null map's variance
-_TURN = 1 / 16  # of a row
 _LEAST_MODE = 0.005  # of the power that a free mode holds on average; it holds less one time in twenty
-_LEAST_OVERLAP = 0.05  # of the map's modes must be seen by both halves, for their difference to mean anything
 
 
 def _typical_sigma(system: System) -> float:
@@ -81,60 +78,6 @@ def pixelisation_loss(layout: Layout, system: System, sky: Sky) -> Check:
             f"{worst['wavelength_arcmin']:.3g} arcmin. Use --interpolation bilinear."
         )
     return {"scales": scales}, warning
-
-
-def _half_signs(layout: Layout, i: int) -> Array:
-    """+1 in the first half of each group's time and -1 in the second, for panel i.
-
-    Within a row the sign turns gradually. A step would leak fast noise into the slow modes, which have little weight.
-    """
-    sheet = layout.sheets[i]
-    lengths = layout.groups[sheet.group].lengths
-    ends = np.cumsum(lengths)
-    middle = ends[-1] / 2 if len(ends) < 4 else ends[np.abs(ends - ends[-1] / 2).argmin()]
-    own, stop = lengths[sheet.epochs, None, None], ends[sheet.epochs, None, None]
-    place = stop - own + np.arange(sheet.length) - (sheet.length - own) // 2
-    turning = np.sin(np.pi * np.clip((middle - place - 0.5) / (_TURN * own), -0.5, 0.5))
-    return np.where(stop <= middle, 1.0, np.where(stop - own >= middle, -1.0, turning))
-
-
-def _null_map(layout: Layout, system: System, solution: Array, source: Source) -> tuple[Array, float]:
-    def flipped(i: int) -> Array:
-        good = system.design.panels[i].good()
-        samples = system.weighted_residual(i, solution, source) * _half_signs(layout, i) * good
-        mean = samples.sum(axis=2, keepdims=True) / np.maximum(good.sum(axis=2, keepdims=True), 1)
-        return samples - mean * good  # a row's offset is not measured
-
-    given, null = system.adjoint(flipped), np.zeros(system.design.size)
-    for span in system.design.loose:  # their own equations are met
-        given[span] = 0
-    # Of a probe's map only chi^2 is used, which scatters by the root of twice its modes.
-    tolerance_sigma = 1.0 if source is None else max(0.3 * system.design.n_sky**0.25, 1.0)
-    system.solve(null, residual=given.copy(), precise=False, tolerance_sigma=tolerance_sigma)
-    return null[: system.design.n_shared], system.dot(null, given)
-
-
-def null_test(layout: Layout, solver: MatrixFreeSolver, noise: Noise) -> tuple[Array, Check]:
-    """The map of the residual with its second half negated: half the difference of two half maps.
-
-    Unlike those maps it exists even when a half is not cross-linked. Its expected chi^2 comes from
-    doing the same to simulated noise.
-    """
-    system = solver.system(noise)
-    null, chi2 = _null_map(layout, system, solver.solution, None)
-    probes = list(zip(solver.probe_solutions, solver.probes, strict=True))
-    expected = max(float(np.mean([_null_map(layout, system, *probe)[1] for probe in probes])), 1e-9)
-    excess_sigma = (chi2 - expected) / np.sqrt(2 * max(expected, 1) * (1 + 1 / len(probes)))
-    figures = {"chi2": chi2, "dof": expected, "chi2_per_dof": chi2 / expected, "excess_sigma": excess_sigma}
-    warning = None
-    limit = _TOLERATED_EXCESS + mean_square_limit(expected / (1 + 1 / len(probes)))
-    if chi2 > limit * expected and expected > _LEAST_OVERLAP * solver.design.n_sky:
-        warning = (
-            f"The two halves of the data disagree: the null map has chi2/dof = {chi2 / expected:.2f} "
-            f"({excess_sigma:.0f} sigma). The gain, the pointing or the sky may have changed, and the "
-            "error bars are too small. Map the two halves apart."
-        ) + " Bright detail within the pixels does this too: try smaller ones." * bool(solver.design.n_loose)
-    return null, (figures, warning)
 
 
 def whiteness(layout: Layout, solver: MatrixFreeSolver, noise: Noise, given: bool) -> Check:

@@ -11,6 +11,7 @@ from .._errors import InputError
 from .._estimation.fit import Fit
 from .._model.findings import Findings
 from .._model.instrument import POINTING_TERMS, VALUES, Response
+from .._model.segments import Segment
 from .._model.terms.plate import has_plate
 from .._timestream import Timestream
 from .assembly import Survey
@@ -73,9 +74,13 @@ def given_findings(table: Mapping[str, Array], streams: list[Timestream]) -> Fin
         response = Response(
             **values, sigma={key: numbers[f"{key}_sigma"] for key in VALUES if f"{key}_sigma" in numbers}
         )
-        if not (np.isfinite(list(values.values())).all() and response.gain and response.time_constant_s >= 0):
+        if not (
+            np.isfinite(list(values.values())).all()
+            and response.gain
+            and min(response.time_constant_s, response.high_pass_hz) >= 0
+        ):
             raise InputError(
-                f"the table gives detector {name} a gain of zero, a negative time constant or an infinite value"
+                f"the table gives detector {name} a gain of zero, a negative time constant or pole, or an infinity"
             )
         responses[name] = response
     for stream in streams:
@@ -93,3 +98,18 @@ def require_columns(terms: frozenset[str], streams: list[Timestream], bilinear: 
             raise InputError(f"{stream.name}: the term plate needs the column hwp (--columns hwp=NAME)")
     if not bilinear and (needy := [term for term in POINTING_TERMS if term in terms]):
         raise InputError(f"the term {needy[0]} needs the columns lon and lat, and bilinear interpolation")
+
+
+def with_high_pass(
+    given: Findings, pole_hz: float | None, streams: list[Timestream], segments: list[Segment]
+) -> Findings:
+    names = sorted({stream.detector for stream in streams})
+    if pole_hz is not None:
+        given = given.with_values(names, high_pass_hz=(np.full(len(names), pole_hz), np.zeros(len(names))))
+    for segment in segments:
+        if (pole := given.response(streams[segment.stream].detector).high_pass_hz) >= segment.rate_hz / 4:
+            raise InputError(
+                f"a high-pass at {pole:g} Hz leaves no sky in data sampled at {segment.rate_hz:g} Hz. It must be below "
+                "a quarter of that rate: check its unit, and --sample-rate."
+            )
+    return given

@@ -20,8 +20,8 @@ from .._units import factor
 from .assembly import Survey
 from .checking import Checked
 from .detectors import channel_rows, detector_rows
-from .layers import errors_of, hit_map, spread
-from .remarks import dropped_detectors, if_unconverged, map_notes, map_warnings
+from .layers import errors_of, hit_map, map_values, spread
+from .remarks import HIDDEN_NOISE, dropped_detectors, if_unconverged, map_notes, map_warnings
 from .views import views_of
 
 
@@ -58,15 +58,13 @@ def finish(
     survey: Survey, fit: Fit, means: Any, checked: Checked, settings: MapSettings, progress: Progress
 ) -> MapResult:
     design, sky, solver = fit.design, fit.sky, fit.solver
-    amplitudes, n_templates = (
-        published(design, means, solver.solution),
-        len(survey.templates) * len(fit.layout.detectors),
-    )
+    amplitudes, n_templates = map_values(fit, means), len(survey.templates) * len(fit.layout.detectors)
     warnings = [*reader_warnings(survey.streams), *map_warnings(survey, fit), *checked.warnings]
     with if_unconverged(
         fit, warnings, "The solves for sigma did not converge, so it may be too small. Use larger pixels."
     ):
-        sigma, local, method = errors_of(fit, means, n_templates, progress) if settings.errors else (None, None, None)
+        errors = errors_of(fit, means, n_templates, progress, checked.widening) if settings.errors else None
+    sigma, local, method, has_hidden_noise = errors or (None, None, None, False)
     unit = common_value(survey.streams, "unit") or ""
     knees = knee_rows(undeconvolved_table(fit), factor(unit, "temperature")) if fit.estimating else []
     flagged = {
@@ -77,6 +75,7 @@ def finish(
     }
     labels = [(name, detector) for name in survey.templates for detector in fit.layout.detectors]
     notes = [*survey.notes, *reader_notes(survey.streams), *map_notes(fit), *checked.notes]
+    notes += [HIDDEN_NOISE] * has_hidden_noise
     summary = MapSummary(
         command="map",
         converged=converged(fit),

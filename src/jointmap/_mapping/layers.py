@@ -6,9 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._estimation.errors import Errors, parameter_sigma
+from .._estimation.errors.hidden import HiddenNoise
+from .._estimation.errors.widening import Widening
 from .._estimation.fit import Fit
+from .._model.pixel_means import published
 from .._model.pointing import Sky
 from .._settings import Progress
+
+_HIDDEN_DRAWS = 48
 
 
 def spread(fit: Fit, shared: Array) -> Array:
@@ -21,14 +27,37 @@ def spread(fit: Fit, shared: Array) -> Array:
     return full.reshape(shape if design.n_stokes == 1 else (3, *shape))
 
 
+def map_values(fit: Fit, means: Any) -> Array:
+    """The shared parameters as users get them. A pixel's mean includes what the surface cannot fit of a bright sky."""
+    design, solution = fit.design, fit.solver.solution
+    values = published(design, means, solution)
+
+    def add(i: int, total: Array) -> None:
+        panel = design.panels[i]
+        total += np.bincount(panel.main_pixels(panel.loose), solution[design.loose[i]], design.n_pixels)
+
+    if design.n_loose:
+        excess = design.team.accumulate(add, range(len(design.panels)), design.n_pixels)
+        values[: design.n_sky : design.n_stokes] += excess / fit.sky.hits
+    return design.centre(values)
+
+
 def hit_map(sky: Sky) -> Array:
     hits = np.zeros(sky.pixelization.shape, dtype=np.int64)
     hits.reshape(-1)[sky.pixels] = sky.hits
     return hits
 
 
-def errors_of(fit: Fit, means: Any, n_templates: int, progress: Progress) -> Any:
-    from .._estimation.errors import parameter_sigma
-
-    system, starts = fit.solver.system(fit.noise), fit.solver.probe_solutions
-    return parameter_sigma(system, fit.sky, means, n_templates, starts, partial(progress, "error bars"))
+def errors_of(fit: Fit, means: Any, n_templates: int, progress: Progress, widening: Widening) -> Errors:
+    design, sky, system, starts = fit.design, fit.sky, fit.solver.system(fit.noise), fit.solver.probe_solutions
+    widen = partial(widening, sky, n_stokes=design.n_stokes)
+    sigma, local, method, _ = parameter_sigma(
+        system, sky, means, n_templates, starts, partial(progress, "error bars"), widen
+    )
+    if hidden := HiddenNoise(fit):
+        draws = np.transpose([hidden.draw(seed) for seed in range(_HIDDEN_DRAWS)])
+        sigma = np.sqrt(sigma**2 + np.mean(draws[: len(sigma)] ** 2, axis=1))
+        if local is not None:
+            contrasts = sky.against_surroundings(draws[: design.n_sky].reshape(design.n_pixels, -1))
+            local = np.sqrt(local**2 + np.mean(contrasts.reshape(design.n_sky, -1) ** 2, axis=1))
+    return Errors(sigma, local, method, bool(hidden))

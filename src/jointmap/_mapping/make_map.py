@@ -35,14 +35,14 @@ from .._team import Team
 from .._timestream import Timestream, as_timestreams, common_value
 from .assembly import Assembler, Survey
 from .checking import check_errors, signal_kept
-from .detectors import given_findings, require_columns
+from .detectors import given_findings, require_columns, with_high_pass
 from .finish import finish
 from .noise_maps import draw_noise_maps, require_room_for_draws
 from .remarks import if_unconverged
 from .splits import require_samples_for_splits, require_splittable, with_splits
 
 _AFTER_THE_FIT = ("max_iterations", "errors", "checks", "splits", "split_by", "noise_maps")
-_LATER_SETTINGS = ("site", "track")  # checkpoints from before they existed must still resume
+_LATER_SETTINGS = ("site", "track", "high_pass_hz")  # checkpoints from before they existed must still resume
 
 
 @keywords_of(MapSettings)
@@ -74,8 +74,13 @@ def make_map(data: Timestream | Iterable[Timestream], settings: MapSettings) -> 
         with if_unconverged(
             fit, result.summary["notes"], "The noise maps did not converge, and lack some large scales."
         ):
-            result = replace(result, noise_maps=draw_noise_maps(fit, means, settings.noise_maps, stage("noise maps")))
-    return with_splits(result, survey, fit, settings, stage("splits")) if settings.splits else result
+            draws = draw_noise_maps(fit, means, settings.noise_maps, stage("noise maps"), checked.widening)
+        result = replace(result, noise_maps=draws)
+    return (
+        with_splits(result, survey, fit, settings, stage("splits"), checked.widening.by_scale)
+        if settings.splits
+        else result
+    )
 
 
 def _shares_of_time(settings: MapSettings) -> dict[str, float]:
@@ -139,6 +144,7 @@ def _prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable
         else read_detectors(settings.detectors)
     )
     given = Findings() if table is None else given_findings(table, streams)
+    given = with_high_pass(given, settings.high_pass_hz, streams, segments)
     pixelization = choose_pixelization(streams, segments, given.responses, team, nside, pixel_arcmin)
     require_map_room(float(np.prod(pixelization.shape)))
     require_room_for_draws(pixelization, settings)

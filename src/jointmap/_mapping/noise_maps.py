@@ -6,6 +6,8 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
+from .._estimation.errors.hidden import HiddenNoise
+from .._estimation.errors.widening import Widening
 from .._estimation.fit import Fit
 from .._limits import MAX_FITS_COLUMNS, require_memory
 from .._model.pixel_means import published
@@ -25,9 +27,10 @@ def require_room_for_draws(grid: Pixelization, settings: MapSettings) -> None:
     require_memory(16.0 * n_maps * np.prod(grid.shape), f"Drawing {settings.noise_maps:,} noise maps", "Ask for fewer.")
 
 
-def draw_noise_maps(fit: Fit, means: Any, n: int, progress: Progress) -> Array:
-    system, maps = fit.solver.system(fit.noise), []
+def draw_noise_maps(fit: Fit, means: Any, n: int, progress: Progress, widening: Widening) -> Array:
+    system, hidden, maps = fit.solver.system(fit.noise), HiddenNoise(fit), []
     for number in range(n):
         progress(f"noise map {number + 1} of {n}", number / n)
-        maps.append(spread(fit, published(fit.design, means, noise_map(system, _FIRST_SEED + number))))
+        values = published(fit.design, means, noise_map(system, seed := _FIRST_SEED + number))
+        maps.append(spread(fit, widening(fit.sky, values, fit.design.n_stokes) + hidden.draw(seed)))
     return np.array(maps)

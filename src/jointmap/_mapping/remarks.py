@@ -11,9 +11,14 @@ from .._estimation.finders import PHASES
 from .._estimation.finders.responses import offsets_are_unsettled
 from .._estimation.fit import Fit
 from .._model.rails import CLIPPED, FILL_VALUE
+from .._model.terms.plate import has_plate
 from .assembly import Survey
 from .checks import disconnected_patches
 
+HIDDEN_NOISE = (
+    "The scan does not come back to the same sky, so slow noise cannot be told from it. Sigma takes that noise from "
+    "the faster frequencies, and is only a rough guide on large scales. Add scans that cross."
+)
 _WHY_DROPPED = {
     "dead or constant": "is dead or constant",
     "blind": "is blind: it does not see the sky that the others see",
@@ -54,8 +59,8 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
         )
     if n_clipped := fit.problem.flagged.get(CLIPPED):
         found.append(
-            f"{n_clipped:,} samples are clipped at the end of the readout's range, and were flagged. Sky beyond "
-            "that range is missing from the map, or reads low. Observe it with less gain."
+            f"{n_clipped:,} samples of {listed(fit.problem.railed)} are clipped at the end of the readout's range, and "
+            "were flagged. Sky beyond that range is missing from the map, or reads low. Observe it with less gain."
         )
     if free := fit.problem.free.described:
         rival = "the templates" if fit.problem.free.templates else "the lines of the wave plate"
@@ -103,6 +108,12 @@ def map_notes(fit: Fit) -> list[str]:
         )
     if sky is not None and sky.polarised is not None and (n := np.count_nonzero(~sky.polarised)):
         found.append(f"{n:,} pixels have I alone: their angles cannot separate Q and U.")
+    delayed = any(own.lag_s or own.time_constant_s for own in fit.findings.responses.values())
+    if design.n_stokes > 1 and not delayed and any(map(has_plate, fit.layout.streams)):
+        found.append(
+            "No delay of the signal was given or found. Behind a wave plate, each millisecond of one turns the "
+            "polarisation by 0.72 degrees for each hertz of the plate's spin. Give it with --detectors."
+        )
     if "ground" in fit.findings.forms:
         found.append(
             "Sky that stays fixed in azimuth throughout cannot be told from the ground, and was removed with it."

@@ -12,19 +12,20 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
+from .._estimation.errors.widening import Widening
 from .._estimation.fit import Fit, Snapshot
 from .._estimation.model import Model
 from .._estimation.noise_table import tabulate
 from .._estimation.search import Watcher, refit
 from .._model.design import Design
-from .._model.pixel_means import mean_matrix, published
+from .._model.pixel_means import mean_matrix
 from .._model.segments import Segment
 from .._noise_table import NoiseTable
 from .._results.map_result import MapResult, Split
 from .._settings import MapSettings, Progress
 from .._timestream import Timestream
 from .assembly import Assembler, Survey
-from .layers import errors_of, hit_map, spread
+from .layers import errors_of, hit_map, map_values, spread
 
 _SHORTEST_PIECE = 128
 _LEAST_HITS = 2  # for each unknown of the sky, on average
@@ -59,7 +60,9 @@ def _when(segment: Segment) -> _When:
     return round(segment.start_s, 3), segment.length
 
 
-def with_splits(result: MapResult, survey: Survey, fit: Fit, settings: MapSettings, progress: Progress) -> MapResult:
+def with_splits(
+    result: MapResult, survey: Survey, fit: Fit, settings: MapSettings, progress: Progress, widening: Array
+) -> MapResult:
     assert settings.splits is not None
     parts = (_by_detector if settings.split_by == "detector" else _in_time)(fit, settings.splits)
     noise = fit.options.known_noise or tabulate(fit.layout, fit.noise, fit.step.dof)
@@ -68,8 +71,12 @@ def with_splits(result: MapResult, survey: Survey, fit: Fit, settings: MapSettin
         progress(f"split {number + 1} of {len(parts)}", number / len(parts))
         own = _solved(replace(survey, segments=segments), fit, noise)
         means = mean_matrix(own.sky, own.design) if survey.bilinear else None
-        sigma = spread(own, errors_of(own, means, 0, lambda *_: None).sigma) if settings.errors else None
-        splits.append(Split(spread(own, published(own.design, means, own.solver.solution)), sigma, hit_map(own.sky)))
+        sigma = (
+            spread(own, errors_of(own, means, 0, lambda *_: None, Widening(widening)).sigma)
+            if settings.errors
+            else None
+        )
+        splits.append(Split(spread(own, map_values(own, means)), sigma, hit_map(own.sky)))
         settled &= own.solver.converged and not own.design.team.total(own.solver.system(own.noise).unconverged)
     summary = dict(result.summary)
     shared = float(np.all([split.hits > 0 for split in splits], axis=0)[result.hits > 0].mean())

@@ -93,9 +93,11 @@ class Layout:
     team: Team
     responses: Mapping[str, Response] = field(default_factory=dict)  # for their lags and offsets
 
+    def response(self, segment: Segment) -> Response:
+        return self.responses.get(self.streams[segment.stream].detector, Response())
+
     def pointing_deg(self, segment: Segment) -> tuple[Array, Array, Array | None]:
-        stream = self.streams[segment.stream]
-        return pointing_deg(stream, segment, self.responses.get(stream.detector, Response()))
+        return pointing_deg(self.streams[segment.stream], segment, self.response(segment))
 
     def channel(self, segment: Segment) -> Channel:
         return segment.observation, self.streams[segment.stream].detector

@@ -1,7 +1,7 @@
 """Read the signal and flags of a layout into panels, and correct those for what has been found."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Generic, TypeVar
@@ -17,10 +17,11 @@ from .design import Panel
 from .findings import Findings
 from .instrument import DERIVATIVE_REACH, correct_signal
 from .layout import Layout, Place, Places, Sheet, lay_out
-from .rails import on_rails
+from .rails import CLIPPED, on_rails
 from .segments import Segment
 
 _Extra = TypeVar("_Extra")
+_Flagged = Counter[tuple[str, str]]  # samples, by reason and detector
 # For a sheet: its samples to leave out, by reason, and anything else that was read on the way.
 Inspect = Callable[[Layout, Sheet], tuple[Mapping[str, Array], _Extra]]
 
@@ -31,13 +32,14 @@ class Loaded(Generic[_Extra]):
     panels: list[Panel]
     extras: list[_Extra]
     flagged: Counter[str] = field(default_factory=Counter)  # samples, by reason, on all ranks
+    railed: Sequence[str] = ()  # the detectors that have clipped ones
 
 
-def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> tuple[Panel, Counter[str], list[Place]]:
-    """The panel, its flagged samples by reason, and its segments with nothing in them."""
+def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> tuple[Panel, _Flagged, list[Place]]:
+    """The panel, its flagged samples, and its segments with nothing in them."""
     signal = np.zeros((len(sheet.segments), sheet.length))
     bad = np.ones(signal.shape, dtype=bool)
-    flagged: Counter[str] = Counter()
+    flagged: _Flagged = Counter()
     dead = []
     for row, segment, where in sheet.rows():
         stream = layout.streams[segment.stream]
@@ -46,12 +48,12 @@ def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> 
         rails = on_rails(values, reduce(np.logical_or, reasons.values()))
         lost = np.zeros(len(values), dtype=bool)
         for reason, mask in [*reasons.items(), *rails, *((why, mask[row, where]) for why, mask in excluded.items())]:
-            flagged[reason] += int(np.count_nonzero(mask & ~lost))
+            flagged[reason, stream.detector] += int(np.count_nonzero(mask & ~lost))
             lost |= mask
-        flagged["missing in time"] += segment.length - len(values)
+        flagged["missing in time", stream.detector] += segment.length - len(values)
         good = values[~lost] if lost.any() else values
         if len(good) < 2 or good.min() == good.max():
-            flagged["constant signal"] += len(good)
+            flagged["constant signal", stream.detector] += len(good)
             dead.append((*layout.channel(segment), segment.place))
             continue
         # Offsets carry no weight. Taking them out keeps the precision for the rest.
@@ -64,14 +66,17 @@ def _load_panel(layout: Layout, sheet: Sheet, excluded: Mapping[str, Array]) -> 
 
 
 def _load_all(layout: Layout, inspect: Inspect[_Extra]) -> tuple[Loaded[_Extra], list[Place]]:
-    def load_one(sheet: Sheet) -> tuple[Panel, Counter[str], list[Place], _Extra]:
+    def load_one(sheet: Sheet) -> tuple[Panel, _Flagged, list[Place], _Extra]:
         excluded, extra = inspect(layout, sheet)
         return *_load_panel(layout, sheet, excluded), extra
 
     team = layout.team
     done = team.map(load_one, layout.sheets)
-    flagged = sum(team.join([d[1] for d in done]), Counter[str]())
-    loaded = Loaded(layout, [d[0] for d in done], [d[3] for d in done], flagged)
+    flagged, railed = Counter[str](), set()
+    for (reason, detector), count in (item for own in team.join([+d[1] for d in done]) for item in own.items()):
+        flagged[reason] += count
+        railed |= {detector} if reason == CLIPPED else set()
+    loaded = Loaded(layout, [d[0] for d in done], [d[3] for d in done], flagged, sorted(railed))
     return loaded, team.join([place for d in done for place in d[2]])
 
 
@@ -129,13 +134,13 @@ def with_neighbours(layout: Layout, sheet: Sheet, positions: Array, findings: Fi
 
 
 def corrected(layout: Layout, sheet: Sheet, panel: Panel, findings: Findings) -> Panel:
-    """With the gains and time constants undone, and zero in every gap. The signal as it was read stays as it is."""
+    """With the gains and filters undone, and zero in every gap. The signal as it was read stays as it is."""
     responses = [findings.response_in(*layout.channel(segment)) for segment in sheet.segments]
     if not (any(response.alters_signal for response in responses) or panel.signal.take(panel.gaps).any()):
         return panel
-    signal = panel.signal.copy()
-    for row, (values, response) in enumerate(zip(signal.reshape(len(responses), -1), responses, strict=True)):
-        correct_signal(values, sheet.times_s(row), sheet.segments[row].rate_hz, response)
+    signal, good = panel.signal.copy(), panel.good().reshape(len(responses), -1)
+    for row, (values, response) in enumerate(zip(signal.reshape(good.shape), responses, strict=True)):
+        correct_signal(values, good[row], sheet.times_s(row), sheet.segments[row].rate_hz, response)
     signal.reshape(-1)[panel.gaps] = 0
     return replace(panel, signal=signal)
 

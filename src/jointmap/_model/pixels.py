@@ -8,7 +8,7 @@ import numpy as np
 from .._base import Array
 from .._errors import InputError
 from .._sky.healpix import Healpix
-from .._sky.patch import enclosing_patch
+from .._sky.patch import Patch, enclosing_patch
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import unit_vectors
 from .._team import Team
@@ -47,6 +47,10 @@ def nearest_pixels(layout: Layout, segment: Segment, pixelization: Pixelization)
         return given
     lon, lat, missing = layout.pointing_deg(segment)
     pixels = pixelization.nearest(lon, lat)
+    if (
+        isinstance(pixelization, Patch) and layout.response(segment).alters_pointing
+    ):  # it was laid out for the stated one
+        pixels[~pixelization.covers(lon, lat)] = NO_POINTING
     return pixels if missing is None else np.where(missing, NO_POINTING, pixels)
 
 

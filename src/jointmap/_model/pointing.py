@@ -15,6 +15,7 @@ from .._sky.sphere import local_axes, lon_lat_deg
 from .._timestream import take
 from .blocks import Block
 from .design import Panel
+from .instrument import delayed
 from .layout import Layout, Sheet
 from .segments import Segment
 
@@ -128,7 +129,12 @@ def angles_rad(layout: Layout, segment: Segment) -> Array:
     stream = layout.streams[segment.stream]
     if stream.psi_rad is None:
         raise InputError(f"{stream.name}: polarisation needs the angle psi (--columns psi=NAME)")
-    return take(stream.psi_rad, segment.rows)
+    psi, lag_s = take(stream.psi_rad, segment.rows), layout.response(segment).lag_s
+    if not lag_s:
+        return psi
+    unwrapped, known = psi.copy(), np.isfinite(psi)
+    unwrapped[known] = np.unwrap(psi[known], period=np.pi)
+    return np.where(known, delayed(unwrapped[None], segment, lag_s, known)[0], np.nan)
 
 
 def _cos_sin(angle: Array, period: float) -> tuple[Array, Array]:

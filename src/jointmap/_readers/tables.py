@@ -15,7 +15,7 @@ from .table import Table, simplify
 SEGMENTS, SHARED_MODES = "segments.csv", "shared_modes.npz"
 _DETECTOR_COLUMNS = (
     ("used", "", ""), ("gain", "", ""), ("lag", "s", "time"), ("time_constant", "s", "time"),
-    ("offset_x", "arcmin", "angle"), ("offset_y", "arcmin", "angle"),
+    ("offset_x", "arcmin", "angle"), ("offset_y", "arcmin", "angle"), ("high_pass", "hz", "frequency"),
 )  # fmt: skip
 GAIN_COLUMNS = ("detector", "t_start", "t_stop", "gain", "gain_sigma")
 

@@ -79,7 +79,7 @@ def _as_arrays(snapshot: Snapshot, job: str) -> dict[str, Any]:
     plain = {name: asdict(getattr(model, name)) for name in ("findings", "agenda")}
     plain |= {name: getattr(model, name) for name in ("suspect_floor", "history", "losses")}
     arrays = {
-        "state": json.dumps({"job": job, **plain, "iterations": start.iterations}),
+        "state": json.dumps({"job": job, **plain, "iterations": start.iterations, "slow": start.slow}),
         "amplitudes": start.solution,
         "probes": start.probe_solutions,
         "misfit": model.misfit,
@@ -100,7 +100,7 @@ def _from_arrays(plain: Mapping[str, Any], arrays: Mapping[str, Any]) -> Snapsho
         tuple(plain["history"]),
         tuple(Recovery(*loss) for loss in plain.get("losses", ())),
     )
-    start = WarmStart(plain["iterations"], arrays["amplitudes"], list(arrays.get("probes", ())))
+    start = WarmStart(plain["iterations"], plain["slow"], arrays["amplitudes"], list(arrays.get("probes", ())))
     return Snapshot(model, start, arrays.get("template_prior"))
 
 
@@ -115,5 +115,5 @@ def _migrated(plain: dict[str, Any], locate: _Locate) -> dict[str, Any]:
     return plain | {
         "findings": asdict(findings),
         "agenda": {"phase": phase, "changes": plain["changes"]},
-        "suspect_floor": 0.0, "iterations": 0,
+        "suspect_floor": 0.0, "iterations": 0, "slow": False,
     }  # fmt: skip

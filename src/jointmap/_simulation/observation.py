@@ -9,7 +9,7 @@ import numpy as np
 from .._base import Array
 from .._errors import InputError, require_choice, require_positive
 from .._limits import MIN_SAMPLES, require_memory
-from .._settings import UnsetCount, UnsetValue, chosen_terms
+from .._settings import CAMERA_FAULTS, UnsetCount, UnsetValue, chosen_terms
 from .._sky.dipole import Dipole
 from .._sky.healpix import Healpix
 from .._timestream import Timestream
@@ -101,7 +101,7 @@ def simulate(
             sample_rate_hz,
             white_rms,
             noise_rng,
-            camera.draw_faults(chosen_terms(faults, "all"), camera_side**2, seed),
+            camera.draw_faults(chosen_terms(faults, "all", CAMERA_FAULTS), camera_side**2, seed),
         )
         return [replace(stream, flag=flags()) for stream in streams], seen
     pointing: dict[str, Any]

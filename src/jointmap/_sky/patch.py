@@ -42,12 +42,16 @@ class Patch:
         """Fractional row and column."""
         out, south, east = along_axes(lon_deg, lat_deg, local_axes(self.lon_deg, self.lat_deg))
         scale = 1 / (np.maximum(out, 1e-9) * self.pixel_rad)
-        # Only flagged samples can lie outside.
+        # Samples that lie outside are flagged.
         row, column = (
             np.clip((n - 1) / 2 - offset * scale, 0, n - 1.000001)
             for n, offset in ((self.n_rows, south), (self.n_columns, east))
         )
         return row, column
+
+    def covers(self, lon_deg: Array, lat_deg: Array) -> Array:
+        row, column = self._position(lon_deg, lat_deg)
+        return (row > 0) & (row < self.n_rows - 1.00001) & (column > 0) & (column < self.n_columns - 1.00001)
 
     def nearest(self, lon_deg: Array, lat_deg: Array) -> Array:
         row, column = self._position(lon_deg, lat_deg)

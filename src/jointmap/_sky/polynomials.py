@@ -22,6 +22,18 @@ def monomials(directions: Array) -> Iterator[Array]:
         yield np.array([coordinates[list(p)].prod(axis=0) for p in powers]).reshape(-1, len(directions))
 
 
+def by_degree(directions: Array | None, n: int, most: int) -> list[Array]:
+    """Orthonormal polynomials on n directions, for each degree from zero up, while they number `most` or fewer."""
+    found = [np.full((1, n), n**-0.5)]
+    axes = np.zeros((0, n)) if directions is None else next(monomials(directions))
+    while True:
+        basis, terms = np.vstack(found), (axes[:, None] * found[-1]).reshape(-1, n)
+        new = orthonormal(terms - terms @ basis.T @ basis, 1e-3 * np.sum(terms**2))
+        if not len(new) or len(basis) + len(new) > most:
+            return found
+        found.append(new)
+
+
 def orthonormal(rows: Array, smallest: float = 0.0) -> Array:
     """A basis for the rows, without the directions in which their power is below `smallest`, or is only rounding."""
     values, vectors = np.linalg.eigh(rows @ rows.T)

@@ -27,6 +27,7 @@ class WarmStart(NamedTuple):
     """What one solver hands to the next. The solutions hold the shared parameters alone."""
 
     iterations: int
+    slow: bool
     solution: Array
     probe_solutions: list[Array]
 
@@ -50,7 +51,7 @@ class MatrixFreeSolver:
         self.converged, self._rough, self._probed_roughly = True, False, False
         self.draft_sigma = 0.0  # a looser tolerance, for solves that only serve the noise estimate
         self.rough_iterations = _MOST_PROBE_ITERATIONS
-        self._earlier_iterations = 0
+        self._earlier_iterations, self._slow = 0, False
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
         self.solution = np.zeros(design.size)
@@ -80,18 +81,21 @@ class MatrixFreeSolver:
         old = self._system
         if old is None or old.noise is not noise or old.design is not self.design:
             self._system = old = System(self.design, noise, old)
+            old.slow |= self._slow
         return old
 
     def follow(self, earlier: WarmStart) -> None:
         """Go on from a solver of the same data, under earlier findings."""
-        self._earlier_iterations = earlier.iterations
+        self._earlier_iterations, self._slow = earlier.iterations, earlier.slow
         self.start_from(earlier.solution)
         for solution, old in zip(self.probe_solutions, earlier.probe_solutions, strict=False):
             solution[: self.design.n_shared] = old
 
     def warm_start(self) -> WarmStart:
-        solution, *probes = (own[: self.design.n_shared].copy() for own in (self.solution, *self.probe_solutions))
-        return WarmStart(self.iterations, solution, probes)
+        n, slow = self.design.n_shared, self._slow or bool(self._system and self._system.slow)
+        return WarmStart(
+            self.iterations, slow, self.solution[:n].copy(), [old[:n].copy() for old in self.probe_solutions]
+        )
 
     def start_from(self, shared: Array) -> None:
         """Set the shared parameters, and run the residual straight through each gap and loose run."""
@@ -166,12 +170,23 @@ class MatrixFreeSolver:
         most //= 1 + len(self.probes) * (self._rough and not self.converged)
         growth = 1.0 if self._probed is None else np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
-            if abs(growth - 1) > _SAME_RMS:
+            if abs(growth - 1) > _SAME_RMS and not self.design.n_loose:  # their slack does not grow
                 solution *= growth
             settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=most)
             dof += system.power(solution, probe) / len(self.probes)
+        if not settled:  # what it has yet to fit would pass for degrees of freedom, and the levels would sink
+            dof = np.minimum(dof, self.modes(noise) * self._share_beside_slack(noise))
         self._probed, self._probed_roughly = (noise, dof) if settled else None, self._rough
         return dof
+
+    def _share_beside_slack(self, noise: Noise) -> Array:
+        """For each level, roughly the share of its modes that the loose samples leave to it."""
+        design = self.design
+        if not design.n_loose:
+            return np.ones(len(noise.level))
+        slack = np.concatenate(design.team.join([panel.slack[::16] for panel in design.panels]))
+        typical = np.quantile(slack, np.linspace(0.05, 0.95, 10))[:, None]
+        return 1 - design.n_loose / design.n_good * np.mean(typical / (typical + noise.level), axis=0)
 
     def _still_holds(self, old: Noise, dof: Array, new: Noise) -> bool:
         """Whether the noise has moved too little to change n - h by a share of its error."""

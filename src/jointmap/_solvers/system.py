@@ -22,6 +22,7 @@ from .preconditioners import Preconditioner
 from .recent_modes import RecentModes
 
 TOLERANCE_SIGMA = 0.1
+_PATIENCE = 30  # iterations of one solve, after which a sparse factorisation is worth its cost
 MAX_ITERATIONS = 2000
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
@@ -78,6 +79,7 @@ class System:
         self.iterations: int = previous.iterations if previous else 0
         self.unconverged = 0  # solves that were meant to converge, and did not
         # The smallest eigenvalue seen, or 1. Doubling lets it recover as the noise model improves.
+        self.slow: bool = bool(previous and previous.slow)  # whether a solve has run out of patience
         self._smallest = 1.0
         if previous and previous._smallest < 1:
             self._smallest = min(2 * previous._smallest, 0.999)
@@ -248,7 +250,7 @@ class System:
 
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
-        return self.preconditioner.apply(residual, sky, templates)
+        return self.preconditioner.apply(residual, sky, templates, self.slow)
 
     def solve(
         self,
@@ -277,9 +279,11 @@ class System:
         else:  # it cannot be recomputed, so the solve has one precision throughout
             precisions = [(1e-9, np.float32) if single and not precise else (1e-22, float)]
         learnt = self.preconditioner.learnt
-        for precision, dtype in precisions:
+        while precisions:
+            can_switch = sky and templates and self.preconditioner.has_last_resort
+            patient = self.slow or not can_switch or max_iterations <= _PATIENCE
             descent = descend(
-                partial(self.apply, dtype=dtype),
+                partial(self.apply, dtype=precisions[0][1]),
                 partial(self.precondition, sky=sky, templates=templates),
                 self.dot,
                 solution,
@@ -287,18 +291,22 @@ class System:
                 team=self.design.team,
                 chi2_error=tolerance_sigma**2,
                 fraction=fraction,
-                precision=precision,
+                precision=precisions[0][0],
                 smallest_eigenvalue=self._smallest,
-                max_iterations=max_iterations,
-                most_kept=learnt.most_steps * (sky and templates),
+                max_iterations=max_iterations if patient else _PATIENCE,
+                most_kept=learnt.most_steps * (sky and templates and not can_switch),
                 enough=enough,
             )
             self.iterations += descent.iterations
             self._smallest = descent.smallest_eigenvalue
             learnt.learn(*descent.lanczos)
-            if descent.converged or not descent.exhausted:
+            if descent.converged or (patient and not descent.exhausted):
                 self.unconverged += max_iterations >= MAX_ITERATIONS and not descent.converged
                 return descent.converged
+            if descent.exhausted:
+                precisions.pop(0)
+            else:
+                self.slow, self._smallest = True, 1.0
         return True
 
 

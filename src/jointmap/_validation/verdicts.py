@@ -47,6 +47,11 @@ TOPICS = (
     Topic("clipped", r"are clipped at the end", _EVERYTHING),
     Topic("offsets", r"offsets did not settle", _ERROR_BARS | {Symptom.SIGNAL}),
     Topic("halves", r"The two halves of the data disagree", _ERROR_BARS, _CHANGES_IN_TIME),
+    Topic(
+        "parts",
+        r"The observations disagree|The detectors disagree|The scan directions disagree",
+        _ERROR_BARS | {Symptom.SIGNAL},
+    ),
     Topic("not white", r"The whitened residual is not white", _ERROR_BARS | {Symptom.NOISE}),
     Topic("free modes", r"unconstrained, besides the mean|The data cannot tell", _ERROR_BARS),
     Topic("disconnected", r"disconnected patches that no scan links", frozenset({Symptom.LARGE_SCALES})),

@@ -21,6 +21,7 @@ class Errors(NamedTuple):
     sigma: Array  # of the sky, then of the templates that were asked for
     local: Array | None  # of the sky against its surroundings; pixels that are only labels have none
     method: str
+    has_hidden_noise: bool = False
 
 
 def parameter_sigma(
@@ -30,24 +31,26 @@ def parameter_sigma(
     n_templates: int = 0,
     starts: Sequence[Array] = (),
     progress: Callable[[float], None] = lambda fraction: None,
+    widen: Callable[[Array], Array] = lambda values: values,
 ) -> Errors:
     """sqrt(diag C_N) for the sky as it is published, and for the first `n_templates` templates.
 
-    `starts` are solutions for the first probes, under about the same noise.
+    `starts` are solutions for the first probes, under about the same noise. `widen` acts on published errors.
     """
     design = system.design
     if design.n_shared <= _MOST_EXACT and weight_matrix_cost(system) <= max(_CHEAP_SAMPLES, 60 * design.n_good):
-        variances, method = exact_variances(system, sky, means), "exact"
+        variances, method = exact_variances(system, sky, means, widen), "exact"
     else:
-        variances, n_draws = sampled_variances(system, sky, means, n_templates, starts, progress)
+        variances, n_draws = sampled_variances(system, sky, means, n_templates, starts, progress, widen)
         method = f"{n_draws} noise simulations"
     sigma, *local = (np.sqrt(np.maximum(variance, 0)) for variance in variances)
     return Errors(sigma[: design.n_sky + n_templates], local[0] if local else None, method)
 
 
-def exact_variances(system: System, sky: Sky, means: Any) -> list[Array]:
+def exact_variances(system: System, sky: Sky, means: Any, widen: Callable[[Array], Array] = lambda x: x) -> list[Array]:
     design = system.design
     covariance = published_covariance(design, means, pseudo_inverse(weight_matrix(system), design)[0])
+    covariance = widen(widen(covariance).T)
     if isinstance(sky.pixelization, Labels):
         return [np.diag(covariance)]
     contrast, local = sky.against_surroundings(np.eye(design.n_pixels)), np.empty(design.n_sky)

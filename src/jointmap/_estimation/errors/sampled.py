@@ -36,8 +36,15 @@ _MOST_ITERATIONS = 400
 class _Draws:
     """Maps of noise, less what the statistics so far explain; and the variance of that. All are shared parameters."""
 
-    def __init__(self, system: System, sky: Sky, means: Any, starts: Sequence[Array]) -> None:
-        self.system, self._sky, self._means, self._starts = system, sky, means, starts
+    def __init__(
+        self,
+        system: System,
+        sky: Sky,
+        means: Any,
+        starts: Sequence[Array],
+        widen: Callable[[Array], Array] = lambda x: x,
+    ) -> None:
+        self.system, self._sky, self._means, self._starts, self._widen = system, sky, means, starts, widen
         self._statistics: list[tuple[Array, Array]] = []  # t and z, with t^T z = 1
         self.raw: list[Array] = []
         self.conditioned_on_noise = False
@@ -47,7 +54,7 @@ class _Draws:
     def _views(self, shared: Array) -> list[Array]:
         """As published, and against the surroundings."""
         design = self.system.design
-        values = published(design, self._means, shared)
+        values = self._widen(published(design, self._means, shared))
         if isinstance(self._sky.pixelization, Labels):
             return [values]
         return [values, self._sky.against_surroundings(values[: design.n_sky].reshape(design.n_pixels, -1)).ravel()]
@@ -94,9 +101,10 @@ def sampled_variances(
     n_templates: int = 0,
     starts: Sequence[Array] = (),
     progress: Callable[[float], None] = lambda fraction: None,
+    widen: Callable[[Array], Array] = lambda values: values,
 ) -> tuple[list[Array], int]:
     """The variance of the published values, and of the sky against its surroundings; and the number of draws."""
-    design, draws, pooling = system.design, _Draws(system, sky, means, starts), Pooling(sky)
+    design, draws, pooling = system.design, _Draws(system, sky, means, starts, widen), Pooling(sky)
     parts, shapes = (
         [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)],
         variance_shapes(system, sky, means),

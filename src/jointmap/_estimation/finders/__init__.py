@@ -5,19 +5,20 @@ from .bad_detectors import find_bad_detectors, find_blind_channels, lift_suspect
 from .bright import find_misfit
 from .common_modes import find_common_modes
 from .cuts import find_cuts
+from .far_feeds import find_far_feeds
 from .gross_spikes import find_gross_spikes
 from .jumps import find_jumps
 from .knee import find_knee
 from .lines import find_lines
 from .lost_signal import find_lost_signal, find_lost_signal_in_a_crawl
-from .pickup import find_ground, find_plate
+from .pickup import find_ground, find_plate, find_plate_drift, find_sweeps
 from .responses import find_responses
 from .slowest_noise import find_slowest_noise
 from .spikes import find_spikes
 from .stretches import find_stretches
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
-SCREENS = (find_plate, find_gross_spikes, find_blind_channels, find_bad_detectors, find_misfit)
+SCREENS = (find_plate, find_far_feeds, find_gross_spikes, find_blind_channels, find_bad_detectors, find_misfit)
 
 # These go round until none has anything to add, since each sees more once the others have done their part.
 FAULTS = (
@@ -25,16 +26,18 @@ FAULTS = (
     Finder("jumps", find_jumps, 8, should_rest=True),
     Finder("spikes", find_spikes, 5, should_rest=True),
     Finder("bright places", find_misfit, 12, should_rest=True),
-    Finder("ground", find_ground, 2),
     Finder("wave plate", find_plate, 1),
+    Finder("drift of the plate's lines", find_plate_drift, 2),
     Finder("responses", find_responses, 16, should_rest=True),
-    Finder("changes in time", find_cuts, 1, shapes_noise=True),
+    Finder("ground", find_ground, 2),
 )
 
 # These then refine the noise, once each. A better noise model shows fainter spikes.
 DETAILS = (
     Finder("quiet detectors", lift_suspect_floor, 1),
     Finder("safer weights", find_lost_signal_in_a_crawl, 3, shapes_noise=True),
+    Finder("ground by direction", find_sweeps, 1),
+    Finder("changes in time", find_cuts, 1, shapes_noise=True),
     Finder("knee and slope", find_knee, 1, shapes_noise=True),
     Finder("local spectra", find_stretches, 1, shapes_noise=True),
     Finder("slowest noise", find_slowest_noise, 1, shapes_noise=True),

@@ -33,7 +33,15 @@ def find_misfit(fit: Fit) -> Proposal | None:
     if old is None and design.n_good > _LONG_SAMPLES and (_is_faint(fit) or not _measure(fit, widths[-1:]).any()):
         return None
     misfit = _measure(fit, widths)
-    return fit.propose(misfit=misfit, ends_turn=True) if _differs(misfit, old) else None
+    if not _differs(misfit, old):
+        return None
+    noise, n_loose = fit.model.noise, fit.sky.hits[misfit > 0].sum()
+    if noise and fit.estimating and 2 * design.n_loose < design.n_good / 2 < n_loose:
+        # The levels hold this misfit. Under so much slack they could rise again from white, but not fall.
+        whites = (np.broadcast_to(own.level.min(axis=2, keepdims=True), own.level.shape) for own in noise.groups)
+        is_clear = noise.level > np.max(misfit)  # such as the slowest air
+        noise = noise.with_level(np.where(is_clear, noise.level, np.concatenate([white.ravel() for white in whites])))
+    return fit.propose(misfit=misfit, noise=noise, ends_turn=True)
 
 
 def _is_faint(fit: Fit) -> bool:

@@ -1,8 +1,9 @@
-"""Find the noise that detectors share, band by band: what is smooth across the array, and by factor analysis the rest.
+"""Find the noise that detectors share: a few fixed patterns across the array, each with its own spectrum.
 
 The air and the sky's large scales look much alike to the detectors. A mode whose loadings are only nearly those of the
 air, through errors of gain or of its own estimate, seems to tell the two apart. The fit then expects some sky in the
-difference, sees none, and erases the large scales. So smooth modes get loadings that are exactly polynomials.
+difference, sees none, and erases the large scales. So *smooth* patterns are exactly polynomials. The *rough* ones, such
+as a readout's, come from a factor analysis of all bands together: one band has too few modes, and would fit its noise.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.noise import GroupNoise, Noise
-from ..._sky.polynomials import monomials, orthonormal
+from ..._sky.polynomials import by_degree
 from ..._solvers.matrix_free import MatrixFreeSolver
 from ..chance import mean_square_limit
 from ..factor_analysis import Covariance, factorise
@@ -22,71 +23,73 @@ from ..model import Proposal
 
 _FEW_DETECTORS = 12
 _NEARLY = 0.25  # a mode is smooth if its rough part has less than this share of its rms
-_QUIETER = 0.85
+_QUIETER, _FEWER = 0.85, 2 / 3
 _WORTH_A_MODE = 3.0  # its variance summed over the detectors, in units of their own
 
 
 def find_common_modes(fit: Fit) -> Proposal | None:
     if (noise := with_common_modes(fit, fit.noise, fit.step.dof)) is fit.noise:
         return None
-    known = fit.noise.is_shared
     quieter = any(_is_quieter(*pair) for pair in zip(floored(fit, noise).groups, fit.noise.groups, strict=True))
-    return fit.propose(noise=noise, ends_turn=True, minor=known and not quieter)
+    return fit.propose(noise=noise, ends_turn=True, minor=fit.noise.is_shared and not quieter)
 
 
 def _is_quieter(new: GroupNoise, old: GroupNoise) -> bool:
-    """In the median detector's own noise, over all bands. The other finders then see more."""
+    """In the median detector's own noise, over all bands, or by far fewer modes. All finders then see more."""
     ratios = new.level[0, : new.n_detectors] / old.level[0, : old.n_detectors]
-    return bool(np.median(np.log(ratios), axis=0).mean() < np.log(_QUIETER))
+    return bool(np.median(np.log(ratios), axis=0).mean() < np.log(_QUIETER) or new.n_modes + 1 < _FEWER * old.n_modes)
 
 
 def with_common_modes(fit: Fit, noise: Noise, dof: Array) -> Noise:
     """Steady noise with its shared modes found anew; the same object if there are none."""
     groups, most = list(noise.groups), fit.options.common_modes
     for number, group in enumerate(groups):
-        if group.n_detectors == 1 or not most:
+        if (n := group.n_detectors) == 1 or not most:
             continue
         # Each mode has taken a detector's worth from the rest.
-        counted = noise.view(dof, number).sum(axis=(0, 1)) / group.n_detectors
-        patterns = _smooth_patterns(fit.layout.directions[number], group.n_detectors, most)
-        factors, shown = [], np.zeros(len(patterns), dtype=bool)
-        for covariance, n in zip(_covariances(fit.solver, noise, number, counted), counted, strict=True):
-            own, rest = _apart_from_smooth(*factorise(covariance, n, most), np.vstack(patterns), n)
-            rest = rest[:, :0] if fit.model.losses else rest  # they may be the sky that was lost
-            found = np.array([np.sum(basis.T * covariance.times(basis.T)) for basis in patterns])
-            expected = np.array([np.sum(basis**2 * own) + np.sum((basis @ rest) ** 2) for basis in patterns])
-            sizes = np.array(list(map(len, patterns)))
-            # What the band below has shown needs no more than one sigma here.
-            limits = np.where(shown, 1 + np.sqrt(2 / (n * sizes)), mean_square_limit(n * sizes, counted.size * sizes.size))
-            shown = found > limits * expected
-            rms = np.repeat(np.sqrt(shown * (found - expected) / sizes), sizes)
-            factors.append((own, np.hstack([(np.vstack(patterns).T * rms)[:, rms > 0], rest])[:, :most]))
-        if group.n_modes or any(shared.size for _, shared in factors):
-            groups[number] = _with_modes(group, factors)
+        counts = noise.view(dof, number).sum(axis=(0, 1)) / n
+        cells = list(_covariances(fit.solver, noise, number, counts))
+        owns = np.array([factorise(cell, count, most)[0] for cell, count in zip(cells, counts, strict=True)])
+        smooth = by_degree(fit.layout.directions[number], n, min(n // 2, most))
+        overall = Covariance.summed(counts / counts.sum() / np.median(owns, axis=1), cells)
+        rough = _rough_patterns(*factorise(overall, counts.sum(), most), np.vstack(smooth), counts.sum())
+        rough = rough[: 0 if fit.model.losses else n - 1 - sum(map(len, smooth))]  # they may be the sky that was lost
+        loadings = [own[:, :most] for own in _loadings(smooth, rough, cells, owns, counts)]
+        if group.n_modes or any(own.size for own in loadings):
+            groups[number] = _with_modes(group, owns, loadings)
     return noise if tuple(groups) == noise.groups else Noise(tuple(groups))
 
 
-def _smooth_patterns(directions: Array | None, n_detectors: int, most: int) -> list[Array]:
-    """For each degree from zero up, orthonormal polynomials across the array. They number half of it at the most."""
-    found = [np.full((1, n_detectors), n_detectors**-0.5)]
-    for terms in () if directions is None else monomials(directions):
-        basis = np.vstack(found)
-        new = orthonormal(terms - terms @ basis.T @ basis, 1e-4 * np.sum(terms**2))
-        if not len(new) or len(basis) + len(new) > min(n_detectors // 2, most):
-            break
-        found.append(new)
-    return found
-
-
-def _apart_from_smooth(own: Array, shared: Array, basis: Array, dof: float) -> tuple[Array, Array]:
+def _rough_patterns(own: Array, shared: Array, smooth: Array, dof: float) -> Array:
     """Of modes that are nearly smooth only the rough part is kept, and only if it is worth a mode."""
-    rough = shared - basis.T @ (basis @ shared)
+    rough = shared - smooth.T @ (smooth @ shared)
     strength, turn = (x[..., ::-1] for x in np.linalg.eigh((rough.T / own) @ rough))
     shared, rough = shared @ turn, rough @ turn
     is_smooth = strength < _NEARLY**2 * np.sum(shared.T**2 / own, axis=1)
     by_chance = (np.sqrt(len(own)) + 2.5) ** 2 / max(dof, 1)  # from the errors of a mode's own loadings
-    kept = ~is_smooth | ((strength > max(_WORTH_A_MODE, by_chance)) & (np.arange(len(strength)) < len(own) - 2))
-    return own + np.sum(rough[:, ~kept] ** 2, axis=1), np.where(is_smooth, rough, shared)[:, kept]
+    patterns = np.where(is_smooth, rough, shared)[:, ~is_smooth | (strength > max(_WORTH_A_MODE, by_chance))]
+    return (patterns / np.linalg.norm(patterns, axis=0)).T
+
+
+def _loadings(smooth: list[Array], rough: Array, cells: list[Covariance], owns: Array, dof: Array) -> Iterator[Array]:
+    """For each cell, (detectors, modes), the strongest first. The smooth patterns of one degree have one level."""
+    patterns, sizes = np.vstack([*smooth, rough]), np.array(list(map(len, smooth)))
+    m, firsts, shown = sizes.sum(), np.cumsum(sizes) - sizes, np.zeros(len(sizes), dtype=bool)
+    for cell, own, n in zip(cells, owns, np.maximum(dof, 1), strict=True):
+        whitened = np.linalg.pinv(patterns / np.sqrt(own), 1e-12)
+        fitting = whitened / np.sqrt(own)[:, None]  # it takes the detectors' values to the patterns' amplitudes
+        found, by_chance = fitting.T @ cell.times(fitting), whitened.T @ whitened
+        power, expected = (np.add.reduceat(np.diag(x)[:m], firsts) for x in (found, by_chance))
+        # What the band below has shown needs no more than one sigma here.
+        limits = np.where(shown, 1 + np.sqrt(2 / (n * sizes)), mean_square_limit(n * sizes, len(cells) * len(sizes)))
+        shown = power > limits * expected
+        rms = np.repeat(np.sqrt(shown * (power - expected) / sizes), sizes)
+        root = np.transpose(np.linalg.qr(whitened[:, m:], "r"))
+        values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, found[m:, m:]).T))
+        kept = values > (1 + np.sqrt(len(values) / n)) ** 2  # Marchenko & Pastur
+        mixed = rough.T @ root @ vectors[:, kept] * np.sqrt(values[kept] - 1)
+        loadings = np.hstack([(patterns[:m].T * rms)[:, rms > 0], mixed])
+        yield loadings[:, np.argsort(-np.sum(loadings.T**2 / own, axis=1))]
 
 
 def _covariances(solver: MatrixFreeSolver, noise: Noise, number: int, dof: Array) -> Iterator[Covariance]:
@@ -110,7 +113,9 @@ def _covariances(solver: MatrixFreeSolver, noise: Noise, number: int, dof: Array
     for cell, (count, level) in enumerate(zip(counts, group.total_level()[0].T, strict=True)):
         spans = {i: slice(*system.weights[i].bounds[cell : cell + 2]) for i in own}
         flat = {i: _flattening(modes, spans[i], level) for i, modes in zip(own, residuals, strict=True)}
-        parts = [(share / max(count, 1), np.concatenate(modes[..., spans[i]] * flat[i], 1)) for share, i, modes in terms]
+        parts = [
+            (share / max(count, 1), np.concatenate(modes[..., spans[i]] * flat[i], 1)) for share, i, modes in terms
+        ]
         yield Covariance.of(parts, level, team)
 
 
@@ -125,12 +130,12 @@ def _flattening(modes: Array, span: slice, level: Array) -> Array:
     return np.sqrt(weight * power.sum() / (weight @ power))
 
 
-def _with_modes(group: GroupNoise, factors: list[tuple[Array, Array]]) -> GroupNoise:
+def _with_modes(group: GroupNoise, owns: Array, modes: list[Array]) -> GroupNoise:
     """From each cell's own variances and loadings."""
     n_epochs, n = len(group.level), group.n_detectors
-    n_modes = max(shared.shape[1] for _, shared in factors)
-    loadings, level = np.zeros((len(factors), n, n_modes)), np.empty((n + n_modes, len(factors)))
-    for cell, (own, shared) in enumerate(factors):
+    n_modes = max(shared.shape[1] for shared in modes)
+    loadings, level = np.zeros((len(owns), n, n_modes)), np.empty((n + n_modes, len(owns)))
+    for cell, (own, shared) in enumerate(zip(owns, modes, strict=True)):
         level[:n, cell], level[n:, cell] = own, own.mean()
         for mode, vector in enumerate(shared.T):
             if norm := np.linalg.norm(vector):

@@ -16,7 +16,7 @@ _PIECES_FOR_CUTS = 128
 
 
 def find_cuts(fit: Fit) -> Proposal | None:
-    if fit.options.stationary:
+    if fit.is_stationary:
         return None
     layout, solver, system = fit.layout, fit.solver, fit.solver.system(fit.noise)
     # A cut frees the offset between its parts. Only a scan that crosses itself can tie them again, and such a scan

@@ -10,7 +10,7 @@ from ..._base import MAD_TO_SIGMA, Array
 from ..._model.layout import Place
 from ..._model.terms.jumps import jump_numbers
 from ..chance import sigmas, students_sigmas
-from ..evidence import weighted_residual
+from ..evidence import firm_residual
 from ..fit import Fit, white_variance
 from ..model import Proposal
 
@@ -60,13 +60,7 @@ def _without_false_jumps(fit: Fit) -> Proposal | None:
 def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     """Each jump, and the samples that may be on either side of it."""
     panel, sheet, system = fit.design.panels[i], fit.layout.sheets[i], fit.solver.system(fit.noise)
-    weighted = weighted_residual(fit, i)
-    if len(panel.loose):  # a jump makes its own pixel loose, and must not hide there
-        hidden = np.zeros(panel.signal.shape)
-        hidden.reshape(-1)[panel.loose] = fit.solver.solution[fit.design.loose[i]]
-        weighted += system.filter(i, hidden)
-    sums = np.cumsum(weighted.reshape(-1, panel.length), axis=1)
-    del weighted
+    sums = np.cumsum(firm_residual(fit, i).reshape(-1, panel.length), axis=1)
     scores = np.abs(np.negative(sums, out=sums))
     limit = sigmas(fit.design.n_good) * MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
     if not len(rows := np.flatnonzero(scores.max(axis=1) > limit)):

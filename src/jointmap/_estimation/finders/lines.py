@@ -13,6 +13,8 @@ from ..model import Proposal
 
 
 def find_lines(fit: Fit) -> Proposal | None:
+    if fit.model.losses:  # the lost sky is itself in lines, at the harmonics of the scan
+        return None
     if fit.options.single_tone:
         return None
     layout, solver, noise = fit.layout, fit.solver, fit.noise

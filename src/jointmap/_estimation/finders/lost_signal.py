@@ -7,6 +7,8 @@ from ..recovery import measure_recovery
 
 
 def find_lost_signal(fit: Fit) -> Proposal:
+    if not fit.design.n_pixels:
+        return fit.propose()
     recoveries, losses, misfit = measure_recovery(fit), fit.model.losses, fit.model.misfit
     if recoveries.worst is None or fit.noiseless or not fit.estimating or len(losses) == MOST_LOSSES:
         return fit.propose(recoveries=recoveries)

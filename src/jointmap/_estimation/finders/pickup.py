@@ -12,12 +12,16 @@ from ..._model.layout import Sheet
 from ..._model.segments import first_row
 from ..._model.terms.ground import EVERY_OBSERVATION, GROUND_TERMS, azimuth_deg, ground_block
 from ..._model.terms.plate import has_plate, plate_block
+from ..._model.terms.sweeps import sweeps_block
 from ..._timestream import take
 from ..chance import beyond_chance
 from ..evidence import CHUNKS, agreement, chunk_numbers, moving_together, some_panels, unshared_residual
 from ..fit import Fit
 from ..model import Proposal
+from ..priors import Estimate
 
+_GROUND_WAVES = 5
+_DRIFT_DEGREES = 5
 _ORDERS = 8
 _POLARISATION_ORDER = 4
 _LEAST_RANGE_DEG = 1e-4
@@ -72,28 +76,46 @@ def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
     return {name: (low, high) for name, (low, high) in ranges.items() if high - low > _LEAST_RANGE_DEG}
 
 
+def _shows_ground(votes: Array, trials: int) -> bool:
+    """In the splines, or in a few waves across them, with less noise. Splines overlap, and detectors share noise."""
+    waves = (
+        np.cos(np.pi * np.outer(np.arange(1, 1 + _GROUND_WAVES), np.arange(GROUND_TERMS) + 0.5) / GROUND_TERMS) @ votes
+    )
+    return any(
+        beyond_chance(
+            agreement(own), 2 * trials, np.clip(overlap * moving_together(own), len(own[0]) / 4, 3 * len(own) ** 0.5)
+        )
+        for own, overlap in ((votes, 1.3), (waves, 1.0))
+    )
+
+
 def find_ground(fit: Fit) -> Proposal | None:
     """One for all observations where that will do. Each that has its own takes more of the large scales with it."""
     layout, findings = fit.layout, fit.findings
     if "ground" not in fit.options.terms or all(stream.az_deg is None for stream in layout.streams):
         return None
-    known, several = "ground" in findings.forms, len(layout.channels) > len(layout.detectors)
+    known, several = findings.forms.get("ground"), len(layout.channels) > len(layout.detectors)
     if (known and not several) or "ground" in findings.changing or not (ranges := _azimuth_ranges_deg(fit)):
         return None
     views = _votes(fit, lambda sheet, owners: ground_block(layout, sheet, ranges, owners, 0), GROUND_TERMS)
-
-    def shows_it(votes: Array) -> bool:
-        # Neighbouring splines overlap, and detectors share noise.
-        together = np.clip(1.3 * moving_together(votes), 3, 3 * np.sqrt(len(votes)))
-        return beyond_chance(agreement(votes), len(views), together)
-
-    lasts = not known and ("ground" in fit.options.insisted or shows_it(views[-1]))
+    lasts = not known and ("ground" in fit.options.insisted or _shows_ground(views[-1], len(views)))
+    if not (lasts or _shows_ground(views[0], len(views))):
+        return None
+    if not known:  # the gains so far were measured on it, as if it were sky or air
+        names = layout.detectors
+        findings = findings.with_values(names, gain=Estimate.held(fit.options.given.values(names, "gain")))
     lows, highs = zip(*ranges.values(), strict=True)
     if lasts and max(lows) < min(highs):
         return fit.propose(findings=findings.with_form("ground", {EVERY_OBSERVATION: (min(lows), max(highs))}))
-    if lasts or shows_it(views[0]):
-        return fit.propose(findings=findings.with_form("ground", ranges, changes=True))
-    return None
+    return fit.propose(findings=findings.with_form("ground", ranges, changes=True))
+
+
+def find_sweeps(fit: Fit) -> Proposal | None:
+    """A lag looks much like it, and so has its turn first."""
+    if not (ranges := fit.findings.forms.get("ground")):
+        return None
+    votes = _votes(fit, lambda sheet, owners: sweeps_block(fit.layout, sheet, ranges, owners, 0), GROUND_TERMS)
+    return fit.propose(findings=fit.findings.with_form("sweeps", ranges)) if _shows_ground(votes[-1], 1) else None
 
 
 def find_plate(fit: Fit) -> Proposal | None:
@@ -114,3 +136,22 @@ def find_plate(fit: Fit) -> Proposal | None:
         return None
     # A plate that has other lines has one at the frequency of polarisation too, where the sky can hide it.
     return fit.propose(findings=fit.findings.with_form("plate", max(_POLARISATION_ORDER, known, highest), changes))
+
+
+def find_plate_drift(fit: Fit) -> Proposal | None:
+    if not (orders := fit.findings.forms.get("plate")):
+        return None
+    votes = _votes(fit, lambda sheet, owners: plate_block(fit.layout, sheet, orders, owners, 0), 2 * orders)[0]
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * CHUNKS + 1)[1::2], _DRIFT_DEGREES).T[1:]
+    chi2 = agreement(votes.reshape(len(votes), orders, 2, 1, CHUNKS) * polynomials)
+    shown = [
+        (k + 1, d + 1)
+        for k, d in np.ndindex(orders, _DRIFT_DEGREES)
+        if beyond_chance(chi2[:, k, :, d], orders * _DRIFT_DEGREES, np.sqrt(len(chi2)))
+    ]
+    if not shown:
+        return None
+    # The next degree has the same cause, and is hidden by those before it.
+    degree = min(max(d for _, d in shown) + 2, _DRIFT_DEGREES)
+    known = fit.findings.forms.get("plate drift", (0, 0))[1]
+    return fit.propose(findings=fit.findings.with_form("plate drift", (orders, max(degree, known)), changes=True))

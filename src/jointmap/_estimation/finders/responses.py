@@ -1,4 +1,4 @@
-"""Fit the detectors' gains, delays and pointing offsets, one Gauss-Newton step a call.
+"""Fit the detectors' gains, delays, pointing offsets and high-pass, one Gauss-Newton step a call.
 
 Each quantity has a prior around what was given, whose width is estimated with it. So what the data do not support goes
 back by itself. A width is zero unless the data show it beyond chance. A hint will do on a sky too bright for the model,
@@ -24,6 +24,7 @@ from ..rough_gains import is_blind
 _Estimates = Mapping[Quantity, Estimate]
 _GLARING = 0.1  # of the map's range: a misfit that detail within the pixels does not cause
 _UNSETTLED = 0.1  # of a pixel
+_FREE_STEPS, _IMPATIENCE = 4, 1.4
 _DELAYS = (Quantity.DELAY, Quantity.MEAN_DELAY, Quantity.SMEAR)
 
 
@@ -34,17 +35,18 @@ def find_responses(fit: Fit) -> Proposal | None:
     if (blind := is_blind(factor.times(1 / np.sort(np.abs(factor.value))[len(names) // 2]))).any():
         dropped = {**findings.dropped, **{names[d]: "blind" for d in np.flatnonzero(blind)}}
         return fit.propose(findings=replace(findings, dropped=dropped))  # the other steps were found with them in
-    stepped, moves = with_gains(fit, factor)
-    stepped, pointing_moves = _with_pointing(fit, stepped, steps)
-    if not (moves or pointing_moves):
+    stepped, stride = with_gains(fit, factor)
+    stepped, pointing_stride = _with_pointing(fit, stepped, steps)
+    # Steps that go on for long are noise, so each must be larger than the last to be worth taking.
+    if max(stride, pointing_stride) < _IMPATIENCE ** max(fit.model.agenda.changes.get("responses", 0) - _FREE_STEPS, 0):
         errors = {name: replace(findings.response(name), sigma=new.sigma) for name, new in stepped.responses.items()}
         return fit.propose(findings=replace(findings, responses=errors, terms=stepped.terms))
     # The misfit and the noise change with each step, and should be found again before the next.
     return fit.propose(findings=stepped, ends_turn=True)
 
 
-def _with_pointing(fit: Fit, findings: Findings, steps: _Estimates) -> tuple[Findings, bool]:
-    """The findings after one step, and whether that step is worth taking."""
+def _with_pointing(fit: Fit, findings: Findings, steps: _Estimates) -> tuple[Findings, float]:
+    """The findings after one step, and its stride."""
     names, shown = fit.layout.detectors, dict[str, bool]()
     now = {quantity: Estimate.held(quantity.of(findings, names)) for quantity in Quantity}
     measured = {q: _after(fit, q, now[q].value, step) for q, step in steps.items() if step.measured.any()}
@@ -61,12 +63,17 @@ def _with_pointing(fit: Fit, findings: Findings, steps: _Estimates) -> tuple[Fin
             new[quantity] = new[quantity]._replace(value=new[quantity].value - mean)
         term = quantity.term if quantity.term in fit.options.terms else "time-constants"
         shown[term] = shown.get(term, False) or evidence.is_shown(quantity.least(fit))
+    shown |= {"offsets": True} if _are_far_out(fit) else {}
     if "lag" in shown and shown.get("time-constants"):  # the lag is what they leave of the delay
         shown["lag"] = True
     findings = findings.with_values(names, offset_x_arcmin=new[Quantity.EAST], offset_y_arcmin=new[Quantity.NORTH])
     findings = _with_delays(fit, findings, new, steps) if Quantity.MEAN_DELAY in steps else findings
-    moves = (Estimate(now[q].value, new[q].sigma).is_far_from(q.of(findings, names), q.least(fit)) for q in measured)
-    return findings.with_terms(shown), any(moves)
+    if Quantity.HIGH_PASS in measured:
+        pole, sigma = (np.repeat(x, len(names)) for x in new[Quantity.HIGH_PASS])
+        pole += findings.values(names, "high_pass_hz") - now[Quantity.HIGH_PASS].value
+        findings = findings.with_values(names, high_pass_hz=(np.maximum(pole, 0), sigma))
+    strides = (Estimate(now[q].value, new[q].sigma).stride_to(q.of(findings, names), q.least(fit)) for q in measured)
+    return findings.with_terms(shown), max(strides, default=0.0)
 
 
 def _given(fit: Fit, quantity: Quantity) -> Estimate:
@@ -81,27 +88,33 @@ def _departure(fit: Fit, quantity: Quantity, measured: _Estimates) -> Estimate:
 
 def _prior(fit: Fit, quantity: Quantity, measured: Estimate, evidence: Estimate) -> Estimate:
     given, least = _given(fit, quantity), quantity.least(fit)
+    if quantity.term == "offsets" and _are_far_out(fit):  # a step's errors say nothing of such distances
+        return Estimate.held(quantity.of(fit.findings, fit.layout.detectors)).widened(quantity.unit(fit))
     # Where each detector crosses a source a few times, the others' offsets are all of its errors. So offsets are tried
     # with no evidence but a glaring misfit, unless their errors could put samples in the wrong pixel.
     errors = Estimate(evidence.sigma, evidence.sigma)
     if quantity.term == "offsets" and _has_glaring_misfit(fit) and not errors.matters(quantity.unit(fit) / 2):
         return given.widened(quantity.unit(fit))
-    likely = fit.design.n_loose > 0 and evidence.matters(least) and hinted(evidence.chi2)
+    # A high-pass that is not undone leaves a misfit that swells its own error tenfold.
+    is_hinted = hinted(evidence.chi2) or quantity is Quantity.HIGH_PASS
+    likely = fit.design.n_loose > 0 and evidence.matters(least) and is_hinted
     # What has moved stays free, or it could come and go for ever.
-    is_free = evidence.is_shown(least) or likely or _has_moved(fit, quantity)
+    is_free = evidence.is_shown(least) or likely or quantity.has_moved(fit)
     return given.widened(measured.less(given).spread()) if is_free else given
+
+
+def _are_far_out(fit: Fit) -> bool:
+    """Whether the offsets are, in the rms, more than a step from those that were given."""
+    moved = [q.of(fit.findings, fit.layout.detectors) - _given(fit, q).value for q in (Quantity.EAST, Quantity.NORTH)]
+    return bool(np.any(moved) and np.sqrt(np.mean(np.hypot(*moved) ** 2)) > Quantity.EAST.largest_step(fit))
 
 
 def offsets_are_unsettled(fit: Fit) -> bool:
     """Whether they were moved, and are still so uncertain that they may be the cause of a glaring misfit."""
     names, east = fit.layout.detectors, Quantity.EAST
     errors = [fit.findings.response(name).sigma.get(f"offset_{axis}_arcmin", 0.0) for name in names for axis in "xy"]
-    uncertain = _has_moved(fit, east) and np.sqrt(np.mean(np.square(errors))) > _UNSETTLED * east.unit(fit)
+    uncertain = east.has_moved(fit) and np.sqrt(np.mean(np.square(errors))) > _UNSETTLED * east.unit(fit)
     return bool(uncertain and _has_glaring_misfit(fit))
-
-
-def _has_moved(fit: Fit, quantity: Quantity) -> bool:
-    return bool(np.any(quantity.of(fit.findings, fit.layout.detectors) != _given(fit, quantity).value))
 
 
 def _has_glaring_misfit(fit: Fit) -> bool:
@@ -114,7 +127,7 @@ def _after(fit: Fit, quantity: Quantity, now: Array, step: Estimate) -> Estimate
     change = np.clip(step.value, -largest, largest)
     if quantity is Quantity.SMEAR:  # a sum of squares, whose steps overshoot once a time constant is being undone
         return Estimate(np.maximum(now + change * (0.5 if now.any() else 1), 0), step.sigma)
-    return Estimate(now + change, step.sigma)
+    return Estimate(np.maximum(now + change, 0) if quantity is Quantity.HIGH_PASS else now + change, step.sigma)
 
 
 def _with_delays(fit: Fit, findings: Findings, new: _Estimates, steps: _Estimates) -> Findings:

@@ -13,6 +13,7 @@ from ..._base import MAD_TO_SIGMA, Array
 from ..._model.layout import Place
 from ..chance import sigmas
 from ..crossings import Excursions, seen_by_others
+from ..evidence import firm_residual
 from ..fit import Fit
 from ..model import Proposal
 
@@ -30,18 +31,12 @@ class _Event(NamedTuple):
 def find_spikes(fit: Fit) -> Proposal | None:
     if not fit.options.despike:
         return None
-    design, system, solution = fit.design, fit.solver.system(fit.noise), fit.solver.solution
-    if design.n_loose:  # a spike makes its own pixel loose, and must not hide there
-        solution = solution.copy()
-        for span in design.loose:
-            solution[span] = 0
+    design, system = fit.design, fit.solver.system(fit.noise)
     team, sigma = design.team, [weights**-0.5 for weights in system.row_weights]
 
     def scores(i: int) -> Array:
         """N^-1 e is each sample's departure from what all others predict, times its weight."""
-        weighted = system.weighted_residual(i, solution)
-        weighted.reshape(-1)[design.panels[i].gaps] = 0
-        rows = weighted.reshape(len(sigma[i]), -1)
+        rows = firm_residual(fit, i).reshape(len(sigma[i]), -1)
         return np.multiply(rows, sigma[i][:, None].astype(rows.dtype), out=rows)
 
     def look_again(i: int) -> tuple[Array, Array, Array]:
@@ -54,7 +49,7 @@ def find_spikes(fit: Fit) -> Proposal | None:
         )
         return events, witnesses, sigma[i][peaks // panel.length]
 
-    found = team.map(lambda i: _events(fit, solution, i, scores(i), sigma[i]), system.numbers)
+    found = team.map(lambda i: _events(fit, i, scores(i), sigma[i]), system.numbers)
     spikes = team.join([event.places for part in found for event in part])
     if spikes and design.n_pixels:
         from scipy.special import ndtr
@@ -75,11 +70,11 @@ def around(values: Array, at: Array, reach: int) -> Array:
     return values[np.clip(at[:, None] + np.arange(-reach, reach + 1), 0, len(values) - 1)]
 
 
-def _events(fit: Fit, solution: Array, i: int, scores: Array, sigma: Array) -> list[_Event]:
+def _events(fit: Fit, i: int, scores: Array, sigma: Array) -> list[_Event]:
     panel, sheet, limit = fit.design.panels[i], fit.layout.sheets[i], sigmas(fit.design.n_good)
     if not len(rows := np.flatnonzero(np.abs(scores).max(axis=1) > limit)):
         return []
-    model = fit.solver.system(fit.noise).model(i, solution).reshape(scores.shape)
+    model = panel.apply(fit.solver.solution, np.zeros(len(panel.gaps))).reshape(scores.shape)
     residual, good = panel.signal.reshape(model.shape) - model, panel.good().reshape(model.shape)
     events = []
     for row in rows.tolist():

@@ -25,7 +25,7 @@ def _zone_bounds(group: GroupNoise, component: int, dof: Array, floor: float) ->
 
 def find_stretches(fit: Fit) -> Proposal | None:
     """Give steady noise local factors wherever the residual asks for them."""
-    if fit.options.stationary:
+    if fit.is_stationary:
         return None
     noise, power, dof, groups = fit.noise, fit.step.power, fit.step.dof, []
     for number, group in enumerate(noise.groups):

@@ -6,13 +6,15 @@ from ..findings import Findings
 from .ground import Ground
 from .jumps import Jumps
 from .plate import Plate
+from .plate_drift import PlateDrift
+from .sweeps import Sweeps
 from .templates import Template
 from .term import Term
 
 __all__ = ["KINDS", "Term", "terms_of"]
 
 # In the order of their parameters. Those that every detector has alike come first.
-KINDS: tuple[type[Term], ...] = (Template, Ground, Plate, Jumps)
+KINDS: tuple[type[Term], ...] = (Template, Ground, Sweeps, Plate, PlateDrift, Jumps)
 
 
 def terms_of(findings: Findings, templates: Sequence[str]) -> list[Term]:

@@ -12,6 +12,7 @@ from ..._model.noise import Noise
 from ..._model.weights import Weights
 from ..._team import even_shares
 from .coarse import coarse_correction
+from .direct import DirectPreconditioner, can_help
 from .gaps import GapPreconditioner
 from .held_gaps import Correction, HeldGaps
 from .learnt import LearntModes
@@ -121,6 +122,15 @@ class Preconditioner:
         return self._part(HeldGaps, outlines=[], factor=np.inf)
 
     @cached_property
+    def has_last_resort(self) -> bool:
+        return can_help(self._design, self._noise)
+
+    @cached_property
+    def _direct(self) -> DirectPreconditioner:
+        given = self._noise, self._weights
+        return self._part(DirectPreconditioner, *given, outlines=self._outlines, factor=_DEAREST, on_loose=True)
+
+    @cached_property
     def learnt(self) -> LearntModes:
         return self._part(LearntModes, outlines=self._outlines, factor=_DEAREST, on_loose=True)
 
@@ -136,8 +146,10 @@ class Preconditioner:
     def _loose(self) -> LoosePreconditioner:
         return LoosePreconditioner(self._design, self._spectra)
 
-    def apply(self, residual: Array, sky: bool, templates: bool) -> Array:
+    def apply(self, residual: Array, sky: bool, templates: bool, last_resort: bool) -> Array:
         """Without `sky` or `templates`, those parameters get zero."""
+        if last_resort and sky and templates and self.has_last_resort:
+            return self._direct.apply(residual)
         design, out = self._design, np.empty_like(residual)
         out[design.n_sky if sky else 0 : design.n_shared] = 0
 

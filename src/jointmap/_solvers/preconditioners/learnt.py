@@ -12,6 +12,7 @@ from ..._model.design import Design
 _WEAK = 0.1
 _UNMEASURED = 1e-6  # below this, single precision cannot tell a weak mode from one that nothing measures
 _SLOW_ITERATIONS = 24
+_MOST_STEPS = 300  # the time to learn from them grows as the cube
 # Of numbers in all the modes. Eight for each sample take a third of an iteration's time.
 _FEWEST_NUMBERS, _NUMBERS_A_SAMPLE, _MOST_NUMBERS = 2**22, 8, 2**24
 
@@ -26,7 +27,8 @@ class LearntModes:
     @property
     def most_steps(self) -> int:
         """How many of a solve's first directions are worth keeping."""
-        return 2 * self._room if len(self._parts[0]) < self._room and 2 * self._room >= _SLOW_ITERATIONS else 0
+        steps = min(2 * self._room, _MOST_STEPS)
+        return steps if len(self._parts[0]) < self._room and steps >= _SLOW_ITERATIONS else 0
 
     def learn(self, basis: list[Array], diagonal: Array, beside: Array) -> None:
         """From the vectors of Lanczos's method, and its tridiagonal matrix."""
@@ -48,4 +50,6 @@ class LearntModes:
         given = np.split((self._unit * residual).astype(np.float32), [self._n_shared])
         shared, own = (np.einsum("mn,n->m", *pair) for pair in zip(self._parts, given, strict=True))
         amplitudes = shared + self._team.sum(own)
-        out += self._unit * np.concatenate([np.einsum("mn,m->n", part, amplitudes) for part in self._parts], dtype=float)
+        out += self._unit * np.concatenate(
+            [np.einsum("mn,m->n", part, amplitudes) for part in self._parts], dtype=float
+        )

@@ -1,0 +1,57 @@
+"""Hold the errors to the data's own scatter."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .._estimation.errors.widening import Widening, is_worth_more_nulls, sizes
+from .._estimation.fit import Fit
+from .._model.pixel_means import published
+from .._model.terms.plate import has_plate
+from .._sky.pixelization import Labels
+from .nulls import in_time, null_maps
+
+# Where the sign changes in further nulls. With the halves' own, these are independent of each other.
+_CHANGES = ((0.25, 0.75), (0.25, 0.5, 0.75), (0.125, 0.375, 0.625, 0.875))
+_MARGIN = 2.0  # on the variance of a few nulls, which may be low by chance
+
+
+def measure_widening(fit: Fit, means: Any, halves: Array) -> Widening:
+    """`halves` are the nulls between the halves. More are made only where those leave a doubt."""
+    design, sky = fit.design, fit.sky
+    misfit = np.zeros(design.n_pixels) if fit.model.misfit is None else fit.model.misfit
+    # Slack is generous on purpose, and would hide an excess elsewhere.
+    weight = np.sqrt(sky.hits) * (misfit <= np.quantile(misfit, 0.3))
+    modulated = design.n_stokes > 1 and design.n_loose and all(map(has_plate, fit.layout.streams))
+
+    def as_maps(nulls: Array) -> Array:
+        values = np.transpose([published(design, means, null)[: design.n_sky] for null in nulls])
+        return values.reshape(design.n_pixels, design.n_stokes, -1)
+
+    first = as_maps(halves)
+    if not (modulated or is_worth_more_nulls(sizes(sky, first, weight))):
+        return Widening()
+    more = (as_maps(null_maps(fit, in_time(fit.layout, changes), 2)[0]) for changes in _CHANGES)
+    nulls = np.stack([first[..., :2], *more], axis=2)
+    found = Widening.of(sizes(sky, nulls, weight))
+    if modulated and not isinstance(sky.pixelization, Labels):
+        return replace(found, by_pixel=_behind_a_plate(fit, nulls, misfit))
+    return found
+
+
+def _behind_a_plate(fit: Fit, nulls: Array, misfit: Array) -> Array:
+    """Slack is white, but what it stands for changes too slowly to pass for polarisation. So Q and U need less of it.
+
+    They keep the white noise, and the share of the misfit that their own brightness accounts for.
+    """
+    design, sky = fit.design, fit.sky
+    real, simulated = sky.blurred(np.mean(nulls[:, 1:] ** 2, axis=(1, 2)), 2).T
+    white = 1 / np.mean(design.team.join([own.mean() for own in fit.solver.system(fit.noise).row_weights]))
+    stokes = sky.against_surroundings(fit.solver.solution[: design.n_sky].reshape(-1, 3))
+    polarised = np.sum(misfit @ stokes[:, 1:] ** 2) / max(misfit @ stokes[:, 0] ** 2, 1e-300)
+    spread = np.maximum(misfit, sky.blurred(misfit, 1))
+    least = (white + polarised * spread) / (white + spread)
+    factor = np.sqrt(np.minimum(np.maximum(_MARGIN * real / (simulated + 1e-300), least), 1))
+    return np.column_stack([np.ones(len(factor)), factor, factor])
