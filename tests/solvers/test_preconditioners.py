@@ -148,37 +148,23 @@ def test_the_coarse_grid_stays_small_and_interpolates_whatever_the_footprint(n_p
 
 
 @pytest.mark.parametrize(("knee", "slope"), [(0.02, 1), (0.3, 2)])
-def test_modes_learnt_from_slow_solves_leave_few_iterations_and_the_same_map(knee, slope):
+@pytest.mark.parametrize(("direct", "earlier_solves", "share"), [(True, 0, 1 / 2), (False, 4, 2 / 3)])
+def test_a_factorisation_or_learnt_modes_leave_few_iterations_and_the_same_map(
+    knee, slope, direct, earlier_solves, share
+):
     stream = raster(blob(5, 0.2), 6000, knee=knee, slope=slope)
     stream = replace(stream, flag=random_flags(6000, 0.1, 20, np.random.default_rng(0)))
     grid = enclosing_patch(lambda: [unit_vectors(stream.lon_deg, stream.lat_deg)], 5, Team(1))
     problem, maps = build([stream], grid, bilinear=True), []
-    for earlier_solves in (0, 4):
+    for helped in (False, True):
         system = System(problem.design, known_noise(knee_table(knee, slope), problem.layout))
-        system.preconditioner.has_last_resort = False
-        for seed in range(earlier_solves):  # of other data
+        assert system.preconditioner.has_last_resort
+        system.slow = system.preconditioner.has_last_resort = direct and helped
+        for seed in range(earlier_solves * helped):  # of other data
             system.solve(np.zeros(problem.design.size), Probe(seed), tolerance_sigma=0.01)
         solution, before = np.zeros(problem.design.size), system.iterations
         assert system.solve(solution, tolerance_sigma=0.01)
         maps.append((problem.design.centre(solution), system.iterations - before))
     (usual, usual_iterations), (found, iterations) = maps
     assert rms(found - usual) < 0.005
-    assert iterations < usual_iterations * 2 / 3
-
-
-@pytest.mark.parametrize(("knee", "slope"), [(0.02, 1), (0.3, 2)])
-def test_the_direct_preconditioner_leaves_few_iterations_and_the_same_map(knee, slope):
-    stream = raster(blob(5, 0.2), 6000, knee=knee, slope=slope)
-    stream = replace(stream, flag=random_flags(6000, 0.1, 20, np.random.default_rng(0)))
-    grid = enclosing_patch(lambda: [unit_vectors(stream.lon_deg, stream.lat_deg)], 5, Team(1))
-    problem, maps = build([stream], grid, bilinear=True), []
-    for direct in (False, True):
-        system = System(problem.design, known_noise(knee_table(knee, slope), problem.layout))
-        assert system.preconditioner.has_last_resort
-        system.slow, system.preconditioner.has_last_resort = direct, direct
-        solution = np.zeros(problem.design.size)
-        assert system.solve(solution, tolerance_sigma=0.01)
-        maps.append((problem.design.centre(solution), system.iterations))
-    (usual, usual_iterations), (found, iterations) = maps
-    assert rms(found - usual) < 0.005
-    assert iterations < usual_iterations / 2
+    assert iterations < share * usual_iterations
