@@ -1,5 +1,6 @@
 # A dozen small draws of the proving ground. The folder of outside data is absent on purpose.
 validation:
+  first_seed: 0
   draws: 12
   toast: 0
   data: absent

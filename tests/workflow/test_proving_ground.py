@@ -20,7 +20,7 @@ from jointmap._workflow.config import load_config
 QUICK = ROOT / "tests/quick.yaml"
 SNAKEMAKE = [sys.executable, "-m", "snakemake", "--snakefile", ROOT / "Snakefile", "--configfile", QUICK]
 # The draws that do not come out right. Take one off when it is cured, and add none.
-NOT_YET_RIGHT = {f"draw {seed}" for seed in (1, 3, 6, 9)}
+NOT_YET_RIGHT = {f"draw {seed}" for seed in (1, 3)}
 
 pytestmark = pytest.mark.xdist_group("proving ground")
 
