@@ -28,7 +28,7 @@ from .verdicts import Facts
 _EXPLAINED_BY = {
     "gains": ("gains", "nightly_gains"), "drift": ("drift", "nightly_gains"), "lag": ("lag", "time_constants"),
     "time-constants": ("time_constants",), "offsets": ("offsets",), "jumps": ("jumps",), "ground": ("ground",),
-    "plate": ("plate",),
+    "plate": ("plate",), "high-pass": ("high_pass",),
 }  # fmt: skip
 
 
