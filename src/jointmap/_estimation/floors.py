@@ -23,6 +23,7 @@ def how_unmeasured(noise: Noise, share: Array) -> Array:
 
 
 def _white_level(level: Array) -> Array:
+    """The median over the fastest quarter of the cells, which are the last axis."""
     return np.median(level[..., -1 - level.shape[-1] // 4 :], axis=-1, keepdims=True)
 
 

@@ -95,15 +95,13 @@ def _pointed(survey: Survey, loaded: Loaded[Block], findings: Findings) -> Probl
         with_neighbours(layout, sheet, p.gaps, findings) for sheet, p in zip(layout.sheets, loaded.panels, strict=True)
     ]
     if len(nearest) < len(numbers) or any(response.alters_pointing for response in findings.responses.values()):
-        excluded, nearest = (
-            map(list, zip(*team.map(partial(_inspect, survey, layout), layout.sheets), strict=True))
-            if gaps
-            else ([], [])
-        )
+        inspected = team.map(partial(_inspect, survey, layout), layout.sheets)
+        nearest = [block for _, block in inspected]
         gaps = [
-            np.union1d(own, np.flatnonzero(why.get("no pointing", []))).astype(np.int32)
-            for own, why in zip(gaps, excluded, strict=True)
+            np.union1d(own, np.flatnonzero(excluded.get("no pointing", []))).astype(np.int32)
+            for own, (excluded, _) in zip(gaps, inspected, strict=True)
         ]
+        del inspected  # its masks are as long as the data
     panels = [replace(panel, gaps=own) for panel, own in zip(loaded.panels, gaps, strict=True)]
     sky, cut = _choose_pixels(survey, layout, panels, nearest)
 

@@ -47,9 +47,8 @@ def nearest_pixels(layout: Layout, segment: Segment, pixelization: Pixelization)
         return given
     lon, lat, missing = layout.pointing_deg(segment)
     pixels = pixelization.nearest(lon, lat)
-    if (
-        isinstance(pixelization, Patch) and layout.response(segment).alters_pointing
-    ):  # it was laid out for the stated one
+    # A patch was laid out for the stated pointing.
+    if isinstance(pixelization, Patch) and layout.response(segment).alters_pointing:
         pixels[~pixelization.covers(lon, lat)] = NO_POINTING
     return pixels if missing is None else np.where(missing, NO_POINTING, pixels)
 

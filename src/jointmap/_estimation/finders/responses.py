@@ -63,7 +63,8 @@ def _with_pointing(fit: Fit, findings: Findings, steps: _Estimates) -> tuple[Fin
             new[quantity] = new[quantity]._replace(value=new[quantity].value - mean)
         term = quantity.term if quantity.term in fit.options.terms else "time-constants"
         shown[term] = shown.get(term, False) or evidence.is_shown(quantity.least(fit))
-    shown |= {"offsets": True} if _are_far_out(fit) else {}
+    if _are_far_out(fit):
+        shown["offsets"] = True
     if "lag" in shown and shown.get("time-constants"):  # the lag is what they leave of the delay
         shown["lag"] = True
     findings = findings.with_values(names, offset_x_arcmin=new[Quantity.EAST], offset_y_arcmin=new[Quantity.NORTH])
