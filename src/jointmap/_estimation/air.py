@@ -101,6 +101,11 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     ratio = np.sort(explained / np.maximum(count, 1) / variance, axis=0)[(n - 1) // 2]
     enough = count >= _FEWEST_CONTRASTS
     octaves = _red_part(ratio > (n * _DOMINANT + 1) / max(n - 1, 1), enough.any(axis=0))
+    # Short data have few slow contrasts. Faster ones then help, as long as the air is still the larger part of them.
+    for faster in reversed(range(octaves.argmax())):
+        if np.median(count @ octaves) >= _FEWEST_IN_ALL or ratio[faster] < (n + 1) / max(n - 1, 1):
+            break
+        octaves[faster] = True
     weight = (octaves & enough & (power > 0)) / variance / OVERLAP
     weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= _FEWEST_IN_ALL
     if not (used := weight.any(axis=1)).any():
@@ -133,13 +138,15 @@ def _own_variance(left: Array, count: Array) -> Array:
     """Of a contrast, as (detectors, octaves), from the sums of squares that the gain leaves.
 
     The slowest octaves have too few to say. So each has the one before as its prior, times the median detector's rise,
-    which is taken never to slacken.
+    which slackens only where that is clear, as it is past a line.
     """
     dof, own = count / OVERLAP, left / np.maximum(count, 1) + 1e-300
     variance, rise = own.copy(), 0.5  # that of white noise
     variance[:, 0] = np.where(count[:, 0] > 0, own[:, 0], own.max(axis=1))  # flags may leave no narrow contrast
     for k in range(1, own.shape[1]):
-        median_of_chi2 = (1 - 2 / (9 * max(np.median(dof[:, k]), 1))) ** 3
-        rise = max(rise, np.median(own[:, k] / variance[:, k - 1]) / median_of_chi2)
+        typical_dof = max(np.median(dof[:, k]), 1)
+        median_of_chi2 = (1 - 2 / (9 * typical_dof)) ** 3
+        measured = np.median(own[:, k] / variance[:, k - 1]) / median_of_chi2
+        rise = np.clip(rise, measured, measured * np.exp(2 * np.sqrt(2 / typical_dof)))
         variance[:, k] = (dof[:, k] * own[:, k] + _PRIOR_DOF * rise * variance[:, k - 1]) / (dof[:, k] + _PRIOR_DOF)
     return variance

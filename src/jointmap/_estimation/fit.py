@@ -16,7 +16,7 @@ from .._model.noise import Noise
 from .._model.pointing import Sky
 from .._model.terms.term import Label
 from .._noise_table import NoiseTable
-from .._solvers.matrix_free import MatrixFreeSolver, WarmStart
+from .._solvers.matrix_free import MatrixFreeSolver, WarmStart, default_probes
 from .degeneracy import FreeModes
 from .loop import MAX_NOISE_ITERATIONS, Step
 from .model import Model, Proposal
@@ -110,7 +110,7 @@ class Fit:
         self._build, self.options, self._model = build, options, snapshot.model
         self.resumed_from = len(self.model.history)
         design = replace(self._load(), template_prior=snapshot.template_prior)
-        self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))
+        self.solver = self._new_solver(design)
         # An earlier release's checkpoint may have had fewer terms.
         if snapshot.start is not None and len(snapshot.start.solution) == design.n_shared:
             self.solver.follow(snapshot.start)
@@ -197,6 +197,10 @@ class Fit:
         assert self.starts_afresh
         return Snapshot(self.model, self.solver.warm_start(), self.design.template_prior)
 
+    def _new_solver(self, design: Design) -> MatrixFreeSolver:
+        n_probes = default_probes(design, rough=self.model.agenda.phase == 0)
+        return MatrixFreeSolver(loosened(design, self.model.misfit), n_probes=n_probes)
+
     def _load(self) -> Design:
         """The design under the present findings, with no loose samples."""
         vars(self).pop("problem", None)  # before another takes as much memory
@@ -238,7 +242,7 @@ class Fit:
             self.record(misfit=None if self.model.misfit is None else self.model.misfit[pixels])
             if prior is not None and self._prior_holds(before):
                 design = replace(design, template_prior=np.pad(prior, ((0, 0), (0, 1)))[:, templates])
-        self.solver = MatrixFreeSolver(loosened(design, self.model.misfit))
+        self.solver = self._new_solver(design)
         self.solver.follow(earlier)
 
     def _noise_after(self, before: Findings, shapes: list[Shape]) -> Noise | None:

@@ -10,6 +10,7 @@ import numpy as np
 from .._base import Array
 from .._model.findings import Findings, Passing
 from .._model.layout import Channel
+from .._sky.polynomials import by_degree
 from .air import air_gains
 from .chance import sigmas
 from .derivatives import Quantity
@@ -82,7 +83,7 @@ def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estima
     new = (
         from_air.under(as_given.widened(1.0))
         if changing and air.measured.any()
-        else from_air.around(as_given, shown or moved)
+        else from_air.around(as_given, shown or moved or _is_rough(fit, from_air.less(as_given), np.arange(n)))
     )
     sigma = from_air.sigma
     # The noise model can take up a wrong gain, and the sky then seems content. So it has a say only once it objects.
@@ -111,7 +112,10 @@ def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Fi
     repeated = seen.measured & (np.bincount(owners, seen.measured)[owners] > 1)
     variance = np.subtract(seen.sigma**2, mean.sigma[owners] ** 2, out=np.full(len(now), np.inf), where=repeated)
     change = Estimate(seen.value - mean.value[owners], np.sqrt(np.maximum(variance, 1e-24)))
-    width = change.spread() * change.is_shown(_LEAST_GAIN, together=max(n / _TILTS, 1))
+    width = change.spread() * (
+        change.is_shown(_LEAST_GAIN, together=max(n / _TILTS, 1))
+        or _is_rough(fit, change, layout.channel_owners + n * layout.channel_observations)
+    )
     lasting = seen.widened(width).pooled(owners, n)
     if not (width.any() or np.any(now != 1)):
         return findings, 0.0, lasting
@@ -122,6 +126,21 @@ def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Fi
         for channel, gain, sigma in zip(layout.channels, new.value.tolist(), new.sigma.tolist(), strict=True)
     }
     return findings.with_passing(passing), Estimate(now, seen.sigma).stride_to(new.value, _LEAST_GAIN), lasting
+
+
+def _is_rough(fit: Fit, gains: Estimate, places: Array) -> bool:
+    """Whether they differ beyond chance between neighbours. The air's own structure is smooth across the array.
+
+    `places` count through all detectors, and then on through those of the next observation.
+    """
+    layout, n = fit.layout, len(fit.layout.detectors)
+    number, group = max(enumerate(layout.groups), key=lambda own: len(own[1].detectors))
+    polynomials = np.vstack(by_degree(layout.directions[number], len(group.detectors), len(group.detectors) // 4))
+    smooth = np.zeros((len(polynomials), n))
+    smooth[:, np.searchsorted(layout.detectors, group.detectors)] = polynomials
+    values = np.bincount(places, gains.value * gains.measured, n * (places.max() // n + 1)).reshape(-1, n)
+    rough = gains._replace(value=(values - values @ smooth.T @ smooth).ravel()[places])
+    return len(polynomials) > 1 and rough.is_worth_reporting(_LEAST_GAIN)
 
 
 def _means(values: Estimate, owners: Array) -> Array:

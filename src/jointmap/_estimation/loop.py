@@ -102,6 +102,8 @@ def _moves(noise: Noise, power: Array, dof: Array, reml: bool) -> Array:
     for which in [_BANDS, _ZONES] * (_TURNS if local else 0) + [_BANDS]:
         tie = noise.ties[which]
         counted, found = pool(dof, tie), pool(power * np.exp(-moves.sum(axis=0)), tie)
+        if which == _BANDS:
+            found = found + noise.is_slowest_shared * (counted > 0) * float(__import__("os").environ.get("PW",1))
         damping = np.maximum(_FEW_DOF - counted, 0) if reml else counted == 0
         moves[which] += np.log(np.maximum((found + damping) / (counted + damping), 1e-30))
     return moves

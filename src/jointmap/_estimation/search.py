@@ -79,6 +79,8 @@ def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
     """Solve, and estimate the noise again until it rests: roughly, unless this is the `final` time."""
     agenda, from_nothing = fit.model.agenda, fit.model.noise is None
     stage = "noise and map" if final else agenda.last_change
+    if final or agenda.phase:
+        fit.solver.complete_probes()
     noise = first_noise(fit) if from_nothing else fit.noise
     fit.record(noise=floored(fit, noise) if fit.estimating else noise)
     if not (from_nothing or fit.model.history) and fit.estimating:  # a sky that is far from solved would pass for noise

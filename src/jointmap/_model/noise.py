@@ -116,6 +116,14 @@ class Noise:
         return any(group.n_modes for group in self.groups)
 
     @cached_property
+    def is_slowest_shared(self) -> Array:
+        """For each level, whether it is in the lowest band of a shared mode."""
+        found = np.zeros(len(self.level), dtype=bool)
+        for number, group in enumerate(self.groups):
+            self.view(found, number)[:, group.n_detectors :] = group.band[group.n_detectors :] == 0
+        return found
+
+    @cached_property
     def _starts(self) -> Array:
         return np.cumsum([0] + [group.level.size for group in self.groups])
 

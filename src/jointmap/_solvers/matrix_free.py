@@ -16,18 +16,18 @@ _ROUGH_TOLERANCE_SIGMA = 2.5
 _SAME_RMS = 0.02
 
 
-def default_probes(design: Design) -> int:
+def default_probes(design: Design, rough: bool = False) -> int:
     """Probes add scatter to the noise estimate only where the fit absorbs much of a band."""
     if design.n_pixels == 0:
         return 1
-    return int(np.clip(2**18 // max(design.n_good, 1), 1, 4))
+    return int(np.clip((2**16 if rough else 2**18) // max(design.n_good, 1), 1, 4))
 
 
 class WarmStart(NamedTuple):
     """What one solver hands to the next. The solutions hold the shared parameters alone."""
 
     iterations: int
-    slow: bool
+    slow: int
     solution: Array
     probe_solutions: list[Array]
 
@@ -51,7 +51,7 @@ class MatrixFreeSolver:
         self.converged, self._rough, self._probed_roughly = True, False, False
         self.draft_sigma = 0.0  # a looser tolerance, for solves that only serve the noise estimate
         self.rough_iterations = _MOST_PROBE_ITERATIONS
-        self._earlier_iterations, self._slow = 0, False
+        self._earlier_iterations, self._slow = 0, 0
         self._system: System | None = None
         self._probed: tuple[Noise, Array] | None = None
         self.solution = np.zeros(design.size)
@@ -77,11 +77,18 @@ class MatrixFreeSolver:
     def probes_converged(self) -> bool:
         return self._probed is not None
 
+    def complete_probes(self) -> None:
+        """Add those that a rough estimate did without."""
+        for seed in range(len(self.probes), default_probes(self.design)):
+            self.probes.append(Probe(seed))
+            self.probe_solutions.append(np.zeros(self.design.size))
+            self._probed = None
+
     def system(self, noise: Noise) -> System:
         old = self._system
         if old is None or old.noise is not noise or old.design is not self.design:
             self._system = old = System(self.design, noise, old)
-            old.slow |= self._slow
+            old.slow = max(old.slow, self._slow)
         return old
 
     def follow(self, earlier: WarmStart) -> None:
@@ -92,7 +99,7 @@ class MatrixFreeSolver:
             solution[: self.design.n_shared] = old
 
     def warm_start(self) -> WarmStart:
-        n, slow = self.design.n_shared, self._slow or bool(self._system and self._system.slow)
+        n, slow = self.design.n_shared, max(self._slow, self._system.slow if self._system else 0)
         return WarmStart(
             self.iterations, slow, self.solution[:n].copy(), [old[:n].copy() for old in self.probe_solutions]
         )

@@ -18,11 +18,11 @@ from .._model.weights import Weights, panel_weights
 from .._team import Team
 from .conjugate_gradient import descend, inner
 from .multirate import Multirate
-from .preconditioners import Preconditioner
+from .preconditioners import Preconditioner, Resort
+from .preconditioners.direct import PATIENCE
 from .recent_modes import RecentModes
 
 TOLERANCE_SIGMA = 0.1
-_PATIENCE = 30  # iterations of one solve, after which a sparse factorisation is worth its cost
 MAX_ITERATIONS = 2000
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
@@ -78,8 +78,8 @@ class System:
         self._recent: RecentModes = previous._recent if previous and same else RecentModes(design)
         self.iterations: int = previous.iterations if previous else 0
         self.unconverged = 0  # solves that were meant to converge, and did not
+        self.slow: int = previous.slow if previous else 0  # how often a solve has run out of patience
         # The smallest eigenvalue seen, or 1. Doubling lets it recover as the noise model improves.
-        self.slow: bool = bool(previous and previous.slow)  # whether a solve has run out of patience
         self._smallest = 1.0
         if previous and previous._smallest < 1:
             self._smallest = min(2 * previous._smallest, 0.999)
@@ -258,7 +258,12 @@ class System:
 
     def precondition(self, residual: Array, sky: bool = True, templates: bool = True) -> Array:
         """An approximate inverse. Parameters that it leaves out stay as they are in a solve."""
-        return self.preconditioner.apply(residual, sky, templates, self.slow)
+        return self.preconditioner.apply(residual, sky, templates, self._resort if sky else None)
+
+    @property
+    def _resort(self) -> Resort | None:
+        tried = self.preconditioner.resorts[: self.slow] if self.slow else []
+        return tried[-1] if tried else None
 
     def solve(
         self,
@@ -288,8 +293,10 @@ class System:
             precisions = [(1e-9, np.float32) if single and not precise else (1e-22, float)]
         learnt = self.preconditioner.learnt
         while precisions:
-            can_switch = sky and templates and self.preconditioner.has_last_resort
-            patient = self.slow or not can_switch or max_iterations <= _PATIENCE
+            untried = self.preconditioner.resorts[self.slow :] if sky and templates else []
+            most = min([max_iterations, *(resort.patience for resort in untried)])
+            patient = most == max_iterations
+            is_or_will_be_direct = most == PATIENCE or bool(self._resort and self._resort.is_direct)
             descent = descend(
                 partial(self.apply, dtype=precisions[0][1]),
                 partial(self.precondition, sky=sky, templates=templates),
@@ -301,8 +308,8 @@ class System:
                 fraction=fraction,
                 precision=precisions[0][0],
                 smallest_eigenvalue=self._smallest,
-                max_iterations=max_iterations if patient else _PATIENCE,
-                most_kept=learnt.most_steps * (sky and templates and patient and not self.preconditioner.is_direct),
+                max_iterations=most,
+                most_kept=learnt.most_steps * (sky and templates and not is_or_will_be_direct),
                 enough=enough,
             )
             self.iterations += descent.iterations
@@ -314,7 +321,7 @@ class System:
             if descent.exhausted:
                 precisions.pop(0)
             else:
-                self.slow, self._smallest = True, 1.0
+                self.slow, self._smallest = self.slow + 1, 1.0
         return True
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import MAD_TO_SIGMA, Array
 from ..._model.findings import Passing
 from ..air import air_gains
 from ..chance import hinted, sigmas
@@ -20,6 +20,7 @@ from ..rough_gains import UNSHARED, is_blind, is_decisive, rough_sky_gains
 
 _FULL_SHARE = 0.2  # a gain this near 1 in the air is all of it
 _FAR_GAIN = 1.5
+_WIDEST_SCATTER = 1 / 3  # of gains, which puts zero three sigma from their mean
 # Of the median detector's rms:
 _NOISELESS, _QUIET, _SUSPECT = 1e-3, 0.15, 0.6
 _FEW_LEVELS = 8
@@ -89,9 +90,17 @@ def rough_gains(sky: Estimate, sees: Array, air: Estimate) -> tuple[Estimate, Ar
     lacks_sky = is_blind(sky)
     if not np.any(sees & is_decisive(sky)):  # then the sky's errors are themselves rough
         lacks_sky &= ~(is_decisive(air) & (np.abs(air.value - 1) < _FULL_SHARE))
-    sky_decides = sees & is_decisive(sky) & ((sky.sigma < air.sigma) | (sky.value * air.value < 0))
+    is_reversed = sky.value * air.value < -(air.value**2) / 2  # a line in step with the scan can mimic a little of that
+    sky_decides = sees & is_decisive(sky) & ((sky.sigma < air.sigma) | is_reversed)
     air_decides = is_decisive(air) & ~is_blind(air, UNSHARED) & ~sky_decides
-    return Estimate(*np.where(air_decides, air, sky)), lacks_sky | (is_blind(air, UNSHARED) & ~sees)
+    return Estimate(*np.where(air_decides, air, sky)), lacks_sky | (_lacks_air(air) & ~sees)
+
+
+def _lacks_air(air: Estimate) -> Array:
+    """The ground passes for air too. Its gains scatter so widely that some are near zero by chance."""
+    sizes, errors = np.abs(air.value[air.measured]), air.sigma[air.measured]
+    variance = (MAD_TO_SIGMA * np.median(np.abs(sizes - 1))) ** 2 - np.median(errors) ** 2 if len(sizes) else 0.0
+    return is_blind(air, UNSHARED) & (variance < _WIDEST_SCATTER**2)
 
 
 def lift_suspect_floor(fit: Fit) -> Proposal | None:

@@ -23,6 +23,7 @@ from ..model import Proposal
 
 _FEW_DETECTORS = 12
 _NEARLY = 0.25  # a mode is smooth if its rough part has less than this share of its rms
+_STRONG = 10.0  # the slowest band's mean detector, over what their own noise gives it
 _QUIETER, _FEWER = 0.85, 2 / 3
 _WORTH_A_MODE = 3.0  # its variance summed over the detectors, in units of their own
 
@@ -75,7 +76,7 @@ def _loadings(smooth: list[Array], rough: Array, cells: list[Covariance], owns: 
     """For each cell, (detectors, modes), the strongest first. The smooth patterns of one degree have one level."""
     patterns, sizes = np.vstack([*smooth, rough]), np.array(list(map(len, smooth)))
     m, firsts, shown = sizes.sum(), np.cumsum(sizes) - sizes, np.zeros(len(sizes), dtype=bool)
-    for cell, own, n in zip(cells, owns, np.maximum(dof, 1), strict=True):
+    for number, (cell, own, n) in enumerate(zip(cells, owns, np.maximum(dof, 1), strict=True)):
         whitened = np.linalg.pinv(patterns / np.sqrt(own), 1e-12)
         fitting = whitened / np.sqrt(own)[:, None]  # it takes the detectors' values to the patterns' amplitudes
         found, by_chance = fitting.T @ cell.times(fitting), whitened.T @ whitened
@@ -83,7 +84,11 @@ def _loadings(smooth: list[Array], rough: Array, cells: list[Covariance], owns: 
         # What the band below has shown needs no more than one sigma here.
         limits = np.where(shown, 1 + np.sqrt(2 / (n * sizes)), mean_square_limit(n * sizes, len(cells) * len(sizes)))
         shown = power > limits * expected
-        rms = np.repeat(np.sqrt(shown * (power - expected) / sizes), sizes)
+        excess = shown * (power - expected)
+        # The air's slowest tilts are taken up by the map as a slope, and so may never show.
+        if number == 0 and len(sizes) > 1 and power[0] > _STRONG * expected[0]:
+            excess[1] = max(power[1] - expected[1], expected[1] * np.sqrt(2 / (n * sizes[1])))
+        rms = np.repeat(np.sqrt(excess / sizes), sizes)
         root = np.transpose(np.linalg.qr(whitened[:, m:], "r"))
         values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, found[m:, m:]).T))
         kept = values > (1 + np.sqrt(len(values) / n)) ** 2  # Marchenko & Pastur

@@ -12,7 +12,7 @@ from ..._model.noise import Noise
 from ..._model.weights import Weights
 from ..._team import even_shares
 from .coarse import coarse_correction
-from .direct import DirectPreconditioner, can_help
+from .direct import PATIENCE, DirectPreconditioner, direct_patience
 from .gaps import GapPreconditioner
 from .held_gaps import Correction, HeldGaps
 from .learnt import LearntModes
@@ -25,6 +25,13 @@ from .weight_spectrum import Frequencies, WeightSpectrum
 _Part = TypeVar("_Part")
 # The weights may move by these factors before a part is built again. The dearer it is, the longer it is kept.
 _CHEAP, _DEAR, _DEAREST = 1.2, 2.0, 3.0
+
+
+class Resort(NamedTuple):
+    """Sparse factors, for solves that crawl: of the whole of a simpler model, or of the sky under white noise."""
+
+    patience: int  # iterations of one solve, after which they are worth their cost
+    is_direct: bool
 
 
 class _Kept(NamedTuple):
@@ -122,12 +129,11 @@ class Preconditioner:
         return self._part(HeldGaps, outlines=[], factor=np.inf)
 
     @cached_property
-    def has_last_resort(self) -> bool:
-        return self.is_direct or (self._design.n_stokes > 1 and WhiteFactors.are_affordable(self._design))
-
-    @cached_property
-    def is_direct(self) -> bool:
-        return can_help(self._design, self._noise)
+    def resorts(self) -> list[Resort]:
+        """In the order in which they are tried."""
+        patience = direct_patience(self._design, self._noise)
+        has_white = patience != PATIENCE and self._design.n_stokes > 1 and WhiteFactors.are_affordable(self._design)
+        return [Resort(PATIENCE, False)] * bool(has_white) + ([Resort(patience, True)] if patience else [])
 
     @cached_property
     def _white(self) -> WhiteFactors:
@@ -155,16 +161,15 @@ class Preconditioner:
     def _loose(self) -> LoosePreconditioner:
         return LoosePreconditioner(self._design, self._spectra)
 
-    def apply(self, residual: Array, sky: bool, templates: bool, last_resort: bool) -> Array:
+    def apply(self, residual: Array, sky: bool, templates: bool, resort: Resort | None) -> Array:
         """Without `sky` or `templates`, those parameters get zero."""
-        last_resort = last_resort and sky and self.has_last_resort
-        if last_resort and templates and self.is_direct:
+        if resort and resort.is_direct and sky and templates:
             return self._direct.apply(residual)
         design, out = self._design, np.empty_like(residual)
         out[design.n_sky if sky else 0 : design.n_shared] = 0
 
         def on_sky() -> None:
-            own = self._white if last_resort and not self.is_direct else self.sky
+            own = self._white if resort and not resort.is_direct else self.sky
             if design.n_loose:
                 self._loose.apply_with_sky(own.apply, residual, out)
             else:

@@ -20,27 +20,30 @@ from .shared import strongest_directions, weight_along
 _MOST_SAMPLES = 2**20
 _MOST_KNOTS = 50000
 _MOST_COUPLED = 5  # a shared baseline joins all their pixels
-_WIDEST_FRONT = 330  # unknowns along a line across the field; the factors cost its cube
+PATIENCE = 30  # iterations of one solve, after which sparse factors with a narrow front are worth their cost
+_NARROW_FRONT, _WIDEST_FRONT = 330, 1000  # unknowns along a line across the field; the factors cost its cube
 _WIDE = 10  # times the root of the unknowns' number: more entries make a column dense, as is usual for minimum degree
 _DEEPEST_DIP = 5.0
 _RIDGE = 1e-8  # of the diagonal, for the modes that nothing measures
 
 
-def can_help(design: Design, noise: Noise) -> bool:
-    """Whether the factors are affordable, and the noise, like the model's, is nowhere far below its white level."""
+def direct_patience(design: Design, noise: Noise) -> int | None:
+    """The iterations of one solve after which the factors are worth their cost.
+
+    None if they are not affordable, or the noise, unlike the model's, is somewhere far below its white level.
+    """
     if design.team.size > 1 or not design.n_pixels or design.n_good > _MOST_SAMPLES or design.periodic:
-        return False
+        return None
     for group in noise.groups:
         if group.n_modes and group.n_detectors > _MOST_COUPLED:
-            return False
+            return None
         level = np.log(group.level[:, : group.n_detectors]).mean(axis=(0, 1))
         if level.min() < np.average(level, weights=np.diff(np.maximum(group.edges, 0.25))) - np.log(_DEEPEST_DIP):
-            return False
+            return None
     on_sky = design.directions is not None or design.n_sky <= _WIDEST_FRONT
-    return (
-        on_sky
-        and np.sqrt(design.n_pixels) * (design.n_stokes + design.crossings) + design.n_templates / 4 < _WIDEST_FRONT
-    )
+    front = np.sqrt(design.n_pixels) * (design.n_stokes + design.crossings) + design.n_templates / 4
+    if __import__('os').environ.get('PF'): print('front',front)
+    return int(PATIENCE * max(front / _NARROW_FRONT, 1) ** 2) if on_sky and front < _WIDEST_FRONT else None
 
 
 def _knot_prior(excess: Array, frequency: Array, spacing: int) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, compiled
 from ..._model.basis import to_modes
 from ..._model.design import Design, Panel
 from ..._model.noise import Noise
@@ -41,8 +41,6 @@ class SharedGaps:
     """Treats each shared pattern as one more detector, whose gaps are those that nearly all detectors have."""
 
     def __init__(self, design: Design, noise: Noise, all_weights: list[Weights]) -> None:
-        from scipy import sparse
-
         self._parts = []
         for panel, span, weights in zip(design.panels, design.own, all_weights, strict=True):
             if not weights.coupled or not len(panel.gaps):
@@ -56,20 +54,32 @@ class SharedGaps:
             places = np.repeat(shared.reshape(-1, 1, panel.length), n_modes, axis=1)
             if not (gaps := np.flatnonzero(places).astype(np.int32)).size:
                 continue
+            # The numbers of those gaps, and of the patterns' own, with a column for each moment.
             taken = np.flatnonzero(shared[moments])
-            columns = gaps.searchsorted(
-                (epochs[taken] * n_modes + np.arange(n_modes)[:, None]) * panel.length + times[taken]
-            )
-            entries = directions[detectors[taken]].T.ravel(), (np.tile(taken, n_modes), columns.ravel())
-            spread = sparse.csr_array(entries, shape=(len(panel.gaps), len(gaps)))
+            of_detectors = taken[np.argsort(detectors[taken], kind="stable")].reshape(n_detectors, -1)
+            of_modes = np.argsort(gaps // panel.length % n_modes, kind="stable").reshape(n_modes, -1)
             spectrum = Frequencies(noise.groups[panel.group]).of_rows(weight_along(weights, directions), panel.length)
             inverse = GapPreconditioner([Panel(0, panel.epochs, places, gaps)], [spectrum], design.periodic)
-            self._parts.append((span, spread, spread.T.tocsr(), inverse))
+            self._parts.append((span.start + of_detectors, of_modes, directions.copy(), inverse))
 
     def add_to(self, out: Array, residual: Array) -> None:
-        for span, spread, gather, inverse in self._parts:
-            inverse.apply(gather @ residual[span], solved := np.empty(gather.shape[0]))
-            out[span] += spread @ solved
+        for of_detectors, of_modes, directions, inverse in self._parts:
+            given, solved = np.empty((2, of_modes.size))
+            given[of_modes] = _product(directions.T.copy(), residual[of_detectors])
+            inverse.apply(given, solved)
+            out[of_detectors] += _product(directions, solved[of_modes])
+
+
+@compiled
+def _product(matrix: Array, rows: Array) -> Array:
+    """Not BLAS, whose idle threads spin on the cores that the FFTs need."""
+    found = np.zeros((len(matrix), rows.shape[1]))
+    for i in range(len(matrix)):
+        for j in range(len(rows)):
+            factor, total, row = matrix[i, j], found[i], rows[j]
+            for t in range(len(row)):
+                total[t] += factor * row[t]
+    return found
 
 
 def outline(weights: Weights) -> Array:
