@@ -16,8 +16,9 @@ from .._base import Array
 from .._model.design import Panel
 from .._model.instrument import drift_phase
 from .contrast import OVERLAP
-from .fit import Fit, white_variance
+from .fit import Fit
 from .priors import Estimate
+from .white_level import white_variance
 
 _NARROWEST, _OCTAVES = 2, 12  # of the contrasts' widths, in samples
 _FEWEST_CONTRASTS, _FEWEST_IN_ALL = 4, 24  # in an octave; and in all that are used, or their scatter says too little
@@ -38,7 +39,7 @@ def air_gains(fit: Fit, degree: int = 0) -> Estimate:
         sums, gram = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :].reshape(gram_shape)
         n_epochs, n_detectors, _ = panel.signal.shape
         channels = layout.row_channels[i].reshape(n_epochs, -1)
-        white = white_variance(fit.design, i).reshape(n_epochs, -1)
+        white = white_variance(fit.design.panels[i]).reshape(n_epochs, -1)
         # A blind detector is quiet, and must not outweigh the rest.
         weight = 1 / np.maximum(white, np.median(white, axis=1, keepdims=True) + 1e-300)
         firsts = range(0, len(sheet.segments), n_detectors)

@@ -20,6 +20,7 @@ from .._solvers.matrix_free import MatrixFreeSolver, WarmStart, default_probes
 from .degeneracy import FreeModes
 from .loop import MAX_NOISE_ITERATIONS, Step
 from .model import Model, Proposal
+from .white_level import white_variance
 
 MOST_COMMON_MODES = 48
 # Pointing weights are single precision, so nothing quieter than this can be told from zero.
@@ -69,26 +70,12 @@ class Snapshot:
     template_prior: Array | None = None
 
 
-def white_variance(design: Design, i: int) -> Array:
-    """For each row of a panel, from the median step between samples. It needs no noise model."""
-    panel = design.panels[i]
-    rows, good = panel.signal.reshape(-1, panel.length), panel.good().reshape(-1, panel.length)
-    at = np.arange(1, panel.length - 1, 1 + panel.length // 2048)
-    steps = np.abs(rows[:, at] - (rows[:, at - 1] + rows[:, at + 1]) / 2)
-    usable = good[:, at] & good[:, at - 1] & good[:, at + 1]
-    steps = np.sort(np.where(usable, steps, np.inf), axis=1)
-    count, numbers = usable.sum(axis=1), np.arange(len(rows))
-    # Coarse data repeat their value so often that the median step is zero.
-    middle, high = steps[numbers, count // 2] / 0.6745, steps[numbers, count * 9 // 10] / 1.645
-    return np.where(count > 0, np.where(middle > 0, middle, high), 0) ** 2 / 1.5
-
-
 def loosened(design: Design, misfit: Array | None) -> Design:
     def loosen(i: int) -> Any:
         panel, slack = design.panels[i], np.zeros(design.panels[i].signal.size)
         panel.blocks[0].apply(variance, slack)
         slack[panel.gaps] = 0
-        least = np.maximum(_LEAST_SLACK * white_variance(design, i), 1e-12 * variance.max())
+        least = np.maximum(_LEAST_SLACK * white_variance(design.panels[i]), 1e-12 * variance.max())
         loose = np.flatnonzero(slack.reshape(len(least), -1) > least[:, None]).astype(np.int32)
         return replace(panel, loose=loose, slack=slack[loose])
 

@@ -10,6 +10,7 @@ MEASURED_SHARE = 0.4  # of a band's modes, at the least, are left to the residua
 # Waves shorter than this many pixels may have so many times the weight of any longer one. What the pixels cannot
 # describe would otherwise decide the map, as it does behind a low-pass filter. Each loss of signal moves one step on.
 _FLATTENINGS = ((4.0, 4.0), (16.0, 1.0), (128.0, 1.0), (np.inf, 1.0))
+_MODULATED = 1 / 16  # cycles a sample. A wave plate may put Q and U up here, however slowly the pixels pass.
 _MOST_UNEVEN = 9.0  # the median detector's variance over the best one's, where neither is well measured
 MOST_LOSSES = len(_FLATTENINGS) - 1
 
@@ -35,8 +36,10 @@ def flattening(fit: Fit, noise: Noise) -> Array:
     """
     factor, n_losses = np.ones(len(noise.level)), len(fit.model.losses)
     wavelength_pixels, excess = _FLATTENINGS[n_losses]
+    frequency = 1 / (wavelength_pixels * fit.design.samples_per_pixel)
+    is_modulated = fit.design.n_stokes > 1 and not n_losses
     for number, group in enumerate(noise.groups if fit.design.interpolates or n_losses else ()):
-        n_slow = max(int(group.edges.searchsorted(1 / (wavelength_pixels * fit.design.samples_per_pixel))), 1)
+        n_slow = max(int(group.edges.searchsorted(max(frequency, _MODULATED * is_modulated))), 1)
         own = np.exp(np.log(group.level[:, : group.n_detectors]).mean(axis=0))
         if n_losses:  # the map may have absorbed the slowest bands, so their lowest level is no guide
             edge = own[:, n_slow - 1 : n_slow + 2 if n_losses < MOST_LOSSES else None].max(axis=1, keepdims=True)

@@ -103,7 +103,8 @@ def _moves(noise: Noise, power: Array, dof: Array, reml: bool) -> Array:
         tie = noise.ties[which]
         counted, found = pool(dof, tie), pool(power * np.exp(-moves.sum(axis=0)), tie)
         if which == _BANDS:
-            found = found + noise.is_slowest_shared * (counted > 0) * float(__import__("os").environ.get("PW",1))
+            # A prior that rises as the root of the level keeps it about one sigma above zero (Chung et al. 2013).
+            found += noise.is_slowest_shared * np.minimum(counted, 1)
         damping = np.maximum(_FEW_DOF - counted, 0) if reml else counted == 0
         moves[which] += np.log(np.maximum((found + damping) / (counted + damping), 1e-30))
     return moves
@@ -123,11 +124,11 @@ def _step(
         return Step(solver.amplitudes, noise.with_level(taken), power * noise.level / taken, dof)
     # A component that holds a small share of its modes' variance is that much less well measured.
     share = np.minimum(dof / np.maximum(solver.modes(noise), 1e-9), 1)
-    if estimator.floor:
-        floor = estimator.floor(noise.with_level(level), share)
-        level, taken = np.maximum(level, floor), np.maximum(taken, floor)
+    floor = estimator.floor(noise.with_level(level), share) if estimator.floor else 0.0
+    is_estimated = level >= floor  # a floor only follows other bands, which are judged by their own errors
+    level, taken = np.maximum(level, floor), np.maximum(taken, floor)
     new, amplitudes = noise.with_level(taken), solver.amplitudes
-    moved = dof * share * np.log(level / noise.level)
+    moved = is_estimated * dof * share * np.log(level / noise.level)
     change = max(
         np.max(np.abs(pool(moved, tie)) / np.sqrt(2 * np.maximum(pool(dof * share, tie), _FEW_DOF)))
         for tie in noise.ties

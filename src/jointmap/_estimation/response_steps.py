@@ -4,7 +4,6 @@ For a pattern J and its twin T, the step is (T^T N^-1 e) / (T^T N^-1 J'), where 
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -305,8 +304,7 @@ def _without_slack(fit: Fit) -> tuple[System, Array]:
     """
     system, solution = fit.solver.system(fit.noise), fit.solver.solution
     if fit.design.n_loose and _is_crossed(fit):
-        panels = [replace(panel, loose=panel.loose[:0], slack=panel.slack[:0]) for panel in fit.design.panels]
-        system = System(replace(fit.design, panels=panels), fit.noise, weights=system.weights)
+        system = System(fit.design.without_slack(), fit.noise, weights=system.weights)
         solution = solution[: system.design.size].copy()
         system.solve(solution, tolerance_sigma=1.0, fraction=1e-4, max_iterations=_MOST_ITERATIONS)
     return system, solution

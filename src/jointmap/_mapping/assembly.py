@@ -19,6 +19,7 @@ from .._model.design import Design, Panel
 from .._model.findings import Findings
 from .._model.instrument import POINTING_VALUES, TURNING_VALUES, Response
 from .._model.layout import Channel, Layout, Sheet
+from .._model.links import row_links
 from .._model.loading import Loaded, corrected, load, with_neighbours
 from .._model.pixels import NO_POINTING, nearest_pixels
 from .._model.pointing import Sky, bilinear_block, separable, stokes_response
@@ -90,7 +91,8 @@ class Assembler:
         for k, term in enumerate(terms):
             panels = term.less_first_fit(layout, panels, [own[k] for own in blocks])
         panels = [replace(p, blocks=(*p.blocks[:1], *filter(None, own))) for p, own in zip(panels, blocks, strict=True)]
-        return replace(problem, design=replace(design, panels=panels))
+        design = replace(design, panels=panels)
+        return replace(problem, design=replace(design, links=row_links(design)))
 
 
 def _undimmed(layout: Layout, i: int, blocks: list[Block | None], findings: Findings) -> list[Block | None]:

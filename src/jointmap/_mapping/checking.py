@@ -13,11 +13,10 @@ from .._estimation.search import Watcher
 from .._sky.pixelization import Labels
 from . import checks
 from .assembly import Survey
-from .nulls import compare_parts, in_time, null_maps
+from .nulls import compare_parts, in_time, is_like_noise, null_maps
 from .remarks import if_unconverged
 from .scatter import measure_widening
 
-_LIKE_THE_NOISE = 0.4  # a null is, if both parts see this share of the map's modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +77,8 @@ def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Chec
     widening = Widening()
     if not fit.noiseless:
         parts, warning = compare_parts(fit, chi2)
-        if fit.estimating and parts["halves"]["dof"] > _LIKE_THE_NOISE * fit.design.n_sky:
-            widening = measure_widening(fit, means, nulls)
+        if fit.estimating:
+            widening = measure_widening(fit, means, nulls, is_like_noise(fit, parts["halves"]))
         done["null_map"] = (
             {"failed": False} | parts["halves"] | {"parts": parts, "widening": widening.by_scale.tolist()},
             warning,

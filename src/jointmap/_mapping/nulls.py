@@ -5,6 +5,7 @@ same to simulated noise.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ _TURN = 1 / 16  # of a row
 _TOLERATED_EXCESS = 0.05  # of a null's variance
 _GROSS = 2.0  # a null's variance, past which a wider sigma no longer makes up for it
 _TOLERATED_SHARE = 0.06  # of the signal's power in a null. Parts that differ so much smear it by 3 to 6%.
+_MISFIT_SHARE = 0.01  # likewise, of what detail within the pixels may put there
+_LIKE_THE_NOISE = 0.4  # a null is, if both parts see this share of the map's modes
 _LEAST_OVERLAP = 0.05  # of the map's modes must be seen by both parts, for their difference to mean anything
 _WARNINGS = {
     "halves": (
@@ -91,11 +94,14 @@ def _pull(fit: Fit, weighted: Callable[[int], Array], signs: Signs) -> Array:
     """X^T of a weighted residual under these signs."""
 
     def flipped(i: int) -> Array:
-        good = fit.design.panels[i].good()
-        samples = weighted(i) * signs(i) * good
-        return samples - samples.sum(axis=2, keepdims=True) / np.maximum(good.sum(axis=2, keepdims=True), 1) * good
+        panel = fit.design.panels[i]
+        samples = weighted(i) * signs(i) * panel.good()
+        # Each row's offset is free, so its sum must be zero. The samples give that up by their weights.
+        weight = panel.sample_weights(system.row_weights[i]).reshape(samples.shape)
+        return samples - weight * samples.sum(axis=2, keepdims=True) / (weight.sum(axis=2, keepdims=True) + 1e-300)
 
-    given = fit.solver.system(fit.noise).adjoint(flipped)
+    system = fit.solver.system(fit.noise)
+    given = system.adjoint(flipped)
     for span in fit.design.loose:  # their own equations are met
         given[span] = 0
     return given
@@ -108,7 +114,14 @@ def _residuals(fit: Fit) -> list[Callable[[int], Array]]:
         (solver.solution, None),
         *zip(solver.probe_solutions, solver.probes, strict=True),
     ]
-    return [lambda i, own=own: system.weighted_residual(i, *own) for own in fits]  # type: ignore[misc]
+
+    def weighted(solution: Array, source: Source, i: int) -> Array:
+        samples = system.weighted_residual(i, solution, source)
+        # What a solve leaves undone there would outweigh the rest, by as much as the slack exceeds the noise.
+        samples.reshape(-1)[fit.design.panels[i].loose] = system.weighted_excess(i, solution, source)
+        return samples
+
+    return [partial(weighted, *own) for own in fits]
 
 
 def null_maps(fit: Fit, signs: Signs, most: int | None = None) -> tuple[Array, Array]:
@@ -134,6 +147,10 @@ def _figures(chi2: Array, signal: float, n_sky: int, trials: int) -> dict[str, A
     }  # fmt: skip
 
 
+def is_like_noise(fit: Fit, figures: dict[str, Any]) -> bool:
+    return bool(figures["dof"] > _LIKE_THE_NOISE * fit.design.n_sky)
+
+
 def compare_parts(fit: Fit, halves_chi2: Array) -> tuple[dict[str, dict[str, Any]], str | None]:
     """The figures of each way to part the data, and a warning that names the one that differs most.
 
@@ -154,6 +171,9 @@ def compare_parts(fit: Fit, halves_chi2: Array) -> tuple[dict[str, dict[str, Any
         chi2 = np.array([binned_chi2(_pull(fit, weighted, signs)) for weighted in _residuals(fit)[:2]])
         figures[name] = _figures(chi2, signal, design.n_sky, len(_WARNINGS))
     differing = {name: own for name, own in figures.items() if own["differ"] and own["chi2_per_dof"] > _GROSS}
+    # Slack is white, and the misfit that it stands for is not. That decides a null which has few other modes.
+    if design.n_loose and not is_like_noise(fit, figures["halves"]) and figures["halves"]["share_of_signal"] < _MISFIT_SHARE:
+        differing.pop("halves", None)
     if "halves" not in differing and not any(own["share_of_signal"] > _TOLERATED_SHARE for own in differing.values()):
         return figures, None
     worst = max(differing, key=lambda name: differing[name]["chi2_per_dof"])

@@ -15,34 +15,38 @@ from .nulls import in_time, null_maps
 
 # Where the sign changes in further nulls. With the halves' own, these are independent of each other.
 _CHANGES = ((0.25, 0.75), (0.25, 0.5, 0.75), (0.125, 0.375, 0.625, 0.875))
+_UNKNOWN_GAIN = 0.02  # the error of one that was not measured
 _MARGIN = 2.0  # on the variance of a few nulls, which may be low by chance
 
 
-def measure_widening(fit: Fit, means: Any, halves: Array) -> Widening:
+def measure_widening(fit: Fit, means: Any, halves: Array, are_like_noise: bool) -> Widening:
     """`halves` are the nulls between the halves. More are made only where those leave a doubt."""
     design, sky = fit.design, fit.sky
     misfit = np.zeros(design.n_pixels) if fit.model.misfit is None else fit.model.misfit
     # Slack is generous on purpose, and would hide an excess elsewhere.
     weight = np.sqrt(sky.hits) * (misfit <= np.quantile(misfit, 0.3))
-    modulated = design.n_stokes > 1 and design.n_loose and all(map(has_plate, fit.layout.streams))
+    is_polarised = design.n_stokes > 1 and design.n_loose
 
     def as_maps(nulls: Array) -> Array:
         values = np.transpose([published(design, means, null)[: design.n_sky] for null in nulls])
         return values.reshape(design.n_pixels, design.n_stokes, -1)
 
     first, probes = as_maps(halves), as_maps(np.array(fit.solver.probe_solutions[:1]))
-    if not (modulated or is_worth_more_nulls(sizes(sky, first, weight), sizes(sky, probes, weight))):
+    if not (
+        is_polarised or (are_like_noise and is_worth_more_nulls(*(sizes(sky, x, weight) for x in (first, probes))))
+    ):
         return Widening()
     more = (as_maps(null_maps(fit, in_time(fit.layout, changes), 2)[0]) for changes in _CHANGES)
     nulls = np.stack([first[..., :2], *more], axis=2)
-    found = Widening.of(sizes(sky, nulls, weight))
-    if modulated and not isinstance(sky.pixelization, Labels):
-        return replace(found, by_pixel=_behind_a_plate(fit, nulls, misfit))
+    found = Widening.of(sizes(sky, nulls, weight)) if are_like_noise else Widening()
+    if is_polarised and not isinstance(sky.pixelization, Labels):
+        return replace(found, by_pixel=_polarised_share(fit, nulls, misfit))
     return found
 
 
-def _behind_a_plate(fit: Fit, nulls: Array, misfit: Array) -> Array:
-    """Slack is white, but what it stands for changes too slowly to pass for polarisation. So Q and U need less of it.
+def _polarised_share(fit: Fit, nulls: Array, misfit: Array) -> Array:
+    """Slack is white, but what it stands for is alike in crossed detectors, and too slow for a plate's modulation.
+    So Q and U need less of it.
 
     They keep the white noise, and the share of the misfit that their own brightness accounts for.
     """
@@ -53,5 +57,8 @@ def _behind_a_plate(fit: Fit, nulls: Array, misfit: Array) -> Array:
     polarised = np.sum(misfit @ stokes[:, 1:] ** 2) / max(misfit @ stokes[:, 0] ** 2, 1e-300)
     spread = np.maximum(misfit, sky.blurred(misfit, 1))
     least = (white + polarised * spread) / (white + spread)
+    if not all(map(has_plate, fit.layout.streams)):  # an error of gain then leaks I, alike in all parts of the data
+        errors = [fit.findings.response(name).sigma.get("gain", _UNKNOWN_GAIN) for name in fit.layout.detectors]
+        least += np.mean(np.square(errors)) * sky.blurred(stokes[:, 0] ** 2, 1) / (simulated + 1e-300)
     factor = np.sqrt(np.minimum(np.maximum(_MARGIN * real / (simulated + 1e-300), least), 1))
     return np.column_stack([np.ones(len(factor)), factor, factor])

@@ -4,7 +4,8 @@ import numpy as np
 
 from .._base import MAD_TO_SIGMA, Array
 from .._estimation.evidence import weighted_residual
-from .._estimation.fit import Fit, white_variance
+from .._estimation.fit import Fit
+from .._estimation.white_level import white_variance
 from .._model.layout import Places
 from .._plots.contents import Stretch, Views
 from .._sky.sphere import local_axes, lon_lat_deg, unit_vectors
@@ -65,7 +66,7 @@ def _stretch(fit: Fit, why: str, i: int, row: int, middle: int) -> Stretch:
     near = good[shown] if good[shown].any() else present[shown]
     data = np.where(good, signal, raw - np.median((raw - signal)[shown][near]))
     panel.blocks[0].part(own).apply(fit.solver.solution, sky := np.empty(panel.length))
-    white = weighted_residual(fit, i).reshape(-1)[own] * white_variance(fit.design, i)[row]
+    white = weighted_residual(fit, i).reshape(-1)[own] * white_variance(fit.design.panels[i])[row]
     white[good] = np.clip(white[good], *np.array([-1, 1]) * 50 * MAD_TO_SIGMA * np.median(np.abs(white[good])))
 
     def at(places: Array | list[int]) -> Array:

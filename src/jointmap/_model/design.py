@@ -21,7 +21,7 @@ from .blocks import Block
 from .runs import Runs, bridge_runs, find_runs
 
 if TYPE_CHECKING:
-    from scipy.sparse import csc_array
+    from scipy.sparse import csc_array, csr_array
 
 
 _NO_WEIGHT = 1e-3  # of one sample's
@@ -214,6 +214,7 @@ class Design:
     n_kinds: int = 0
     observations: list[Array] | None = None  # for each panel, the number of each epoch's
     template_prior: Array | None = None  # (2, templates): each one's centre and weight
+    links: "csr_array | None" = None  # each row is a sum of shared parameters that has a unit Gaussian prior
     unpolarised: Array | None = None  # the pixels whose angles cannot separate Q and U
     level_on: Array | None = None  # whether each pixel counts for the published zero level; None for all
     free: Array | None = None  # orthonormal rows: modes of the sky that templates can stand in for
@@ -320,6 +321,9 @@ class Design:
     @property
     def n_patches(self) -> int:
         return len(np.unique(self.patches[~self.emptied]))
+
+    def without_slack(self) -> "Design":
+        return replace(self, panels=[replace(p, loose=p.loose[:0], slack=p.slack[:0]) for p in self.panels])
 
     def centre(self, amplitudes: Array) -> Array:
         """The shared parameters, with each patch's unmeasured mean intensity, and any free modes, set to zero."""

@@ -61,6 +61,8 @@ def weight_matrix(system: System) -> Array:
         total.reshape(n, n)[np.ix_(columns, columns)] += block
 
     matrix = design.team.accumulate(add, pieces, n * n).reshape(n, n)
+    if design.links is not None:
+        matrix += (design.links.T @ design.links).toarray()
     if design.template_prior is not None:
         matrix[design.n_sky :, design.n_sky :] += np.diag(design.template_prior[1])
     return (matrix + matrix.T) / 2

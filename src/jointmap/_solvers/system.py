@@ -156,6 +156,14 @@ class System:
             return self.filter(i, self._residual(i, solution, self._data(i, source)))
         return self.to_samples(self.weights[i].weigh(self.residual_modes(i, solution, source)))
 
+    def weighted_excess(self, i: int, solution: Array, source: Source = None) -> Array:
+        """Of the loose samples, over their slack. At the solution this equals their weighted residual."""
+        panel = self.design.panels[i]
+        weighted = solution[self.design.loose[i]] / panel.slack
+        if isinstance(source, Probe) and len(panel.loose):
+            weighted -= source.signs(panel.group, panel.epochs[0], panel.loose) / np.sqrt(panel.slack)
+        return weighted
+
     def whitened_residual(self, i: int, solution: Array, source: Source = None) -> Array:
         """The modes of each noise component, in units of their rms."""
         return self.weights[i].whiten(self.residual_modes(i, solution, source))
@@ -196,15 +204,16 @@ class System:
             return self.weighted_residual(i, solution, source)
 
         out = self.adjoint(weighted, self._at_full_rate)
-        for panel, span in zip(self.design.panels, self.design.loose, strict=True):
-            out[span] -= solution[span] / panel.slack
-            if isinstance(source, Probe) and len(panel.loose):
-                out[span] += source.signs(panel.group, panel.epochs[0], panel.loose) / np.sqrt(panel.slack)
+        for i, span in enumerate(self.design.loose):
+            out[span] -= self.weighted_excess(i, solution, source)
         if self.design.unpolarised is not None:
             sky = self.preconditioner.sky
             out[sky.held] -= sky.prior * solution[sky.held]
             if isinstance(source, Probe) and len(sky.held):
                 out[sky.held] += np.sqrt(sky.prior) * source.signs(2**31, 1, sky.held)
+        if (links := self.design.links) is not None:
+            centre = source.signs(2**31, 2, np.arange(links.shape[0])) if isinstance(source, Probe) else 0
+            out[: self.design.n_shared] += (centre - links @ solution[: self.design.n_shared]) @ links
         if self.design.template_prior is not None:
             (centre, weight), span = self.design.template_prior, slice(self.design.n_sky, self.design.n_shared)
             out[span] += weight * ((centre if source is None else 0) - solution[span])
@@ -233,6 +242,8 @@ class System:
         if design.unpolarised is not None:
             sky = self.preconditioner.sky
             out[sky.held] += sky.prior * vector[sky.held]
+        if design.links is not None:
+            out[: design.n_shared] += design.links @ vector[: design.n_shared] @ design.links
         if design.template_prior is not None:
             out[design.n_sky : design.n_shared] += design.template_prior[1] * vector[design.n_sky : design.n_shared]
         return out

@@ -1,10 +1,12 @@
 """Slow noise that a scan cannot tell from the sky, because it never comes back to a place.
 
 Such noise is wholly in the map, and not in the residual. Its spectrum can only be bounded: by the data's own, and by
-the power laws that continue the faster frequencies, which are measured. Sigma takes the mean over those laws.
+the power laws that continue the faster frequencies, which are measured. Sigma takes the mean over those laws. The
+weights do not: ones so red would let the pixels' misfit of a bright source decide the large scales.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from ..._base import Array
 from ..._model.basis import to_modes, to_samples
 from ..._model.blocks import Block
 from ..._model.design import Panel
+from ..._model.links import MOST_CROSSINGS
+from ..._model.noise import GroupNoise, Noise
+from ..._solvers.system import System
 from ..fit import Fit
 from ..floors import MEASURED_SHARE
 
@@ -19,79 +24,102 @@ _EDGES = np.append(0, 2.0 ** np.arange(-22, -0.9, 0.5))  # half octaves, in cycl
 _MIDDLES = _EDGES[1:] / 2**0.25
 _SLOPES = (1.0, 1.5, 2.0, 8 / 3)  # from a detector's own to the air's
 _SKY_COST = 2.0  # in chi^2, of calling a bin's excess sky: a law that explains the data is a little likelier
-_MOST_CROSSINGS = 20  # of a pixel, by all detectors. With more, the scan measures its noise.
 
 
 class HiddenNoise:
-    """It is taken to reach all detectors alike, as the air does."""
+    """It has two parts: what reaches all detectors alike, as the air does, and what each has *apart* from that."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, design = fit, fit.design
-        self._variance = np.zeros((len(fit.layout.groups), len(_MIDDLES)))
-        if not fit.estimating or fit.noiseless or design.crossings > _MOST_CROSSINGS:
-            return
-        white, system, absorbed = (
-            self._series(np.ones_like(self._variance), 0),
-            fit.solver.system(fit.noise),
-            np.zeros(design.size),
-        )
-        system.solve(absorbed, white.__getitem__, tolerance_sigma=0.0, fraction=1e-3, max_iterations=100)
-        left = self._spectra(lambda i: _centred(design.panels[i], white[i] - system.model(i, absorbed)))
-        whole, data = self._spectra(white.__getitem__), self._spectra(lambda i: _bridged(design.panels[i]))
-        residual = self._spectra(lambda i: design.panels[i].signal - system.model(i, fit.solver.solution))
-        counts = self._spectra(None)
-        for k, group in enumerate(fit.noise.groups):
-            excess = np.where(counts[k] > 0, left[k] / (whole[k] + 1e-300) - MEASURED_SHARE, 0)
-            hidden = np.arange(len(excess)) <= np.cumsum(excess).argmin()  # one bin holds too few modes to say
-            measured = (counts[k] > 0) & (_MIDDLES[hidden].max(initial=0) * 1.5 < _MIDDLES)
-            if counts[k, hidden].any() and measured.sum() > 2:
-                level = np.where(measured, residual[k], data[k]) / np.maximum(counts[k], 1)
-                red = _expected_red(level, counts[k] * (hidden | measured), measured)
-                cells = group.edges.searchsorted(_MIDDLES) - 1
-                modes = np.sum(group.loadings.mean(axis=1).T ** 2 * group.level[:, group.n_detectors :], axis=1)
-                known = (modes + group.level[:, : group.n_detectors].mean(axis=1) / group.n_detectors).mean(axis=0)
-                self._variance[k] = hidden * np.maximum(red - 2 * known[cells], 0)
+        self._fit, self._alike = fit, np.zeros((len(fit.layout.groups), len(_MIDDLES)))
+        self._apart = self._alike
+        if fit.estimating and not fit.noiseless and fit.design.crossings <= MOST_CROSSINGS:
+            self._alike = _hidden_variance(fit, apart=False)
+        if self and any(len(group.detectors) > 1 for group in fit.layout.groups):
+            self._apart = _hidden_variance(fit, apart=True)
 
     def __bool__(self) -> bool:
-        return bool(self._variance.any())
+        return bool(self._alike.any())
 
     def draw(self, seed: int) -> Array:
         """What it adds to the shared parameters."""
-        design, values = self._fit.design, np.zeros(self._fit.design.n_shared)
-        if self:
-            values[: design.n_sky : design.n_stokes] = self._binned(self._series(self._variance, 1 + seed))
-        return design.levelled(values)
+        fit, values = self._fit, np.zeros(self._fit.design.n_shared)
+        for variance, apart in ((self._alike, False), (self._apart, True)):
+            if variance.any():
+                values[: fit.design.n_sky : fit.design.n_stokes] += _binned(
+                    fit, _series(fit, variance, 1 + seed, apart)
+                )
+        return fit.design.levelled(values)
 
-    def _series(self, variance: Array, seed: int) -> list[Array]:
-        """For each panel, noise of these spectra, less each row's mean."""
-        found = []
-        for panel in self._fit.design.panels:
-            rngs = (np.random.default_rng([seed, panel.group, epoch]) for epoch in panel.epochs.tolist())
-            signs = np.array([rng.choice([-1.0, 1.0], (1, panel.length)) for rng in rngs])
-            rows = to_samples(signs * np.sqrt(variance[panel.group, _bins(panel)]), False)
-            found.append(self._fit.design.team.kept(_centred(panel, rows)))
-        return found
 
-    def _nearest(self, panel: Panel) -> Array:
-        return panel.main_pixels(np.arange(panel.signal.size))
+def _hidden_variance(fit: Fit, apart: bool) -> Array:
+    """By group and bin, beyond what the noise model holds. It is zero where the scan measures the noise."""
+    design, system = fit.design.without_slack(), fit.solver.system(fit.noise)
+    variance = np.zeros((len(fit.layout.groups), len(_MIDDLES)))
+    # What the map can take up is a matter of the scan. The weights of bands that it hides are not to be trusted.
+    unweighted = System(design, Noise(tuple(map(_as_white, fit.noise.groups))))
+    white, absorbed = _series(fit, variance + 1, 0, apart), np.zeros(design.size)
+    unweighted.solve(
+        absorbed, white.__getitem__, tolerance_sigma=0.0, fraction=1e-3, max_iterations=100, templates=False
+    )
 
-    def _binned(self, samples: list[Array]) -> Array:
-        design = self._fit.design
+    def spectra(samples_of: Callable[[int], Array] | None) -> Array:
+        return _spectra(fit, samples_of, apart)
 
-        def add(i: int, total: Array) -> None:
-            Block(self._nearest(design.panels[i])[:, None]).adjoint(samples[i].ravel(), total)
+    left = spectra(lambda i: _centred(design.panels[i], white[i] - unweighted.model(i, absorbed)))
+    whole, data, counts = spectra(white.__getitem__), spectra(lambda i: _bridged(design.panels[i])), spectra(None)
+    residual = spectra(lambda i: design.panels[i].signal - system.model(i, fit.solver.solution))
+    for k, (count, group) in enumerate(zip(counts, fit.noise.groups, strict=True)):
+        excess = np.where(count > 0, left[k] / (whole[k] + 1e-300) - MEASURED_SHARE, 0)
+        hidden = np.arange(len(excess)) <= np.cumsum(excess).argmin()  # one bin holds too few modes to say
+        measured = (count > 0) & (_MIDDLES[hidden].max(initial=0) * 1.5 < _MIDDLES)
+        if count[hidden].any() and measured.sum() > 2:
+            level = np.where(measured, residual[k], data[k]) / np.maximum(count, 1)
+            red = _expected_red(level, count * (hidden | measured), measured)
+            variance[k] = (hidden + ~(hidden | measured) / 2) * np.maximum(red - 1.5 * _modelled(group, apart), 0)
+    return variance
 
-        return design.team.accumulate(add, range(len(samples)), design.n_pixels) / self._fit.sky.hits
 
-    def _spectra(self, samples_of: Callable[[int], Array] | None) -> Array:
-        """For each group, the power of the mean detector in each bin. None counts the modes."""
-        total = np.zeros_like(self._variance)
-        for i, panel in enumerate(self._fit.design.panels):
-            power = np.full(panel.length, len(panel.epochs))
-            if samples_of:
-                power = np.sum(to_modes(samples_of(i).mean(axis=1), False) ** 2, axis=0)
-            total[panel.group] += np.bincount(_bins(panel)[1:], power[1:], len(_MIDDLES))
-        return self._fit.design.team.sum(total)
+def _as_white(group: GroupNoise) -> GroupNoise:
+    white = GroupNoise.stationary(group.edges, len(group.level), group.n_detectors)
+    return replace(white, level=white.level * np.median(group.level[:, : group.n_detectors]))
+
+
+def _modelled(group: GroupNoise, apart: bool) -> Array:
+    """What the noise model has in each bin."""
+    own = group.level[:, : group.n_detectors].mean(axis=1)
+    modes = np.sum(group.loadings.mean(axis=1).T ** 2 * group.level[:, group.n_detectors :], axis=1)
+    return (own if apart else modes + own / group.n_detectors).mean(axis=0)[group.edges.searchsorted(_MIDDLES) - 1]
+
+
+def _series(fit: Fit, variance: Array, seed: int, apart: bool) -> list[Array]:
+    """For each panel, noise of these spectra, less each row's mean."""
+    found = []
+    for panel in fit.design.panels:
+        shape = panel.signal.shape[1] if apart else 1, panel.length
+        rngs = (np.random.default_rng([seed, panel.group, epoch, apart]) for epoch in panel.epochs.tolist())
+        signs = np.array([rng.choice([-1.0, 1.0], shape) for rng in rngs])
+        rows = to_samples(signs * np.sqrt(variance[panel.group, _bins(panel)]), False)
+        found.append(fit.design.team.kept(_centred(panel, rows - apart * rows.mean(axis=1, keepdims=True))))
+    return found
+
+
+def _binned(fit: Fit, samples: list[Array]) -> Array:
+    def add(i: int, total: Array) -> None:
+        Block(fit.design.panels[i].main_pixels(np.arange(samples[i].size))[:, None]).adjoint(samples[i].ravel(), total)
+
+    return fit.design.team.accumulate(add, range(len(samples)), fit.design.n_pixels) / fit.sky.hits
+
+
+def _spectra(fit: Fit, samples_of: Callable[[int], Array] | None, apart: bool) -> Array:
+    """For each group, the power in each bin. None counts the modes."""
+    total = np.zeros((len(fit.layout.groups), len(_MIDDLES)))
+    for i, panel in enumerate(fit.design.panels):
+        power = np.full(panel.length, len(panel.epochs) * (panel.signal.shape[1] - 1 if apart else 1))
+        if samples_of:
+            mean = (samples := samples_of(i)).mean(axis=1, keepdims=True)
+            power = np.sum(to_modes(samples - mean if apart else mean, False) ** 2, axis=(0, 1))
+        total[panel.group] += np.bincount(_bins(panel)[1:], power[1:], len(_MIDDLES))
+    return fit.design.team.sum(total)
 
 
 def _centred(panel: Panel, rows: Array) -> Array:

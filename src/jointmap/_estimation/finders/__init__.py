@@ -8,6 +8,7 @@ from .conditions import find_conditions
 from .cuts import find_cuts
 from .far_feeds import find_far_feeds
 from .glow import find_glow
+from .gross_jumps import find_gross_jumps
 from .gross_spikes import find_gross_spikes
 from .ground import find_ground, find_strong_ground, find_sweeps
 from .intruders import find_intruders
@@ -23,7 +24,8 @@ from .stretches import find_stretches
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
 SCREENS = (
-    find_plate, find_far_feeds, find_gross_spikes, find_intruders, find_blind_channels, find_bad_detectors, find_misfit,
+    find_plate, find_far_feeds, find_gross_spikes, find_gross_jumps, find_intruders, find_blind_channels,
+    find_bad_detectors, find_misfit,
 )  # fmt: skip
 SEASON_SCREENS = (find_intruders, find_misfit)  # of observations that were each fitted alone
 

@@ -13,10 +13,11 @@ from ..._base import MAD_TO_SIGMA, Array
 from ..._model.findings import Passing
 from ..air import air_gains
 from ..chance import hinted, sigmas
-from ..fit import Fit, white_variance
+from ..fit import Fit
 from ..model import Proposal
 from ..priors import Estimate
 from ..rough_gains import UNSHARED, is_blind, is_decisive, rough_sky_gains
+from ..white_level import white_variance
 
 _FULL_SHARE = 0.2  # a gain this near 1 in the air is all of it
 _FAR_GAIN = 1.5
@@ -117,7 +118,7 @@ def _levels(fit: Fit) -> tuple[Array, Array]:
         ordered = np.sort(panel.signal.reshape(-1, panel.length)[:, :: 1 + panel.length // 256], axis=1)
         distinct = 1 + np.count_nonzero(np.diff(ordered, axis=1), axis=1)
         total += np.ravel(
-            [np.bincount(owners[i], x, n) for x in (None, white_variance(fit.design, i) ** 0.5, distinct)]
+            [np.bincount(owners[i], x, n) for x in (None, white_variance(fit.design.panels[i]) ** 0.5, distinct)]
         )
 
     count, rms, distinct = fit.design.team.accumulate(add, range(len(owners)), 3 * n).reshape(3, n)

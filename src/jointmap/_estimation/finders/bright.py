@@ -12,8 +12,9 @@ from ..._base import Array, compiled
 from ..._model.design import Design
 from ..chance import mean_square_limit
 from ..contrast import OVERLAP, WHITE_VARIANCE, contrasts
-from ..fit import Fit, white_variance
+from ..fit import Fit
 from ..model import Proposal
+from ..white_level import white_variance
 
 _MARGIN = 4.0  # the misfit repeats from scan to scan, so it averages down more slowly than noise
 _BLOCK = 128  # contrasts over which the noise is taken to be steady
@@ -63,7 +64,7 @@ def _measure(fit: Fit, widths: list[int]) -> Array:
         rest = panel.unexplained(fit.solver.solution)
         sky, loose = panel.blocks[0], np.zeros(panel.signal.size, dtype=bool)
         loose[panel.loose] = True
-        steep = _STEEP_SIGMA * np.sqrt(white_variance(design, i))
+        steep = _STEEP_SIGMA * np.sqrt(white_variance(design.panels[i]))
         shares = np.ones((0, 1, 1), np.float32) if sky.weight is None else sky.weight
         for width, sums in zip(widths, total.reshape(-1, n, 4), strict=True):
             value, valid, places = contrasts(panel, rest, width)

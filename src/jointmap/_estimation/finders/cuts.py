@@ -1,5 +1,7 @@
 """Cut long segments where their noise changes, so that the parts can have their own spectra."""
 
+from collections import Counter
+
 import numpy as np
 
 from ..._base import Array
@@ -13,6 +15,7 @@ from ..model import Proposal
 
 _SHORTEST_PIECE = 256
 _PIECES_FOR_CUTS = 128
+_LEAST_SHARE = 0.1  # of the detectors must ask for a cut, since all of them get it
 
 
 def find_cuts(fit: Fit) -> Proposal | None:
@@ -46,7 +49,10 @@ def find_cuts(fit: Fit) -> Proposal | None:
             group = layout.groups[number]
             # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
             strictness = 2 + np.log(len(power)) / 2
-            starts = {int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, strictness)[1:]}
+            votes = Counter(
+                int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, strictness)[1:]
+            )
+            starts = [start for start, count in votes.items() if count >= _LEAST_SHARE * len(power)]
             for segment in group.epochs[epoch]:
                 cuts += [
                     (*layout.channel(segment), segment.place + s * (segment.length // power.shape[1])) for s in starts

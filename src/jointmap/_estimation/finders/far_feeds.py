@@ -8,9 +8,10 @@ import numpy as np
 from ..._base import Array
 from ..._sky.sphere import local_axes, lon_lat_deg
 from ..contrast import contrasts
-from ..fit import Fit, white_variance
+from ..fit import Fit
 from ..model import Proposal
 from ..priors import Estimate
+from ..white_level import white_variance
 
 _BRIGHT_SIGMA = 20.0  # of a sample's white noise
 _ON_SOURCE = 0.3  # of a detector's highest contrast
@@ -24,7 +25,9 @@ def find_far_feeds(fit: Fit) -> Proposal | None:
     width, peaks = max(round(design.samples_per_pixel), 1), np.zeros(n)
     for i, panel in enumerate(design.panels):
         tops = contrasts(panel, panel.signal, width).value.max(axis=1)
-        np.maximum.at(peaks, fit.layout.owners[i], tops * (tops > _BRIGHT_SIGMA * np.sqrt(white_variance(design, i))))
+        np.maximum.at(
+            peaks, fit.layout.owners[i], tops * (tops > _BRIGHT_SIGMA * np.sqrt(white_variance(design.panels[i])))
+        )
     if not (peaks := np.max(design.team.join([peaks]), axis=0)).all():
         return None
     owner, height, places = _contrasts_on_the_sky(fit, width, peaks)

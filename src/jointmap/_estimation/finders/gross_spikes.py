@@ -12,8 +12,9 @@ from ..._base import Array
 from ..._model.layout import Place
 from ..chance import sigmas
 from ..crossings import Excursions, seen_by_others
-from ..fit import Fit, white_variance
+from ..fit import Fit
 from ..model import Proposal
+from ..white_level import white_variance
 from .spikes import around
 
 _SKY_MARGIN = 1.7  # on the threshold, since the sky and the slow noise are still in the data
@@ -34,7 +35,7 @@ def find_gross_spikes(fit: Fit) -> Proposal | None:
 
     def look(i: int) -> tuple[Array, Array, Array, Array]:
         panel, sheet = design.panels[i], layout.sheets[i]
-        limit = threshold * np.sqrt(np.maximum(white_variance(design, i), fit.quietest[panel.group]))
+        limit = threshold * np.sqrt(np.maximum(white_variance(panel, lag=1), fit.quietest[panel.group]))
         places, heights, sharp = _excursions(panel.signal.reshape(len(limit), -1), panel.good().ravel(), limit)
         return places, sharp, np.array([panel.main_pixels(places), heights, sheet.moments(places)]), limit / threshold
 

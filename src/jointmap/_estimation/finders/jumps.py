@@ -11,8 +11,9 @@ from ..._model.layout import Place
 from ..._model.terms.jumps import jump_numbers
 from ..chance import sigmas, students_sigmas
 from ..evidence import firm_residual
-from ..fit import Fit, white_variance
+from ..fit import Fit
 from ..model import Proposal
+from ..white_level import white_variance
 
 _SCATTER_DOF = 18  # of a median over the 48 steps around a jump
 _WIDTHS = (3, 8, 24)  # samples on each side
@@ -26,13 +27,16 @@ def find_jumps(fit: Fit) -> Proposal | None:
     if "jumps" not in fit.options.terms:
         return None
     parts = fit.design.team.map(lambda i: _in_panel(fit, i), range(len(fit.design.panels)))
+    return with_jumps(fit, fit.design.team.join([jump for part in parts for jump in part])) or _without_false_jumps(fit)
+
+
+def with_jumps(fit: Fit, found: list[tuple[Place, list[Place]]]) -> Proposal | None:
+    """Each comes with the samples that may be on either side of it. None if all are known."""
     jumps, near = fit.findings.places("jumps"), set(fit.findings.places("near_jumps"))
-    if found := [
-        jump for jump in fit.design.team.join([jump for part in parts for jump in part]) if jump[0] not in near
-    ]:
-        jumps, near = jumps + [at for at, _ in found], near.union(*(around for _, around in found))
-        return fit.propose(findings=fit.findings.with_places(jumps=jumps, near_jumps=near).with_terms({"jumps": True}))
-    return _without_false_jumps(fit)
+    if not (found := [jump for jump in found if jump[0] not in near]):
+        return None
+    jumps, near = jumps + [at for at, _ in found], near.union(*(around for _, around in found))
+    return fit.propose(findings=fit.findings.with_places(jumps=jumps, near_jumps=near).with_terms({"jumps": True}))
 
 
 def _without_false_jumps(fit: Fit) -> Proposal | None:
@@ -42,7 +46,9 @@ def _without_false_jumps(fit: Fit) -> Proposal | None:
         return None
     levels, false = fit.solver.solution[design.n_shared - len(jumps) : design.n_shared], []
     for i, sheet in enumerate(fit.layout.sheets):
-        for row, white in zip(jump_numbers(fit.layout, sheet, jumps), white_variance(design, i) ** 0.5, strict=True):
+        for row, white in zip(
+            jump_numbers(fit.layout, sheet, jumps), white_variance(design.panels[i]) ** 0.5, strict=True
+        ):
             numbers = [number for _, number in row]
             heights = np.abs(np.diff(levels[numbers], prepend=0))
             false += [jumps[n] for n, height in zip(numbers, heights, strict=True) if height < _LEAST_HEIGHT * white]
@@ -93,7 +99,7 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
             )
             # The best filter must see most of the step too, and a source's edge is no higher than the source.
             if height and (
-                (is_one_pass and _is_abrupt(panel.signal.reshape(scores.shape)[row, kept], at, height))
+                (is_one_pass and is_abrupt(panel.signal.reshape(scores.shape)[row, kept], at, height))
                 or (
                     sums[row, kept[at] - 1] / energy[row] / height > 0.5
                     and abs(height) > np.ptp(beneath[max(at - reach, 0) : at + reach])
@@ -112,7 +118,7 @@ def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     return found
 
 
-def _is_abrupt(signal: Array, at: int, height: float) -> bool:
+def is_abrupt(signal: Array, at: int, height: float) -> bool:
     """Whether the data themselves make the step from one sample to the next, and are level on both sides.
 
     A beam is a few samples wide, so the sky cannot do that.

@@ -42,8 +42,11 @@ def direct_patience(design: Design, noise: Noise) -> int | None:
             return None
     on_sky = design.directions is not None or design.n_sky <= _WIDEST_FRONT
     front = np.sqrt(design.n_pixels) * (design.n_stokes + design.crossings) + design.n_templates / 4
-    if __import__('os').environ.get('PF'): print('front',front)
-    return int(PATIENCE * max(front / _NARROW_FRONT, 1) ** 2) if on_sky and front < _WIDEST_FRONT else None
+    if __import__("os").environ.get("PF"):
+        print("front", front)
+    if not on_sky or front >= _WIDEST_FRONT:
+        return None
+    return PATIENCE if front < _NARROW_FRONT else int(front / 2)
 
 
 def _knot_prior(excess: Array, frequency: Array, spacing: int) -> Array:
@@ -157,7 +160,7 @@ class DirectPreconditioner:
         own_prior[held] = sky_prior
         own_prior[design.n_sky :] = 0 if design.template_prior is None else design.template_prior[1]
         normal = whole.T @ (sparse.diags_array(reduced) @ whole) + sparse.block_diag(
-            [sparse.diags_array(own_prior), *priors]
+            [sparse.diags_array(own_prior) + (0 if design.links is None else design.links.T @ design.links), *priors]
         )
         self._solve = factorised(normal, _RIDGE, normal.diagonal())
 
