@@ -155,24 +155,25 @@ def _worth_a_look(fit: Fit, sure: Derivatives, wanted: list[Quantity]) -> set[Qu
     alike = {Quantity.MEAN_DELAY: Quantity.DELAY}
     patterns = {q: alike.get(q, q) for q in wanted if q not in (*found, Quantity.SMEAR)}
     distinct = list(dict.fromkeys(patterns.values()))
-    twins = _twins(fit, sure, distinct)
+    twins, weighed = _twins(fit, sure, distinct), {Quantity.GAIN, Quantity.DELAY} & set(distinct)
 
     def pairs(i: int) -> Iterator[tuple[Array, Array]]:
         residual, weight = weighted_residual(fit, i), fit.solver.system(fit.noise).row_weights[i][:, None]
         for term, smooth in zip(distinct, twins(i), strict=True):
             yield smooth, residual
-            if term is Quantity.GAIN:
+            if term in weighed:
                 yield smooth, weight.astype(smooth.dtype) * smooth.reshape(len(weight), -1)
 
-    rows = iter(_products(fit, pairs, (len(distinct) + (Quantity.GAIN in distinct),), some_panels(fit)))
-    sums = {term: (next(rows), next(rows) if term is Quantity.GAIN else None) for term in distinct}
+    rows = iter(_products(fit, pairs, (len(distinct) + len(weighed),), some_panels(fit)))
+    sums = {term: (next(rows), next(rows) if term in weighed else None) for term in distinct}
     for quantity, pattern in patterns.items():
         votes, variances = sums[pattern]
         tests = [agreement(votes.sum(axis=0, keepdims=True) if quantity.is_shared else votes)]
         # A detector that crosses a source once has one vote, which only the noise model can judge. The others' wrong
         # gains would pass that test as offsets too.
-        if variances is not None:
-            tests.append(votes.sum(axis=1) ** 2 / (variances.sum(axis=1) + 1e-300))
+        if variances is not None and quantity is not Quantity.DELAY:
+            over = None if quantity.is_shared else 1
+            tests.append(np.atleast_1d(votes.sum(axis=over) ** 2 / (variances.sum(axis=over) + 1e-300)))
         if any(hinted(chi2, len(patterns)) for chi2 in tests):
             found.add(quantity)
     return found

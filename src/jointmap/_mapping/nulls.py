@@ -21,7 +21,7 @@ Signs = Callable[[int], Array]  # for a panel, they broadcast to its samples
 
 _TURN = 1 / 16  # of a row
 _TOLERATED_EXCESS = 0.05  # of a null's variance
-_GROSS = 2.0  # a null's variance, past which a wider sigma no longer makes up for it
+_GROSS = 3.0  # a null's variance, past which a wider sigma no longer makes up for it
 _TOLERATED_SHARE = 0.06  # of the signal's power in a null. Parts that differ so much smear it by 3 to 6%.
 _MISFIT_SHARE = 0.01  # likewise, of what detail within the pixels may put there
 _LIKE_THE_NOISE = 0.4  # a null is, if both parts see this share of the map's modes

@@ -15,6 +15,7 @@ from .nulls import in_time, null_maps
 
 # Where the sign changes in further nulls. With the halves' own, these are independent of each other.
 _CHANGES = ((0.25, 0.75), (0.25, 0.5, 0.75), (0.125, 0.375, 0.625, 0.875))
+_FEW_SAMPLES = 2**16
 _UNKNOWN_GAIN = 0.02  # the error of one that was not measured
 _MARGIN = 2.0  # on the variance of a few nulls, which may be low by chance
 
@@ -32,13 +33,15 @@ def measure_widening(fit: Fit, means: Any, halves: Array, are_like_noise: bool) 
         return values.reshape(design.n_pixels, design.n_stokes, -1)
 
     first, probes = as_maps(halves), as_maps(np.array(fit.solver.probe_solutions[:1]))
-    if not (
-        is_polarised or (are_like_noise and is_worth_more_nulls(*(sizes(sky, x, weight) for x in (first, probes))))
-    ):
+    # More modes than a level and two tilts mean turbulence, which one null often fails to show.
+    is_turbulent = max(group.n_modes for group in fit.noise.groups) > 3
+    is_cheap = fit.noise.is_shared and design.n_good <= _FEW_SAMPLES  # a few detectors cannot show it in their modes
+    in_doubt = is_turbulent or is_cheap or is_worth_more_nulls(sizes(sky, first, weight), sizes(sky, probes, weight))
+    if not (is_polarised or (are_like_noise and in_doubt)):
         return Widening()
     more = (as_maps(null_maps(fit, in_time(fit.layout, changes), 2)[0]) for changes in _CHANGES)
     nulls = np.stack([first[..., :2], *more], axis=2)
-    found = Widening.of(sizes(sky, nulls, weight)) if are_like_noise else Widening()
+    found = Widening.of(sizes(sky, nulls, weight), is_turbulent) if are_like_noise else Widening()
     if is_polarised and not isinstance(sky.pixelization, Labels):
         return replace(found, by_pixel=_polarised_share(fit, nulls, misfit))
     return found

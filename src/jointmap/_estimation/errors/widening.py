@@ -17,7 +17,7 @@ _BLUR_STEPS = (2, 10, 24)  # each takes one scale off a map, and the smoothest i
 # One null shows the finest scale well, and holds only a few modes of the smoothest.
 _WORTH_MORE_NULLS = np.array([1.15, 1.3, 1.6, 2.2])
 _FINE_SCALES = 2
-_LEAST_FACTOR = 1.1
+_LEAST_FACTOR, _LEAST_SIGMA = 1.1, 1.5
 
 
 def _scales(sky: Sky, values: Array) -> list[Array]:
@@ -50,12 +50,17 @@ class Widening:
     by_pixel: Array = field(default_factory=lambda: np.ones((1, 1)))  # (pixels, Stokes)
 
     @classmethod
-    def of(cls, size: Array) -> Self:
-        """From (scales, Stokes, nulls, 2): the data's and a simulated one. A factor counts as far as it is sure."""
+    def of(cls, size: Array, is_expected: bool = False) -> Self:
+        """From (scales, Stokes, nulls, 2): the data's and a simulated one.
+
+        A factor counts as far as it is sure, and in full where an excess `is_expected`.
+        """
         logs = np.log(size)
         excess = np.log(np.divide(*np.moveaxis(np.mean(size**2, axis=2), -1, 0))) / 2
         error = np.sqrt(logs.var(axis=2, ddof=1).sum(axis=-1) / size.shape[2])
-        factor = np.exp(excess * np.clip(excess / np.maximum(error, 1e-9) - 1, 0, 1))
+        sureness = np.clip(excess / np.maximum(error, 1e-9) - _LEAST_SIGMA, is_expected, 1) * (excess > np.log(_LEAST_FACTOR))
+        # What the model misses is mostly the air's, which grows with the scale. The finer scales show it more surely.
+        factor = np.exp(np.maximum.accumulate(excess * np.maximum.accumulate(sureness)))
         return cls(np.where(factor > _LEAST_FACTOR, factor, 1.0))
 
     def __call__(self, sky: Sky, shared: Array, n_stokes: int) -> Array:
