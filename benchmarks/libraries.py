@@ -11,7 +11,8 @@ from scipy.interpolate import BSpline
 from scipy.sparse.csgraph import connected_components
 
 from jointmap._model.blocks import Block
-from jointmap._model.design import Design, Panel
+from jointmap._model.design import Design
+from jointmap._model.panel import Panel
 from jointmap._model.terms.ground import GROUND_TERMS, _splines
 from jointmap._solvers.preconditioners.sky import _inverse_roots
 

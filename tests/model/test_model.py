@@ -12,8 +12,8 @@ from jointmap._estimation.chance import sigmas
 from jointmap._model.bands import paper_edges, smooth_bounds, split_bounds
 from jointmap._model.basis import mode_frequencies, to_modes, to_samples
 from jointmap._model.blocks import Block
-from jointmap._model.design import Panel
 from jointmap._model.noise import GroupNoise
+from jointmap._model.panel import Panel
 from jointmap._model.runs import find_runs
 from jointmap._model.weights import Weights
 from jointmap._sky.healpix import Healpix

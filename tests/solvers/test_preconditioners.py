@@ -8,7 +8,7 @@ from support import QUICK, all_sky, blob, build, knee_table, raster, rms
 
 from jointmap import Timestream, make_map
 from jointmap._estimation.noise_table import known_noise
-from jointmap._model.design import Panel
+from jointmap._model.panel import Panel
 from jointmap._model.pointing import Sky
 from jointmap._simulation.noise import random_flags
 from jointmap._sky.healpix import Healpix

@@ -13,8 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base import Array
-from .._model.design import Panel
 from .._model.instrument import drift_phase
+from .._model.panel import Panel
 from .contrast import OVERLAP
 from .fit import Fit
 from .priors import Estimate

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array, compiled
-from .._model.design import Panel
+from .._model.panel import Panel
 
 WHITE_VARIANCE = 1.5  # of a contrast of unit white noise, times its width
 OVERLAP = 2.0  # neighbouring contrasts share samples, so a sum of their squares has about this much more variance

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
-from .._model.design import Panel
+from .._model.panel import Panel
 from .._team import Team
 from .chance import sigmas, students_sigmas
 from .contrast import contrasts

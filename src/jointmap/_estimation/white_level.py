@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base import Array
-from .._model.design import Panel
+from .._model.panel import Panel
 
 _MOST_STEPS = 2048  # of a row are looked at
 _WINDOW, _MOST_WINDOWS = 64, 16  # in which a low-pass filter is sought

@@ -15,12 +15,13 @@ from .._estimation.fit import Problem
 from .._model.air import extinction
 from .._model.alike import stored_once
 from .._model.blocks import Block
-from .._model.design import Design, Panel
+from .._model.design import Design
 from .._model.findings import Findings
 from .._model.instrument import POINTING_VALUES, TURNING_VALUES, Response
 from .._model.layout import Channel, Layout, Sheet
 from .._model.links import row_links
 from .._model.loading import Loaded, corrected, load, with_neighbours
+from .._model.panel import Panel
 from .._model.pixels import NO_POINTING, nearest_pixels
 from .._model.pointing import Sky, bilinear_block, separable, stokes_response
 from .._model.segments import Segment

@@ -18,7 +18,6 @@ from .remarks import if_unconverged
 from .scatter import measure_widening
 
 
-
 @dataclass(frozen=True, eq=False)
 class Checked:
     figures: dict[str, Any] = field(default_factory=dict)  # by check

@@ -14,10 +14,10 @@ from .._limits import MAX_SAMPLES_PER_PROCESS, MIN_SAMPLES, require_memory
 from .._team import Team
 from .._timestream import Timestream, take, unusable
 from .air import extinction
-from .design import Panel
 from .findings import Findings
 from .instrument import DERIVATIVE_REACH, correct_signal
 from .layout import Layout, Place, Places, Sheet, lay_out
+from .panel import Panel
 from .rails import CLIPPED, on_rails
 from .segments import Segment
 

@@ -14,9 +14,9 @@ from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import local_axes, lon_lat_deg
 from .._timestream import take
 from .blocks import Block
-from .design import Panel
 from .instrument import delayed
 from .layout import Layout, Sheet
+from .panel import Panel
 from .segments import Segment
 
 if TYPE_CHECKING:

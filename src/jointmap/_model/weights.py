@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, compiled
-from .design import Design, Panel
+from .design import Design
 from .noise import GroupNoise, Noise
+from .panel import Panel
 
 _RUN = 512  # modes that are weighed together, while they are in cache
 _STIFF = 1e4  # shared over own variance, past which single precision would lose the weight of a shared mode

@@ -14,8 +14,9 @@ from .._estimation.loop import Estimator, Step, first_step, iterate, settle
 from .._model.bands import paper_edges
 from .._model.basis import mode_frequencies
 from .._model.blocks import Block
-from .._model.design import Design, Panel
+from .._model.design import Design
 from .._model.noise import GroupNoise, Noise
+from .._model.panel import Panel
 from .._simulation.noise import knee_spectrum
 from .._simulation.scans import PAPER_SCANS
 from .._solvers.dense import BandMatrices, DenseSolver

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._model.blocks import Block
-from .._model.design import Design, Panel
+from .._model.design import Design
 from .._model.noise import GroupNoise, Noise
+from .._model.panel import Panel
 from .._readers.files import reading
 from .._team import Team
 

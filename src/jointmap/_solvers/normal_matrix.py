@@ -8,7 +8,8 @@ from scipy.linalg import cholesky, eigh, lapack, solve_triangular
 
 from .._base import Array
 from .._model.basis import to_modes, to_samples
-from .._model.design import Design, Panel
+from .._model.design import Design
+from .._model.panel import Panel
 from .._model.weights import Weights
 from .._team import Team
 from .system import System

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._base import Array
 from .._model.basis import to_modes, to_samples
-from .._model.design import Design, Panel, Strip
+from .._model.design import Design
 from .._model.noise import Noise
+from .._model.panel import Panel, Strip
 from .._model.weights import Weights, panel_weights
 from .._team import Team
 from .conjugate_gradient import descend, inner

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.pixel_means import published
+from ..._solvers.taken_up import taken_up
 from ..derivatives import CONDITION_QUANTITIES, Derivatives, Quantity, sure_sky
 from ..fit import Fit
-from ..response_steps import taken_up
 from .hidden import HiddenNoise
 
 _HIDDEN_DRAWS = 48

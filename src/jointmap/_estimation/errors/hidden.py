@@ -13,9 +13,9 @@ import numpy as np
 from ..._base import Array
 from ..._model.basis import to_modes, to_samples
 from ..._model.blocks import Block
-from ..._model.design import Panel
 from ..._model.links import MOST_CROSSINGS
 from ..._model.noise import GroupNoise, Noise
+from ..._model.panel import Panel
 from ..._solvers.system import System
 from ..fit import Fit
 from ..floors import MEASURED_SHARE

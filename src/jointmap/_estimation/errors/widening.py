@@ -58,7 +58,9 @@ class Widening:
         logs = np.log(size)
         excess = np.log(np.divide(*np.moveaxis(np.mean(size**2, axis=2), -1, 0))) / 2
         error = np.sqrt(logs.var(axis=2, ddof=1).sum(axis=-1) / size.shape[2])
-        sureness = np.clip(excess / np.maximum(error, 1e-9) - _LEAST_SIGMA, is_expected, 1) * (excess > np.log(_LEAST_FACTOR))
+        sureness = np.clip(excess / np.maximum(error, 1e-9) - _LEAST_SIGMA, is_expected, 1) * (
+            excess > np.log(_LEAST_FACTOR)
+        )
         # What the model misses is mostly the air's, which grows with the scale. The finer scales show it more surely.
         factor = np.exp(np.maximum.accumulate(excess * np.maximum.accumulate(sureness)))
         return cls(np.where(factor > _LEAST_FACTOR, factor, 1.0))

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base import Array
-from ..._model.design import Panel
+from ..._model.panel import Panel
 from ..._model.terms.glow import Glow
+from ..._solvers.taken_up import taken_up
 from ..chance import beyond_chance, hinted
 from ..evidence import some_panels
 from ..fit import Fit
 from ..model import Proposal
 from ..priors import Estimate
-from ..response_steps import taken_up
 
 _MOSTLY = 0.5
 _TOLD_APART = 0.25  # of its weight is left by the map. A glow too faint to show then moves a slope by about its sigma.

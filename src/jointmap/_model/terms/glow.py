@@ -7,8 +7,8 @@ import numpy as np
 from ..air import sheet_airmass
 from ..air_trend import airmass_trend
 from ..blocks import Block
-from ..design import Panel
 from ..layout import Layout
+from ..panel import Panel
 from .templates import template_block
 from .term import Term
 

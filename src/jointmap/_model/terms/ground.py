@@ -8,8 +8,8 @@ import numpy as np
 from ..._base import Array, compiled
 from ..._timestream import take
 from ..blocks import Block
-from ..design import Panel
 from ..layout import Layout, Sheet
+from ..panel import Panel
 from ..segments import Segment
 from .term import Term
 

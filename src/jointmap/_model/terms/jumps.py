@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._base import Array
 from ..blocks import Block
-from ..design import Panel
 from ..findings import Findings
 from ..layout import Layout, Place, Places, Sheet
+from ..panel import Panel
 from .term import Label, Term
 
 

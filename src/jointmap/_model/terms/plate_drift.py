@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..blocks import Block
-from ..design import Panel
 from ..instrument import drift_phase
 from ..layout import Layout
+from ..panel import Panel
 from .plate import plate_block
 from .term import Term
 

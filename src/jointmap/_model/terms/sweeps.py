@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._base import Array
 from ..blocks import Block
-from ..design import Panel
 from ..layout import Layout, Sheet
+from ..panel import Panel
 from .ground import Ground, Ranges, azimuth_deg, ground_block
 
 

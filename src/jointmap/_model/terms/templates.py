@@ -10,9 +10,9 @@ from ..._base import Array
 from ..._errors import InputError
 from ..._timestream import take
 from ..blocks import Block
-from ..design import Panel
 from ..findings import Findings
 from ..layout import Layout, Sheet
+from ..panel import Panel
 from ..segments import Segment
 from .term import Label, Term
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._base import Array
 from ..blocks import Block
-from ..design import Panel
 from ..findings import Findings
 from ..layout import Layout
+from ..panel import Panel
 
 # One parameter: its kind of term, its observation or the user's name for it, its detector, and its number or place.
 Label = tuple[str, str, str, int]

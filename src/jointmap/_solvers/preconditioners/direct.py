@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..._base import Array
-from ..._model.design import Design, Panel
+from ..._model.design import Design
 from ..._model.noise import Noise
+from ..._model.panel import Panel
 from ..._model.weights import Weights
 from .shared import strongest_directions, weight_along
 

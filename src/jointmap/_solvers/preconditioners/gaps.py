@@ -15,7 +15,7 @@ import ducc0
 import numpy as np
 
 from ..._base import Array, compiled
-from ..._model.design import Panel
+from ..._model.panel import Panel
 from .weight_spectrum import KERNEL_LAGS, WeightSpectrum
 
 _NEARLY_WHITE = 0.75  # the most by which the rest of a row may move an eigenvalue, over the diagonal

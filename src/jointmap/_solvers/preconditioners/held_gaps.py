@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._base import Array, compiled
-from ..._model.design import Design, Panel
+from ..._model.design import Design
+from ..._model.panel import Panel
 
 Correction = Callable[[Array], Array]  # Z M Z^T for some maps Z, on arrays of (pixels, Stokes)
 

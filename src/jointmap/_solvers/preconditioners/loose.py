@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._base import Array, compiled
-from ..._model.design import Design, Panel
+from ..._model.design import Design
+from ..._model.panel import Panel
 from .weight_spectrum import WeightSpectrum
 
 _LAGS = 12

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..._base import Array, compiled
 from ..._model.basis import to_modes
-from ..._model.design import Design, Panel
+from ..._model.design import Design
 from ..._model.noise import Noise
+from ..._model.panel import Panel
 from ..._model.weights import Weights
 from ..._sky.polynomials import FLAT_DEGREE, monomials, orthonormal
 from .gaps import GapPreconditioner

@@ -13,7 +13,8 @@ import numpy as np
 from ..._base import Array, compiled
 from ..._model.alike import Alike
 from ..._model.basis import to_modes
-from ..._model.design import Design, Panel
+from ..._model.design import Design
+from ..._model.panel import Panel
 from ..._model.weights import Weights
 from ..scaled_inverse import scaled_inverse
 
