@@ -4,8 +4,15 @@ import numpy as np
 import pytest
 from support import QUICK, rms, warned
 
-from jointmap import Timestream, make_map
+from jointmap import NoiseTable, Timestream, make_map
+from jointmap._estimation.noise_table import known_noise
+from jointmap._mapping.assembly import Assembler
+from jointmap._mapping.prepare import prepare
+from jointmap._model.findings import Findings
+from jointmap._settings import MapSettings
 from jointmap._simulation.noise import stationary_noise
+from jointmap._solvers.normal_matrix import weight_matrix
+from jointmap._solvers.system import System, noise_map
 
 N = 4000
 LON_DEG = 40 + np.linspace(-0.5, 0.5, N)
@@ -49,3 +56,44 @@ def test_sigma_holds_the_air_in_drift_scans_that_lie_side_by_side():
         ]
         result = make_map(streams, pixel_size_arcmin=1, checks=False, threads=1)
         assert 0.3 < np.sqrt(np.nanmean((result.map / result.sigma) ** 2)) < 3  # a few slow modes decide it
+
+
+def side_by_side(rows_arcmin, rng, knee=0.06):
+    t = np.arange(N)
+    return [
+        Timestream(
+            stationary_noise(N, lambda f: 1 + (knee / f) ** (8 / 3), rng),
+            lon_deg=40 + t / 100 / 60,
+            lat_deg=np.full(N, 20 + row / 60),
+            observation=np.full(N, number),
+        )
+        for number, row in enumerate(rows_arcmin)
+    ]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_that_only_interpolation_links_stay_level(seed):
+    streams = side_by_side([0, 0.7], np.random.default_rng(seed))
+    result = make_map(streams, pixel_size_arcmin=1, threads=1)
+    assert np.nanmax(np.abs(result.map)) < max(np.ptp(stream.signal) for stream in streams)
+    assert result.warnings == []
+
+
+def test_the_prior_that_links_rows_is_in_the_solve_the_probes_and_the_exact_errors_alike():
+    problem = Assembler(prepare(side_by_side([0, 0.7], np.random.default_rng(0)), MapSettings(pixel_size_arcmin=1)))
+    design, layout = (found := problem(Findings())).design, found.layout
+    system = System(design, known_noise(NoiseTable([0.0], [0.5], [2.0]), layout))
+    # White noise and a free offset in each row, by hand.
+    normal = (design.links.T @ design.links).toarray()
+    for panel in design.panels:
+        pointing = panel.matrix(design.n_sky)[:, : design.n_sky].toarray().reshape(-1, panel.length, design.n_sky)
+        for rows, good in zip(pointing, panel.good().reshape(len(pointing), -1), strict=True):
+            normal += (seen := rows[good] - rows[good].mean(axis=0)).T @ seen
+    np.testing.assert_allclose(weight_matrix(system), normal, atol=1e-3)
+    drawn = [design.centre(noise_map(system, seed)) for seed in range(200)]
+    assert np.mean(np.square(drawn)) == pytest.approx(np.diag(np.linalg.pinv(normal, 1e-9)).mean(), rel=0.3)
+
+
+def test_sigma_holds_air_that_is_far_above_the_white_noise_across_a_pixel():
+    results = [make_map(side_by_side([0], np.random.default_rng(seed), 0.2), pixel_size_arcmin=1) for seed in range(10)]
+    assert 0.4 < rms([rms(result.map / result.sigma) for result in results]) < 2

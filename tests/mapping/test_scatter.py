@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, map_coordinates
-from support import knee_table, red_noise, rms, small_array, warned, waves, with_signal
+from support import blob, knee_table, raster, red_noise, rms, small_array, warned, waves, with_signal
 
 from jointmap import Timestream, make_map
 from jointmap._mapping.remarks import HIDDEN_NOISE
@@ -61,3 +61,16 @@ def test_slow_noise_on_a_scan_that_never_comes_back_is_in_sigma():
         assert HIDDEN_NOISE in result.notes
         pulls.append(rms(result.map / result.sigma))
     assert 0.5 < rms(np.array(pulls)) < 2  # it is extrapolated over two decades
+
+
+def test_the_errors_of_q_and_u_on_a_planet_are_near_their_scatter():
+    """The planet's misfit is thousands of times the noise, and must neither swell them nor spoil the nulls."""
+    pulls = []
+    for seed in range(3):
+        stream = raster(blob(3000, 0.12), seed=seed, knee=0.001)
+        plate = 0.3 * np.arange(len(stream.signal))
+        result = make_map(
+            with_signal(stream, stream.signal, psi_rad=2 * plate, hwp_rad=plate), pixel_size_arcmin=8, stokes="IQU"
+        )
+        pulls.append(rms((result.map / result.sigma)[1:, result.map[0] > 300]))
+    assert 0.25 < rms(pulls) < 1.3

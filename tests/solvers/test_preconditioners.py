@@ -158,8 +158,9 @@ def test_a_factorisation_or_learnt_modes_leave_few_iterations_and_the_same_map(
     problem, maps = build([stream], grid, bilinear=True), []
     for helped in (False, True):
         system = System(problem.design, known_noise(knee_table(knee, slope), problem.layout))
-        assert system.preconditioner.is_direct
-        system.slow = system.preconditioner.is_direct = direct and helped
+        assert [resort.is_direct for resort in system.preconditioner.resorts] == [True]
+        system.slow = int(direct and helped)
+        del system.preconditioner.resorts[system.slow :]
         for seed in range(earlier_solves * helped):  # of other data
             system.solve(np.zeros(problem.design.size), Probe(seed), tolerance_sigma=0.01)
         solution, before = np.zeros(problem.design.size), system.iterations

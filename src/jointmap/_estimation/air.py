@@ -22,6 +22,7 @@ from .white_level import white_variance
 
 _NARROWEST, _OCTAVES = 2, 12  # of the contrasts' widths, in samples
 _FEWEST_CONTRASTS, _FEWEST_IN_ALL = 4, 24  # in an octave; and in all that are used, or their scatter says too little
+_MANY, _FEWEST_OF_MANY = 12, 6  # so many detectors show each other's scatter, and each needs fewer contrasts
 _PRIOR_DOF = 12  # that the octave before counts for, in the variance of the next
 _SLOW_OCTAVES = 5  # the air dominates one of so many slowest, unless it is no air
 _WIDEST_DRIFT = 0.05  # of the first degree, in one step; each higher one's is that over its degree
@@ -108,7 +109,7 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
             break
         octaves[faster] = True
     weight = (octaves & enough & (power > 0)) / variance / OVERLAP
-    weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= _FEWEST_IN_ALL
+    weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= (_FEWEST_IN_ALL if n < _MANY else _FEWEST_OF_MANY)
     if not (used := weight.any(axis=1)).any():
         return np.zeros((len(gram[0]), n)), np.full((len(gram[0]), n), np.inf)
     normal = np.einsum("do,okl->dkl", weight * shared / (gram[:, 0, 0] + 1e-300), gram)

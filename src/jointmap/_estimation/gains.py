@@ -83,7 +83,7 @@ def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estima
     new = (
         from_air.under(as_given.widened(1.0))
         if changing and air.measured.any()
-        else from_air.around(as_given, shown or moved or _is_rough(fit, from_air.less(as_given), np.arange(n)))
+        else from_air.around(as_given, shown or moved or is_rough(fit, from_air.less(as_given), np.arange(n)))
     )
     sigma = from_air.sigma
     # The noise model can take up a wrong gain, and the sky then seems content. So it has a say only once it objects.
@@ -114,7 +114,7 @@ def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Fi
     change = Estimate(seen.value - mean.value[owners], np.sqrt(np.maximum(variance, 1e-24)))
     width = change.spread() * (
         change.is_shown(_LEAST_GAIN, together=max(n / _TILTS, 1))
-        or _is_rough(fit, change, layout.channel_owners + n * layout.channel_observations)
+        or is_rough(fit, change, layout.channel_owners + n * layout.channel_observations)
     )
     lasting = seen.widened(width).pooled(owners, n)
     if not (width.any() or np.any(now != 1)):
@@ -128,7 +128,7 @@ def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Fi
     return findings.with_passing(passing), Estimate(now, seen.sigma).stride_to(new.value, _LEAST_GAIN), lasting
 
 
-def _is_rough(fit: Fit, gains: Estimate, places: Array) -> bool:
+def is_rough(fit: Fit, gains: Estimate, places: Array) -> bool:
     """Whether they differ beyond chance between neighbours. The air's own structure is smooth across the array.
 
     `places` count through all detectors, and then on through those of the next observation.

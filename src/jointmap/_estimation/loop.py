@@ -103,7 +103,8 @@ def _moves(noise: Noise, power: Array, dof: Array, reml: bool) -> Array:
         tie = noise.ties[which]
         counted, found = pool(dof, tie), pool(power * np.exp(-moves.sum(axis=0)), tie)
         if which == _BANDS:
-            # A prior that rises as the root of the level keeps it about one sigma above zero (Chung et al. 2013).
+            # A few modes leave such a level uncertain, and too low costs far more than too high. A prior that rises
+            # as its root keeps it about one sigma above zero (Chung et al. 2013).
             found += noise.is_slowest_shared * np.minimum(counted, 1)
         damping = np.maximum(_FEW_DOF - counted, 0) if reml else counted == 0
         moves[which] += np.log(np.maximum((found + damping) / (counted + damping), 1e-30))

@@ -35,4 +35,4 @@ def _independent_lag(rows: Array, good: Array) -> int:
     power = np.abs(np.fft.rfft((samples - samples.mean(axis=1, keepdims=True)) * np.blackman(_WINDOW))) ** 2
     # A sky or the air may fill the slower bands, but leaves the white noise in the fastest.
     *_, slow, middle, fast = (np.median(band) for band in np.split(power[:, 1:], 4, axis=1))
-    return 1 if not fast < _ROLLED_OFF * middle else 3 if middle < _ROLLED_OFF * slow else 2
+    return 1 if not fast < _ROLLED_OFF * middle else 4 if middle < _ROLLED_OFF * slow else 2

@@ -79,7 +79,8 @@ class System:
         self._recent: RecentModes = previous._recent if previous and same else RecentModes(design)
         self.iterations: int = previous.iterations if previous else 0
         self.unconverged = 0  # solves that were meant to converge, and did not
-        self.slow: int = previous.slow if previous else 0  # how often a solve has run out of patience
+        # How often a solve has run out of patience. The modes that links hold are too weak to show before one ends.
+        self.slow: int = max(previous.slow if previous else 0, design.links is not None)
         # The smallest eigenvalue seen, or 1. Doubling lets it recover as the noise model improves.
         self._smallest = 1.0
         if previous and previous._smallest < 1:
@@ -308,7 +309,8 @@ class System:
             untried = self.preconditioner.resorts[self.slow :] if sky and templates else []
             most = min([max_iterations, *(resort.patience for resort in untried)])
             patient = most == max_iterations
-            is_or_will_be_direct = most == PATIENCE or bool(self._resort and self._resort.is_direct)
+            # Learnt modes add nothing to the direct factors, and a short first try has few to teach.
+            learns = sky and templates and most > PATIENCE and not (self._resort and self._resort.is_direct)
             descent = descend(
                 partial(self.apply, dtype=precisions[0][1]),
                 partial(self.precondition, sky=sky, templates=templates),
@@ -321,7 +323,7 @@ class System:
                 precision=precisions[0][0],
                 smallest_eigenvalue=self._smallest,
                 max_iterations=most,
-                most_kept=learnt.most_steps * (sky and templates and not is_or_will_be_direct),
+                most_kept=learnt.most_steps * learns,
                 enough=enough,
             )
             self.iterations += descent.iterations

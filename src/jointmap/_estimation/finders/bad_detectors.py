@@ -14,6 +14,7 @@ from ..._model.findings import Passing
 from ..air import air_gains
 from ..chance import hinted, sigmas
 from ..fit import Fit
+from ..gains import is_rough
 from ..model import Proposal
 from ..priors import Estimate
 from ..rough_gains import UNSHARED, is_blind, is_decisive, rough_sky_gains
@@ -50,7 +51,9 @@ def find_bad_detectors(fit: Fit) -> Proposal | None:
     typical_gain = size.max() if n == 2 else 1.0  # the median of two lies halfway to each
     far = np.abs(np.log(size[usable] / typical_gain)) > np.maximum(np.log(_FAR_GAIN), sigmas(n) * rough.sigma[usable])
     factor, gain = np.where((rough.value < 0) & (usable | sees), -1.0, 1.0), findings.values(names, "gain")
-    if "gains" in fit.options.terms and far.any():
+    # So are smaller ones under a faint sky. A map of short data would take up their share of the air, and hide them.
+    in_the_air = Estimate(size - 1, np.where(usable, rough.sigma, np.inf))
+    if "gains" in fit.options.terms and (far.any() or (not sees.any() and is_rough(fit, in_the_air, np.arange(n)))):
         factor[usable] *= size[usable]
         factor /= np.mean(np.abs(factor * gain)[~bad])
         findings = findings.with_terms({"gains": True})

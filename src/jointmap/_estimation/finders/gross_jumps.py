@@ -19,6 +19,7 @@ from .jumps import is_abrupt, with_jumps
 _SKY_MARGIN = 2.0  # on the threshold, since the sky and the slow noise are still in the data
 _WITNESS = 0.25  # of a jump's height: another crossing may take the same edge aslant
 _LASTING_PIXELS, _LASTING_SAMPLES = 4, 32  # the level must last for both
+_SAME_HEIGHT = 0.2
 _RADIUS_PIXELS = 2.5
 
 
@@ -62,4 +63,7 @@ def _steps(rows: Array, good: Array, limits: Array, reach: int) -> tuple[Array, 
         )
         if is_abrupt(np.append(before, after), len(before), heights[k]):
             lasting[k] = (np.median(after) - np.median(before)) / heights[k] > 0.5
+            # A source has a second edge, as high as the first.
+            others = np.abs(heights[(places // rows.shape[1] == row) & (np.abs(places - places[k]) > 1)] / heights[k])
+            lasting[k] &= not np.any(np.abs(others - 1) < _SAME_HEIGHT)
     return places, heights, lasting

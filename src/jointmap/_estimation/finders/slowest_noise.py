@@ -12,7 +12,7 @@ from ..model import Proposal
 
 
 def find_slowest_noise(fit: Fit) -> Proposal | None:
-    """Give each lowest band octave steps that follow a fitted power law.
+    """Give each lowest band steps of half an octave that follow a fitted power law.
 
     That band spans many octaves. One level would overweight the slowest modes, and so understate
     the error of a slow template or of the map's largest scales.
@@ -33,12 +33,12 @@ def find_slowest_noise(fit: Fit) -> Proposal | None:
         # air's tilts, so the strongest mode must speak for those.
         shapes = [_expected_shape(k, power[:n].sum(axis=0), dof[:n].sum(axis=0))] * n
         shapes += [_expected_shape(k, power[n], dof[n])] * group.n_modes if group.n_modes else []
-        octaves = 2 ** np.arange(int(np.log2(cells[1])))
-        widths = np.diff(octaves, append=cells[1])
-        steps = np.add.reduceat(np.array(shapes)[:, : cells[1] - 1], octaves - 1, axis=1) / widths
-        tilted, _ = subdivided(group, n_bins, octaves)
+        firsts = np.unique(np.rint(2 ** np.arange(0, np.log2(cells[1] - 1), 0.5)).astype(int))
+        widths = np.diff(firsts, append=cells[1])
+        steps = np.add.reduceat(np.array(shapes)[:, : cells[1] - 1], firsts - 1, axis=1) / widths
+        tilted, _ = subdivided(group, n_bins, firsts)
         factor = np.ones(tilted.band.shape)
-        factor[:, : len(octaves)] = steps / np.average(steps, 1, widths, keepdims=True)
+        factor[:, : len(firsts)] = steps / np.average(steps, 1, widths, keepdims=True)
         if np.ptp(factor) > 0:
             groups[number] = replace(tilted, level=tilted.level * factor)
     return None if tuple(groups) == noise.groups else fit.propose(noise=Noise(tuple(groups)))
