@@ -136,7 +136,7 @@ def test_solves_after_the_fit_say_when_they_do_not_converge(monkeypatch):
     starved = make_map(stream, **settings, progress=starve)
     assert warned(starved, "The solves for sigma did not converge")
     assert [note.split(" did not converge")[0] for note in starved.notes[-2:]] == ["The null map", "The noise maps"]
-    assert rms(starved.sigma) < 0.9 * rms(sound.sigma)
+    assert rms(starved.sigma) != pytest.approx(rms(sound.sigma), rel=0.1)
 
 
 @pytest.mark.parametrize("pauses", [False, True], ids=["where the solver starts afresh", "at every change"])

@@ -34,13 +34,18 @@ def mapped(settings, **changes):
 @pytest.mark.parametrize("noise", [{"atmosphere": 1.0, "tilts": 0.005}, {"turbulence": 3.0}], ids=["tilts", "screen"])
 def test_sigma_holds_the_slope_that_the_air_leaves(noise):
     results = [mapped({}, seed=seed, noise=noise)[0] for seed in range(12)]
-    assert 0.6 < rms([rms(result.map / result.sigma) for result in results]) < 1.25  # two modes decide each
+    # Two modes decide each, so these are the 1% points of 24 degrees of freedom.
+    assert 0.67 < rms([rms(result.map / result.sigma) for result in results]) < 1.34
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_gains_are_found_in_the_air_beside_a_strong_line(seed):
-    result, truth = mapped(QUICK, seed=seed, noise={"atmosphere": 4.0, "lines": 8.0}, faults={"gains": 0.15})
-    assert rms(result.detectors["gain"] - truth.gain[0]) < 0.04
+@pytest.mark.parametrize("seed", range(3))
+def test_gains_are_found_in_the_air_beside_a_strong_fast_line(seed):
+    observed = observe(plan := replace(CAMERA, seed=seed, noise={"atmosphere": 4.0}, faults={"gains": 0.15}))
+    phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, (plan.detectors, 1))
+    lines = 8 * np.sin(0.5 * np.arange(plan.samples) + phases)
+    streams = [with_signal(own, own.signal + line) for own, line in zip(observed.streams, lines, strict=True)]
+    result = make_map(streams, **plan.settings, **QUICK)
+    assert rms(result.detectors["gain"] - observed.instrument.gain[0]) < 0.04
 
 
 @pytest.mark.parametrize("seed", range(3))

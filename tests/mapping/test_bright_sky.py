@@ -154,6 +154,7 @@ def test_without_the_cures_the_check_fires_and_safer_weights_keep_the_sky(case, 
     st.integers(0, 1000),
 )
 @example("array", 2.0, "spiky", 0)  # so many flags that the detector has no wide contrast left
+@example("array", 4.0, "none", 394)  # the detectors cross the source together, and it could pass for the air
 def test_the_map_is_right_or_a_warning_says_that_it_is_not(scan, log_peak, fault, seed):
     rng = np.random.default_rng(seed)
     source, diffuse = blob(10**log_peak, rng.uniform(0.1, 0.3), (40.0 + rng.uniform(-0.3, 0.3), 20.0)), waves(3, 0.2)

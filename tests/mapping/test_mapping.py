@@ -265,6 +265,17 @@ def test_templates_are_fitted_and_degenerate_ones_named():
             make_map(with_signal(stream, stream.signal, templates=templates))
 
 
+def test_the_error_of_a_slow_template_has_no_far_tail():
+    pulls = []
+    for seed in range(100):
+        stream, _ = fence(seed)
+        walk = np.cumsum(np.random.default_rng(1000 + seed).normal(size=len(stream.signal)))
+        result = make_map(with_signal(stream, stream.signal, templates={"walk": walk}), checks=False)
+        pulls += [row["amplitude"] / row["amplitude_sigma"] for row in result.summary["templates"]]
+    assert 0.8 < rms(pulls) < 1.25
+    assert np.abs(pulls).max() < 4
+
+
 def test_the_null_map_catches_a_gain_that_changed():
     stream, sky = fence(side=16)
     late = np.arange(len(stream.signal)) >= len(stream.signal) // 2

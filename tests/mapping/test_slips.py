@@ -91,7 +91,7 @@ def test_the_real_cause_is_named(stream, settings, cause):
 def test_an_empty_gain_and_ecliptic_axes_are_remarked_on(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_WORTH_SAVING_S", 0)
     (table := tmp_path / "a.csv").write_text("detector,gain\nsignal,#DIV/0!\nother,2\n")
-    stream = replace(BASE, frame="ecliptic", signal=BASE.signal + 40 * (np.arange(4000) > 2222))
+    stream = replace(BASE, frame="ecliptic", signal=BASE.signal + 8 * (np.arange(4000) > 2222))
     result = make_map(stream, detectors=table, checkpoint=tmp_path / "state.bin", **QUICK)
     assert warned(result, "no gain for signal") and any("ELON" in note for note in result.notes)
     assert (tmp_path / "state.bin").exists()

@@ -103,6 +103,9 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     ratio = np.sort(explained / np.maximum(count, 1) / variance, axis=0)[(n - 1) // 2]
     enough = count >= _FEWEST_CONTRASTS
     octaves = _red_part(ratio > (n * _DOMINANT + 1) / max(n - 1, 1), enough.any(axis=0))
+    # A bright source that the detectors cross together is shared too, but its power falls towards the slower octaves.
+    level, first = np.median(shared / np.maximum(count, 1), axis=0), octaves.argmax()
+    octaves &= first == 0 or level[octaves].max() > level[first - 1]
     # Short data have few slow contrasts. Faster ones then help, as long as the air is still the larger part of them.
     for faster in reversed(range(octaves.argmax())):
         if np.median(count @ octaves) >= _FEWEST_IN_ALL or ratio[faster] < (n + 1) / max(n - 1, 1):
@@ -150,5 +153,6 @@ def _own_variance(left: Array, count: Array) -> Array:
         median_of_chi2 = (1 - 2 / (9 * typical_dof)) ** 3
         measured = np.median(own[:, k] / variance[:, k - 1]) / median_of_chi2
         rise = np.clip(rise, measured, measured * np.exp(2 * np.sqrt(2 / typical_dof)))
-        variance[:, k] = (dof[:, k] * own[:, k] + _PRIOR_DOF * rise * variance[:, k - 1]) / (dof[:, k] + _PRIOR_DOF)
+        expected = rise * variance[:, k - 1] + 1e-300
+        variance[:, k] = (dof[:, k] * own[:, k] + _PRIOR_DOF * expected) / (dof[:, k] + _PRIOR_DOF)
     return variance

@@ -27,6 +27,8 @@ def find_slowest_noise(fit: Fit) -> Proposal | None:
             continue
         k = np.arange(1, cells[min(3, len(cells) - 1)])
         power, dof = (x[:, k] for x in fine_spectra(layout, solver, noise, number))
+        # A rough solve leaves its error in the slowest modes. No epoch has more than one of them in a bin.
+        dof = np.minimum(dof, len(group.level))
         level = np.log(group.level).mean(axis=0)[:, cells.searchsorted(k, "right") - 1]
         power *= np.exp(level - level.mean(axis=1, keepdims=True))
         # The detectors have one slope between them, and so have the shared modes. The map takes up the slowest of the
