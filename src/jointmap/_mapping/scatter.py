@@ -8,6 +8,7 @@ import numpy as np
 from .._base import Array
 from .._estimation.errors.widening import Widening, is_worth_more_nulls, sizes
 from .._estimation.fit import Fit
+from .._model.panel import Panel
 from .._model.pixel_means import published
 from .._model.terms.plate import has_plate
 from .._sky.pixelization import Labels
@@ -55,13 +56,22 @@ def _polarised_share(fit: Fit, nulls: Array, misfit: Array) -> Array:
     """
     design, sky = fit.design, fit.sky
     real, simulated = sky.blurred(np.mean(nulls[:, 1:] ** 2, axis=(1, 2)), 2).T
-    white = 1 / np.mean(design.team.join([own.mean() for own in fit.solver.system(fit.noise).row_weights]))
     stokes = sky.against_surroundings(fit.solver.solution[: design.n_sky].reshape(-1, 3))
     polarised = np.sum(misfit @ stokes[:, 1:] ** 2) / max(misfit @ stokes[:, 0] ** 2, 1e-300)
-    spread = np.maximum(misfit, sky.blurred(misfit, 1))
-    least = (white + polarised * spread) / (white + spread)
+    least = polarised + (1 - polarised) * _white_share(fit)
     if not all(map(has_plate, fit.layout.streams)):  # an error of gain then leaks I, alike in all parts of the data
         errors = [fit.findings.response(name).sigma.get("gain", _UNKNOWN_GAIN) for name in fit.layout.detectors]
         least += np.mean(np.square(errors)) * sky.blurred(stokes[:, 0] ** 2, 1) / (simulated + 1e-300)
     factor = np.sqrt(np.minimum(np.maximum(_MARGIN * real / (simulated + 1e-300), least), 1))
     return np.column_stack([np.ones(len(factor)), factor, factor])
+
+
+def _white_share(fit: Fit) -> Array:
+    """Of each pixel's variance, what it would have with no slack."""
+    design, system = fit.design, fit.solver.system(fit.noise)
+
+    def weights(panels: list[Panel]) -> Array:
+        return system.adjoint(lambda i: panels[i].sample_weights(system.row_weights[i]))[: design.n_sky : 3]
+
+    firm = [replace(panel, loose=panel.loose[:0], slack=panel.slack[:0]) for panel in design.panels]
+    return weights(design.panels) / (weights(firm) + 1e-300)
