@@ -95,7 +95,7 @@ def asked(phases, answers):
             return "".join(order), agenda.unfinished(phases)
         order.append(finder.name)
         changes = next(answers[finder.name], False)
-        agenda = agenda.after_change(finder, finder.name == "c", False) if changes else agenda.after_nothing()
+        agenda = agenda.after_change(finder, finder.name == "c", False) if changes else agenda.after_nothing(finder)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ class Finder(NamedTuple):
     shapes_noise: bool = False  # it has no say when the noise is given
     waits_for: str = ""  # the finder before it, whose fault looks like its own, and which may first come to rest
     of_the_season: bool = False  # it sees more in all observations together than in each alone
+    restarts_round: bool = False  # when it has done, since noise and slack have taken up its fault and must let go
 
 
 class Phase(NamedTuple):
@@ -40,18 +41,20 @@ class Agenda:
             if (agenda.content if goes_round else agenda.turn) >= len(finders):
                 agenda = replace(agenda, phase=agenda.phase + 1, turn=0, content=0)
             elif self._is_spent(finder := finders[agenda.turn % len(finders)]):
-                agenda = agenda.after_nothing()
+                agenda = agenda.after_nothing(finder)
             elif agenda._must_wait(finder):
                 agenda = replace(agenda, turn=agenda.turn + 1)
             else:
                 return agenda, finder
         return agenda, None
 
-    def after_nothing(self) -> Self:
+    def after_nothing(self, finder: Finder) -> Self:
+        if finder.restarts_round and finder.name == self.last_change and not self.content:
+            return replace(self, turn=0)
         return replace(self, turn=self.turn + 1, content=self.content + 1)
 
     def after_change(self, finder: Finder, ends_turn: bool, minor: bool) -> Self:
-        moved = self.after_nothing() if minor else replace(self, turn=self.turn + ends_turn, content=0)
+        moved = self.after_nothing(finder) if minor else replace(self, turn=self.turn + ends_turn, content=0)
         changes = {**self.changes, finder.name: self.changes.get(finder.name, 0) + 1}
         return replace(moved, changes=changes, last_change=finder.name)
 

@@ -125,7 +125,11 @@ def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Fi
         channel: replace(findings.passing(*channel), gain=gain, gain_sigma=sigma or None)
         for channel, gain, sigma in zip(layout.channels, new.value.tolist(), new.sigma.tolist(), strict=True)
     }
-    return findings.with_passing(passing), Estimate(now, seen.sigma).stride_to(new.value, _LEAST_GAIN), lasting
+    # What only passes from these gains to the lasting ones, as when an observation is added, changes no sample.
+    whole = new.times(centre / now)
+    whole = whole.times(now / _means(whole, layout.channel_observations))
+    stride = min(Estimate(now, seen.sigma).stride_to(own.value, _LEAST_GAIN) for own in (new, whole))
+    return findings.with_passing(passing), stride, lasting
 
 
 def is_rough(fit: Fit, gains: Estimate, places: Array) -> bool:

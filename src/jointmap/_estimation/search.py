@@ -66,7 +66,7 @@ def _next_model(fit: Fit, watcher: Watcher) -> Model:
                 return replace(proposal.model, agenda=agenda.after_change(finder, proposal.ends_turn, proposal.minor))
             fit.adopt(proposal.model)
             agenda = agenda.without(finder) if proposal.is_final else agenda
-        agenda, finder = agenda.after_nothing().due(PHASES)
+        agenda, finder = agenda.after_nothing(finder).due(PHASES)
     return replace(fit.model, agenda=agenda)
 
 

@@ -69,7 +69,9 @@ def _hidden_variance(fit: Fit, apart: bool) -> Array:
     whole, data, counts = spectra(white.__getitem__), spectra(lambda i: _bridged(design.panels[i])), spectra(None)
     residual = spectra(lambda i: design.panels[i].signal - system.model(i, fit.solver.solution))
     for k, (count, group) in enumerate(zip(counts, fit.noise.groups, strict=True)):
-        excess = np.where(count > 0, left[k] / (whole[k] + 1e-300) - MEASURED_SHARE, 0)
+        # Of shared noise, a small share is enough to measure if it stands above the detectors' own.
+        clearness = 1 if apart else group.n_detectors * _modelled(group, False) / _modelled(group, True)
+        excess = np.where(count > 0, np.minimum(clearness * left[k] / (whole[k] + 1e-300), 1) - MEASURED_SHARE, 0)
         hidden = np.arange(len(excess)) <= np.cumsum(excess).argmin()  # one bin holds too few modes to say
         measured = (count > 0) & (_MIDDLES[hidden].max(initial=0) * 1.5 < _MIDDLES)
         if count[hidden].any() and measured.sum() > 2:

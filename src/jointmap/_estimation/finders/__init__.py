@@ -38,8 +38,8 @@ FAULTS = (
     Finder("wave plate", find_plate, 1),
     Finder("drift of the plate's lines", find_plate_drift, 2),
     Finder("the air's glow", find_glow, 1, of_the_season=True),
-    Finder("strong ground", find_strong_ground, 1),
-    Finder("transmission and pointing", find_conditions, 12, should_rest=True, of_the_season=True),
+    Finder("strong ground", find_strong_ground, 1, restarts_round=True),
+    Finder("transmission and pointing", find_conditions, 12, should_rest=True, of_the_season=True, restarts_round=True),
     Finder("responses", find_responses, 16, should_rest=True, of_the_season=True),
     Finder("ground", find_ground, 2, waits_for="responses", of_the_season=True),
 )

@@ -27,14 +27,13 @@ def find_slowest_noise(fit: Fit) -> Proposal | None:
             continue
         k = np.arange(1, cells[min(3, len(cells) - 1)])
         power, dof = (x[:, k] for x in fine_spectra(layout, solver, noise, number))
-        # A rough solve leaves its error in the slowest modes. No epoch has more than one of them in a bin.
-        dof = np.minimum(dof, len(group.level))
         level = np.log(group.level).mean(axis=0)[:, cells.searchsorted(k, "right") - 1]
         power *= np.exp(level - level.mean(axis=1, keepdims=True))
         # The detectors have one slope between them, and so have the shared modes. The map takes up the slowest of the
         # air's tilts, so the strongest mode must speak for those.
-        shapes = [_expected_shape(k, power[:n].sum(axis=0), dof[:n].sum(axis=0))] * n
-        shapes += [_expected_shape(k, power[n], dof[n])] * group.n_modes if group.n_modes else []
+        shapes = [_expected_shape(k, power[:n], dof[:n], len(group.level))] * n
+        if group.n_modes:
+            shapes += [_expected_shape(k, power[n : n + 1], dof[n : n + 1], len(group.level))] * group.n_modes
         firsts = np.unique(np.rint(2 ** np.arange(0, np.log2(cells[1] - 1), 0.5)).astype(int))
         widths = np.diff(firsts, append=cells[1])
         steps = np.add.reduceat(np.array(shapes)[:, : cells[1] - 1], firsts - 1, axis=1) / widths
@@ -46,11 +45,13 @@ def find_slowest_noise(fit: Fit) -> Proposal | None:
     return None if tuple(groups) == noise.groups else fit.propose(noise=Noise(tuple(groups)))
 
 
-def _expected_shape(k: Array, power: Array, dof: Array) -> Array:
+def _expected_shape(k: Array, power: Array, dof: Array, n_epochs: int) -> Array:
     """The posterior mean of a power law in k; flat unless a slope is clearly better.
 
     The likeliest law would be too low for the few slowest modes as often as too high, and too low costs more.
     """
+    # A rough solve leaves its error in the slowest modes, which could count for more than there are.
+    power, dof = power.sum(axis=0), np.minimum(dof.sum(axis=0), len(dof) * n_epochs)
     tilts = k ** np.arange(0, 3.01, 0.125)[:, None]
     amplitudes = tilts @ power + 1e-300
     cost = dof.sum() * np.log(amplitudes) - np.log(tilts) @ dof
