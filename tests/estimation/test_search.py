@@ -114,6 +114,12 @@ def test_the_agenda_goes_round_until_all_are_content_and_records_who_was_cut_sho
     assert asked([Phase(finders, True, 1, 150)], answers) == (order, unfinished)
 
 
+@pytest.mark.parametrize(("changes", "order"), [(0, "abc"), (2, "abbbabc"), (3, "abbbac")])
+def test_a_finder_may_restart_the_round_when_it_has_done(changes, order):
+    finders = [Finder("a", min, 3), Finder("b", max, 3, restarts_round=True), Finder("c", sum, 3)]
+    assert asked([Phase(finders, True, 1, 150)], {"a": iter([]), "b": iter([1] * changes), "c": iter([])})[0] == order
+
+
 def test_a_finder_that_is_cut_short_is_named(monkeypatch):
     restless = Finder("restless noise", lambda fit: fit.propose(noise=fit.noise.with_level(fit.noise.level)), 2, True)
     assert not any("limit" in note for note in make_map(fence()[0], **QUICK).notes)

@@ -97,3 +97,8 @@ def test_the_prior_that_links_rows_is_in_the_solve_the_probes_and_the_exact_erro
 def test_sigma_holds_air_that_is_far_above_the_white_noise_across_a_pixel():
     results = [make_map(side_by_side([0], np.random.default_rng(seed), 0.2), pixel_size_arcmin=1) for seed in range(10)]
     assert 0.4 < rms([rms(result.map / result.sigma) for result in results]) < 2
+
+
+def test_a_line_is_not_taken_for_the_end_of_a_steep_law():
+    signal = np.random.default_rng(0).normal(size=N) + 3 * np.sin(0.15 * np.arange(N))
+    assert rms(drift(signal)[0].sigma) < 1  # no pixel is worse than one sample of the white noise

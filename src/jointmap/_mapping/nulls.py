@@ -98,6 +98,9 @@ def _pull(fit: Fit, weighted: Callable[[int], Array], signs: Signs) -> Array:
         samples = weighted(i) * signs(i) * panel.good()
         # Each row's offset is free, so its sum must be zero. The samples give that up by their weights.
         weight = panel.sample_weights(system.row_weights[i]).reshape(samples.shape)
+        if system.weights[i].coupled:  # all alike, or the shared modes would gain what they have no weight for
+            weight = np.mean(weight / system.row_weights[i].reshape(*weight.shape[:2], 1), axis=1, keepdims=True)
+            weight = weight * panel.good()
         return samples - weight * samples.sum(axis=2, keepdims=True) / (weight.sum(axis=2, keepdims=True) + 1e-300)
 
     system = fit.solver.system(fit.noise)

@@ -22,7 +22,9 @@ from ..floors import MEASURED_SHARE
 
 _EDGES = np.append(0, 2.0 ** np.arange(-22, -0.9, 0.5))  # half octaves, in cycles a sample
 _MIDDLES = _EDGES[1:] / 2**0.25
+_IN_THE_RESIDUAL = 0.5  # of the data's power
 _SLOPES = (1.0, 1.5, 2.0, 8 / 3)  # from a detector's own to the air's
+_LINE = 5.0  # a bin that stands so far above what its neighbours allow holds a line, which is no part of a law
 _SKY_COST = 2.0  # in chi^2, of calling a bin's excess sky: a law that explains the data is a little likelier
 
 
@@ -78,6 +80,8 @@ def _hidden_variance(fit: Fit, apart: bool) -> Array:
             level = np.where(measured, residual[k], data[k]) / np.maximum(count, 1)
             red = _expected_red(level, count * (hidden | measured), measured)
             variance[k] = (hidden + ~(hidden | measured) / 2) * np.maximum(red - 1.5 * _modelled(group, apart), 0)
+            # Red weights can keep such noise out of the map all the same. It is then in the residual.
+            variance[k] *= residual[k] < _IN_THE_RESIDUAL * data[k]
     return variance
 
 
@@ -142,7 +146,9 @@ def _bins(panel: Panel) -> Array:
 
 def _expected_red(level: Array, dof: Array, measured: Array) -> Array:
     """The mean rms, squared, of white noise plus a power law. Where `level` is not measured, it is an upper limit."""
-    first = np.flatnonzero(measured)[0]
+    first, lowest_yet = np.flatnonzero(measured)[0], np.minimum.accumulate(np.where(measured, level, np.inf))
+    faster = np.append(np.where(measured, level, np.inf)[1:], np.inf) * 2 ** (max(_SLOPES) / 2)
+    level = np.where(measured, np.minimum(level, _LINE * np.minimum(lowest_yet, faster)), level)
     dof = np.minimum(dof, 200) * (np.arange(len(dof)) < first + 10)  # no law holds to under 10%, or over many octaves
     knees = np.geomspace(_MIDDLES[dof > 0][0] / 4, 2, 120)[:, None]
     # A detector's own 1/f may lie over the law, where that is measured.
