@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._base import Array, compiled
 from ..._model.basis import to_modes
+from ..._model.blocks import Block
 from ..._model.design import Design
 from ..._model.noise import Noise
 from ..._model.panel import Panel
@@ -20,6 +21,7 @@ from .held_gaps import Correction, held
 from .weight_spectrum import Frequencies
 
 _WEAK = 0.4  # a mode with less than this share of its white-noise weight is corrected
+_IN_CACHE = 2**16  # numbers
 
 
 def strongest_directions(weights: Weights) -> Array:
@@ -92,6 +94,30 @@ def outline(weights: Weights) -> Array:
     return np.log(np.vstack([1 / (1 + strength), (1 / own).sum(axis=0)]) @ counts.T)
 
 
+def _scanned(sky: Block, maps: Array) -> Array:
+    """The samples that each map of intensity gives. Their rounding is far below the weakest mode that is kept."""
+    seen, maps = np.empty((len(maps), len(sky.index)), np.float32), maps.astype(np.float32)
+    for first in range(0, len(sky.index), _IN_CACHE // 8):
+        part = sky.part(span := slice(first, first + _IN_CACHE // 8))
+        part = part if part.weight is None else replace(part, weight=part.weight[..., :1].copy())
+        for values, row in zip(maps, seen, strict=True):
+            part.apply(values, row[span])
+    return seen
+
+
+def _products(spectra: Array, weights: Weights, row_weights: Array) -> Array:
+    """Z^T N^-1 Z and the same under white noise, from the slowest modes of Z: (maps, epochs, detectors, modes)."""
+    n, _, n_detectors, length = spectra.shape
+    found, step = np.zeros((2, n, n)), max(_IN_CACHE // spectra[..., 0].size, 64)
+    for first in range(0, length - 1, step):  # the runs overlap, since `weigh` takes the first mode for the mean
+        run = spectra[..., first : first + step + 1].astype(float)
+        own = replace(weights, bounds=np.clip(weights.bounds - first, 1, run.shape[-1]), shape=None)
+        white = (run[..., bool(first) :] * np.sqrt(row_weights).reshape(-1, n_detectors, 1)).reshape(n, -1)
+        weighted = own.weigh(run.reshape(-1, *run.shape[2:]).copy())
+        found += run.reshape(n, -1) @ weighted.reshape(n, -1).T, white @ white.T
+    return found
+
+
 def smooth_correction(design: Design, all_weights: list[Weights], row_weights: list[Array]) -> Correction:
     """Z (E^-1 - W^-1) Z^T for the weak ones among a few polynomials Z in intensity.
 
@@ -109,13 +135,8 @@ def smooth_correction(design: Design, all_weights: list[Weights], row_weights: l
         most = 1 if design.periodic else int(np.clip(longest_stride, 1, max(panel.length // 64, 1)))
         stride = next(s for s in range(most, 0, -1) if panel.length % s == 0)
         sky = panel.blocks[0].at(held(panel, np.arange(stride // 2, panel.signal.size, stride)))
-        for values, row in zip(modes, seen := np.empty((n, len(sky.index))), strict=True):
-            sky.apply((values[:, None] * intensity).ravel(), row)
-        slow = replace(weights, bounds=np.minimum(weights.bounds, panel.length // stride), shape=None)
-        spectra = to_modes(seen.reshape(-1, *panel.signal.shape[1:2], slow.length), design.periodic)
-        white = spectra.reshape(n, -1, slow.length) * row_weights[i][:, None]
-        for matrix, weighted in zip(total.reshape(2, n, n), (slow.weigh(spectra.copy()), white), strict=True):
-            matrix += stride * seen @ weighted.reshape(n, -1).T
+        spectra = to_modes(_scanned(sky, modes).reshape(n, *panel.signal.shape[:2], -1), design.periodic)
+        total += stride * _products(spectra, weights, row_weights[i]).ravel()
 
     normal, white = design.team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
     values, vectors = np.linalg.eigh((white + white.T) / 2)
