@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.fft import dct
 from scipy.interpolate import BSpline
 from scipy.special import eval_legendre
 from support import all_sky, rms
@@ -17,7 +18,9 @@ from jointmap._model.findings import Findings
 from jointmap._model.instrument import Response, pointing_deg
 from jointmap._model.layout import split_streams
 from jointmap._model.terms import KINDS
+from jointmap._model.weights import Weights
 from jointmap._settings import MapSettings
+from jointmap._solvers.preconditioners import template_weights
 from jointmap._solvers.system import System
 from jointmap._timestream import Lazy
 
@@ -104,6 +107,26 @@ def test_columns_that_all_detectors_have_are_stored_once_and_act_the_same(kind):
             np.testing.assert_allclose(out, 1 - scale * (full @ x), atol=1e-5)
         panel.part(len(panel.epochs) - 1, slice(1, 2)).blocks[1].apply(x, row := np.empty(panel.length))
         np.testing.assert_allclose(row, (full @ x)[-panel.length :], atol=1e-12)
+
+
+@pytest.mark.parametrize("most_gaps", [0, 1], ids=["row by row", "once for all rows"])
+def test_each_terms_weights_in_the_preconditioner_are_those_of_its_filtered_columns(problem, most_gaps, monkeypatch):
+    monkeypatch.setattr(template_weights, "_FEW_GAPS", most_gaps)
+    design, rng = problem[1].design, np.random.default_rng(2)
+    panel, slots = design.panels[0].part(0, slice(0, 2)), design.template_slots[0][:2]
+    bounds, level = np.array([1, 9, 60, panel.length]), rng.uniform(1, 9, (1, 3, 3))
+    weights = Weights(bounds, level, np.ones((3, 2, 1)), rng.uniform(0, 0.2, (1, 3, 2, 1)), None)
+    found, matrix = template_weights.template_weights(design, panel, weights, slots), panel.matrix(design.n_shared)
+    columns = np.array([matrix[:, design.n_sky + own[own >= 0]].sum(axis=1) for own in slots.T])
+    columns[:, panel.gaps] = found.in_gaps
+    columns = dct(columns.reshape(len(columns), 2, -1), norm="ortho")[..., 1:]
+    shared = np.repeat(weights.downdate[0, ..., 0], np.diff(bounds), axis=0)
+    inverse = np.repeat(1 / level[0, :2].T, np.diff(bounds), axis=0)[..., None] * np.eye(2)
+    inverse -= shared[:, :, None] * shared[:, None]
+    by_row, k = np.einsum("adk,kdd,bdk->dab", columns, inverse, columns), design.n_kinds
+    np.testing.assert_allclose(found.by_row, by_row, atol=1e-5 * by_row.max())
+    together = np.einsum("adk,kde,bek->ab", columns[:k], inverse, columns[:k])
+    np.testing.assert_allclose(found.together[:k, :k], together, atol=1e-5 * by_row.max())
 
 
 def test_each_terms_solve_is_dense_least_squares(problem):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cholesky, eigh, lapack, solve_triangular
 
-from .._base import Array
+from .._base import Array, compiled
 from .._model.basis import to_modes, to_samples
 from .._model.design import Design
 from .._model.panel import Panel
@@ -83,7 +83,7 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
         return columns, block
 
     rows = matrix[:, touched].T.tocsr()
-    block = np.empty((len(touched), len(touched)))
+    by_sample, block = rows.tocsc(), np.zeros((len(touched), len(touched)))
     step, filtered = max(2, _BATCH_SAMPLES // panel.signal.size // 2 * 2), len(touched)
     if not (weights.coupled or design.periodic):
         filtered, block[n:, n:] = n, _between_samples(weights, np.append(panel.gaps, panel.loose))
@@ -92,7 +92,9 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
         stop = min(first + step, filtered)
         batch = rows[first:stop].toarray().reshape(-1, *panel.signal.shape[1:])
         to_samples(weights.weigh(to_modes(batch, design.periodic)), design.periodic)
-        block[first:stop] = (rows @ batch.reshape(len(batch), -1).T).T
+        _add_pulls(
+            by_sample.indptr, by_sample.indices, by_sample.data, batch.reshape(len(batch), -1), block[first:stop]
+        )
 
     team.map(fill, range(0, filtered, step))
     if len(touched) == n or n == 0:
@@ -102,6 +104,16 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
     return columns, block[:n, :n] - (
         taken := solve_triangular(cholesky(gaps, True), block[:n, n:].T, lower=True)
     ).T @ taken
+
+
+@compiled
+def _add_pulls(firsts: Array, columns: Array, values: Array, batch: Array, out: Array) -> None:
+    """out += batch @ a sparse matrix. SciPy is several times slower for a batch of a few long rows."""
+    for b in range(len(batch)):
+        samples, total = batch[b], out[b]
+        for t in range(len(samples)):
+            for at in range(np.uint64(firsts[t]), np.uint64(firsts[t + 1])):
+                total[np.uint64(columns[at])] += values[at] * samples[t]
 
 
 def _between_samples(weights: Weights, places: Array) -> Array:

@@ -1,8 +1,7 @@
 """An approximate inverse for the templates, which are few in each row and far from orthogonal.
 
-Their weight matrix is found row by row. A template that is zero in the gaps has steps there, which red weights punish,
-so each is continued through them. Under shared noise, a template that all detectors of an observation have alike is far
-weaker, and is solved for apart.
+Their weight matrix is found row by row. Under shared noise, a template that all detectors of an observation have alike
+is far weaker, and is solved for apart.
 """
 
 from dataclasses import replace
@@ -10,42 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import Array, compiled
-from ..._model.alike import Alike
-from ..._model.basis import to_modes
+from ..._base import Array
 from ..._model.design import Design
-from ..._model.panel import Panel
 from ..._model.weights import Weights
 from ..scaled_inverse import scaled_inverse
-
-
-def _columns(design: Design, panel: Panel, slots: Array) -> Array:
-    """The samples of each slot's template, as (slots, epochs, detectors, length)."""
-    found = np.zeros((slots.shape[1], *panel.signal.shape), np.float32)
-    for block in panel.blocks[bool(design.n_pixels) :]:
-        if isinstance(block, Alike):
-            slot = np.flatnonzero(slots[0] == block.start - design.n_sky + block.width * block.index[0, 0])[0]
-            found[slot : slot + block.width] = block.columns.swapaxes(0, 1)[:, :, None]
-            continue
-        weight = np.ones((len(block.index), 1, 1), np.float32) if block.weight is None else block.weight
-        _fill(block.index, weight, slots, block.start - design.n_sky, found.reshape(len(found), len(slots), -1))
-    return found
-
-
-@compiled
-def _fill(index: Array, weight: Array, slots: Array, start: int, out: Array) -> None:
-    """A slot that follows another in a block follows it in its row too."""
-    length, (corners, width) = out.shape[2], weight.shape[1:]
-    for row in range(len(slots)):
-        for c in range(corners):
-            now = slot = -1
-            for t in range(length):
-                if index[row * length + t, c] != now:
-                    now = index[row * length + t, c]
-                    matches = slots[row] == start + width * now
-                    slot = matches.argmax() if matches.any() else -1
-                for j in range(width if slot >= 0 else 0):
-                    out[slot + j, row, t] += weight[row * length + t, c, j]
+from .template_weights import template_weights
 
 
 class TemplatePreconditioner:
@@ -63,29 +31,21 @@ class TemplatePreconditioner:
             if not slots.size:
                 self._in_gaps.append(sparse.csr_array((len(panel.gaps), n)))
                 continue
-            modes, bridged = _columns(design, panel, slots), []
-            for samples in modes:
-                bridged.append(panel.bridge(flat := samples.reshape(-1)))
-                flat[panel.gaps] = bridged[-1]
-            columns = np.maximum(slots, 0)
-            places = np.tile(np.arange(len(panel.gaps)), len(modes)), columns[panel.gaps // panel.length].T.ravel()
-            self._in_gaps.append(sparse.csr_array((np.ravel(bridged), places), shape=(len(panel.gaps), n)))
-            to_modes(modes, design.periodic)
-            for e, observation in enumerate(observations if weights.coupled and k else ()):
+            columns, n_detectors, found = np.maximum(slots, 0), panel.signal.shape[1], []
+            for e, (observation, own_slots) in enumerate(
+                zip(observations, np.split(slots, len(observations)), strict=True)
+            ):
                 of_epoch = replace(weights, level=weights.level[e, None], downdate=weights.downdate[e, None])
-                weighted = of_epoch.weigh(modes[:k, e].copy())
-                together[observation] += weighted.reshape(k, -1) @ modes[:k, e].reshape(k, -1).T
-            kinds = k * np.repeat(observations, panel.signal.shape[1])[:, None] + np.arange(k)
+                found.append(template_weights(design, panel.part(e, slice(0, n_detectors)), of_epoch, own_slots))
+                together[observation] += found[-1].together[:k, :k]
+            places = np.tile(np.arange(len(panel.gaps)), slots.shape[1]), columns[panel.gaps // panel.length].T.ravel()
+            in_gaps = np.hstack([own.in_gaps for own in found]).astype(float).ravel()
+            self._in_gaps.append(sparse.csr_array((in_gaps, places), shape=(len(panel.gaps), n)))
+            kinds = k * np.repeat(observations, n_detectors)[:, None] + np.arange(k)
             members.append(np.array([kinds.ravel(), columns[:, :k].ravel()]))
-            root = np.repeat(np.sqrt(weights.diagonal()).astype(np.float32), np.diff(weights.bounds), axis=2)
-            root /= 1 if weights.shape is None else np.sqrt(weights.shape[1:])
-            rows = (modes[..., 1:] * root).reshape(len(modes), len(slots), -1).swapaxes(0, 1)
             pairs: Any = np.broadcast_arrays(columns[:, :, None], columns[:, None])
-            entries.append(
-                sparse.coo_array(
-                    ((rows @ rows.swapaxes(1, 2)).ravel().astype(float), [p.ravel() for p in pairs]), shape=(n, n)
-                )
-            )
+            by_row = np.ravel([own.by_row for own in found])
+            entries.append(sparse.coo_array((by_row, [p.ravel() for p in pairs]), shape=(n, n)))
         prior = np.zeros(n) if design.template_prior is None else design.template_prior[1]
         matrix = sum(design.team.join(entries), sparse.csr_array((n, n)))
         diagonal = matrix.diagonal()
