@@ -69,7 +69,7 @@ def _put_products(matrix: Array, alike: Array, own: Array, between: Array, withi
 def _columns(design: Design, panel: Panel, slots: Array, may_share: bool) -> tuple[Array, Array, Array]:
     """Which slots are alike in all rows; their samples, as (slots, length); and the rest, as (slots, rows, length)."""
     blocks, is_alike = panel.blocks[bool(design.n_pixels) :], np.zeros(slots.shape[1], bool)
-    alike, shared = np.empty((slots.shape[1], panel.length), np.float32), []
+    alike, shared = np.empty((slots.shape[1], panel.length), np.float32), list[int]()
     for block in blocks:
         if isinstance(block, Alike):
             slot = np.flatnonzero(slots[0] == block.start - design.n_sky + block.width * block.index[0, 0])[0]
