@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from nights import CENTRE_DEG, Nights
+from nights import BEAM_ARCMIN, CENTRE_DEG, Nights
 from support import QUICK, rms, warned
 
 from jointmap import InputError, Timestream, fit_observations, load_map, make_map
@@ -128,6 +128,14 @@ def test_a_night_that_contradicts_the_rest_is_named_and_left_out(spoilt, reason)
     assert list(result.observations["used"]) == [True, True, False, True]
     assert len(result.warnings) == 1 and warned(result, f"Observation {NAMES[2]} {reason}")
     assert STEADY.source(result, range(3))[0] == pytest.approx(1, abs=0.05)
+
+
+def test_a_dim_night_that_points_half_a_beam_off_is_not_taken_for_blind():
+    season = Nights(102, side=4, peak=96.5)
+    assert season.conditions(0)[0] < 0.6 and abs(season.truth(range(6))[1][0]) > BEAM_ARCMIN / 2
+    result = make_map(season.nights(6), threads=1, **QUICK)
+    assert result.observations["used"].all() and result.warnings == []
+    assert season.source(result, range(6)) == (pytest.approx(1, abs=0.03), pytest.approx(1, abs=0.02))
 
 
 def test_offsets_turn_with_the_focal_plane(tmp_path):
