@@ -48,6 +48,16 @@ def test_gains_are_found_in_the_air_beside_a_strong_fast_line(seed):
     assert rms(result.detectors["gain"] - observed.instrument.gain[0]) < 0.04
 
 
+@pytest.mark.parametrize("period", [20, 30, 45])
+def test_a_line_whose_phases_are_alike_or_opposite_is_not_taken_for_the_air(period):
+    observed = observe(plan := replace(CAMERA, detectors=4, samples=2000))
+    lines = np.outer([6, 9, -7, 3], np.sin(2 * np.pi * np.arange(plan.samples) / period))
+    streams = [with_signal(own, own.signal + line) for own, line in zip(observed.streams, lines, strict=True)]
+    result = make_map(streams, **plan.settings, **QUICK)
+    assert result.summary["dropped_detectors"] == {}
+    assert result.detectors["gain"] == pytest.approx(1, abs=0.05)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_detector_whose_ground_is_unlike_the_others_is_not_blind(seed):
     result, _ = mapped(QUICK, seed=seed, detectors=60, scan="daisy", faults={"ground": 4.0})

@@ -25,6 +25,7 @@ _FEWEST_CONTRASTS, _FEWEST_IN_ALL = 4, 24  # in an octave; and in all that are u
 _MANY, _FEWEST_OF_MANY = 12, 6  # so many detectors show each other's scatter, and each needs fewer contrasts
 _PRIOR_DOF = 12  # that the octave before counts for, in the variance of the next
 _SLOW_OCTAVES = 5  # the air dominates one of so many slowest, unless it is no air
+_RARE_DIP = 0.01  # the chance that white noise seems to end; red air does so far more rarely
 _WIDEST_DRIFT = 0.05  # of the first degree, in one step; each higher one's is that over its degree
 _DOMINANT = 5.0  # the shared variance in the median detector, over its own
 
@@ -111,6 +112,7 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
         if np.median(count @ octaves) >= _FEWEST_IN_ALL or ratio[faster] < (n + 1) / max(n - 1, 1):
             break
         octaves[faster] = True
+    octaves &= _slower_than_lines(level, np.median(count * enough, axis=0))
     weight = (octaves & enough & (power > 0)) / variance / OVERLAP
     weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= (_FEWEST_IN_ALL if n < _MANY else _FEWEST_OF_MANY)
     if not (used := weight.any(axis=1)).any():
@@ -137,6 +139,23 @@ def _red_part(dominant: Array, usable: Array) -> Array:
     slowest = octaves[found].max(initial=-1)
     is_slow = np.count_nonzero(usable[slowest + 1 :]) < _SLOW_OCTAVES
     return found & is_slow & (octaves > octaves[:slowest][~found[:slowest]].max(initial=-1))
+
+
+def _slower_than_lines(level: Array, count: Array) -> Array:
+    """The octaves past the last one where the shared power ends, as a line's does and the air's never.
+
+    Among few detectors, a line's phases may by chance be alike or opposite. It then looks like air with odd gains.
+    """
+    from scipy.special import chdtri
+
+    density = level * 2.0 ** np.arange(len(level))  # flat for white noise
+    power, count = (np.cumsum(own[::-1])[::-1] - own for own in (count * density, count))  # of all slower octaves
+    dof = np.maximum(count, 1) / OVERLAP
+    by_chance = chdtri(dof, 1 - _RARE_DIP) / dof
+    ends = power < count * density * np.minimum(by_chance, 0.5)  # a white plateau may sag a little
+    # A line leaks into slower contrasts, at most as 1 / width^2, from up to four times its own octave's level.
+    leak = density * 2.0 ** np.arange(len(level))
+    return (np.cumsum(ends[::-1])[::-1] == 0) & (leak > 4 * leak[ends].max(initial=0))
 
 
 def _own_variance(left: Array, count: Array) -> Array:
