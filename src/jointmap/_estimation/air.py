@@ -112,7 +112,7 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
         if np.median(count @ octaves) >= _FEWEST_IN_ALL or ratio[faster] < (n + 1) / max(n - 1, 1):
             break
         octaves[faster] = True
-    octaves &= _slower_than_lines(level, np.median(count * enough, axis=0))
+    octaves &= _slower_than_lines(level, np.median(count * enough, axis=0), (cross[..., 0] < 0).any(axis=0))
     weight = (octaves & enough & (power > 0)) / variance / OVERLAP
     weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= (_FEWEST_IN_ALL if n < _MANY else _FEWEST_OF_MANY)
     if not (used := weight.any(axis=1)).any():
@@ -141,10 +141,11 @@ def _red_part(dominant: Array, usable: Array) -> Array:
     return found & is_slow & (octaves > octaves[:slowest][~found[:slowest]].max(initial=-1))
 
 
-def _slower_than_lines(level: Array, count: Array) -> Array:
+def _slower_than_lines(level: Array, count: Array, has_both_signs: Array) -> Array:
     """The octaves past the last one where the shared power ends, as a line's does and the air's never.
 
     Among few detectors, a line's phases may by chance be alike or opposite. It then looks like air with odd gains.
+    A sky that twins cross together ends too, but has one sign in all, and does show their gains.
     """
     from scipy.special import chdtri
 
@@ -152,7 +153,7 @@ def _slower_than_lines(level: Array, count: Array) -> Array:
     power, count = (np.cumsum(own[::-1])[::-1] - own for own in (count * density, count))  # of all slower octaves
     dof = np.maximum(count, 1) / OVERLAP
     by_chance = chdtri(dof, 1 - _RARE_DIP) / dof
-    ends = power < count * density * np.minimum(by_chance, 0.5)  # a white plateau may sag a little
+    ends = has_both_signs & (power < count * density * np.minimum(by_chance, 0.5))  # a white plateau may sag a little
     # A line leaks into slower contrasts, at most as 1 / width^2, from up to four times its own octave's level.
     leak = density * 2.0 ** np.arange(len(level))
     return (np.cumsum(ends[::-1])[::-1] == 0) & (leak > 4 * leak[ends].max(initial=0))
