@@ -112,7 +112,7 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
         if np.median(count @ octaves) >= _FEWEST_IN_ALL or ratio[faster] < (n + 1) / max(n - 1, 1):
             break
         octaves[faster] = True
-    octaves &= _slower_than_lines(level, np.median(count * enough, axis=0), (cross[..., 0] < 0).any(axis=0))
+    octaves &= _slower_than_lines(level, np.median(count * enough, axis=0), cross[..., 0].min(axis=0) < 0)
     weight = (octaves & enough & (power > 0)) / variance / OVERLAP
     weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= (_FEWEST_IN_ALL if n < _MANY else _FEWEST_OF_MANY)
     if not (used := weight.any(axis=1)).any():
