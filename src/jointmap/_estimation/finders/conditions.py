@@ -27,6 +27,12 @@ def find_conditions(fit: Fit) -> Proposal | None:
     findings, names = fit.findings, fit.layout.observations
     if len(names) < 2 or not (steps := observation_steps(fit)):
         return None
+    if (gain := steps.get(Quantity.GAIN)) and len(names) > 2:
+        seen = Estimate(1 + gain.value, gain.sigma).times(_values(findings, names, "transmission"))
+        if (blind := is_blind(seen.times(1 / seen.value.max()), _LEAST_TRANSMISSION)).any() and blind.mean() != 0.5:
+            few, why = (blind, SEES_NO_SKY) if blind.mean() < 0.5 else (~blind, HOLDS_A_SOURCE)
+            left_out = {names[k]: {"dropped": why} for k in np.flatnonzero(few)}
+            return fit.propose(findings=findings.with_observations(left_out))
     measured = {key: _after(fit, key, steps[q]) for key, q in CONDITION_QUANTITIES.items() if q in steps}
     centres = {key: _centre(fit, key, own) for key, own in measured.items()}
     stepped, strides, shown = findings, [], {}
@@ -44,10 +50,7 @@ def find_conditions(fit: Fit) -> Proposal | None:
             new = new / new.mean() if key == "transmission" else new - new.mean()
         strides.append(Estimate(now, own.sigma).stride_to(new, least))
         stepped = stepped.with_observations({name: {key: x} for name, x in zip(names, new.tolist(), strict=True)})
-    gain, is_at_rest = steps.get(Quantity.GAIN), max(strides) < 1
-    if gain and (left_out := _contradicting(fit, gain, is_at_rest)):
-        return fit.propose(findings=findings.with_observations(left_out))
-    findings = findings if is_at_rest else stepped
+    findings = stepped if max(strides) >= 1 else findings
     sigmas = {key: _stated_sigma(fit, key, own) for key, own in measured.items()}
     # On blank sky the map's own noise passes for something to fit on.
     sees = np.full(len(names), True) if gain is None else gain.sigma < _ROUGHEST_SIGMA
@@ -58,21 +61,6 @@ def find_conditions(fit: Fit) -> Proposal | None:
         for k, name in enumerate(names)
     }
     return fit.propose(findings=findings.with_observations(errors).with_terms(shown))
-
-
-def _contradicting(fit: Fit, step: Estimate, is_at_rest: bool) -> dict[str, dict[str, str]]:
-    """The few observations to leave out, and why.
-
-    One that points half a beam off seems blind too, so its pointing first gets the steps that its transmission takes.
-    """
-    names = fit.layout.observations
-    now = _values(fit.findings, names, "transmission")
-    seen = Estimate(1 + step.value, step.sigma).times(now)
-    blind = is_blind(seen.times(1 / seen.value.max()), _LEAST_TRANSMISSION)
-    if len(names) < 3 or blind.mean() == 0.5 or not (is_at_rest or all(now[blind] < _LEAST_TRANSMISSION * now.max())):
-        return {}
-    few, why = (blind, SEES_NO_SKY) if blind.mean() < 0.5 else (~blind, HOLDS_A_SOURCE)
-    return {names[k]: {"dropped": why} for k in np.flatnonzero(few)}
 
 
 def _values(findings: Findings, names: list[str], key: str) -> Array:
