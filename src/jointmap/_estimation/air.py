@@ -103,15 +103,8 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     n = len(sums)
     ratio = np.sort(explained / np.maximum(count, 1) / variance, axis=0)[(n - 1) // 2]
     enough = count >= _FEWEST_CONTRASTS
-    octaves = _red_part(ratio > (n * _DOMINANT + 1) / max(n - 1, 1), enough.any(axis=0))
-    # A bright source that the detectors cross together is shared too, but its power falls towards the slower octaves.
-    level, first = np.median(shared / np.maximum(count, 1), axis=0), octaves.argmax()
-    octaves &= first == 0 or level[octaves].max() > level[first - 1]
-    # Short data have few slow contrasts. Faster ones then help, as long as the air is still the larger part of them.
-    for faster in reversed(range(octaves.argmax())):
-        if np.median(count @ octaves) >= _FEWEST_IN_ALL or ratio[faster] < (n + 1) / max(n - 1, 1):
-            break
-        octaves[faster] = True
+    level = np.median(shared / np.maximum(count, 1), axis=0)
+    octaves = _octaves_of_air(ratio, level, count)
     octaves &= _slower_than_lines(level, np.median(count * enough, axis=0), cross[..., 0].min(axis=0) < 0)
     weight = (octaves & enough & (power > 0)) / variance / OVERLAP
     weight *= np.sum(count * (weight > 0), axis=1, keepdims=True) >= (_FEWEST_IN_ALL if n < _MANY else _FEWEST_OF_MANY)
@@ -133,6 +126,21 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     return value / scale, np.where(used, sigma / scale + 1e-12, np.inf)
 
 
+def _octaves_of_air(ratio: Array, level: Array, count: Array) -> Array:
+    """From each octave's shared variance: over the median detector's own, and as it is."""
+    n = len(count)
+    octaves = _red_part(ratio > (n * _DOMINANT + 1) / max(n - 1, 1), count.max(axis=0) >= _FEWEST_CONTRASTS)
+    # A bright source that the detectors cross together is shared too, but its power falls towards the slower octaves.
+    first = octaves.argmax()
+    octaves &= first == 0 or level[octaves].max() > level[first - 1]
+    # Short data have few slow contrasts. Faster ones then help, as long as the air is still the larger part of them.
+    for faster in reversed(range(octaves.argmax())):
+        if np.median(count @ octaves) >= _FEWEST_IN_ALL or ratio[faster] < (n + 1) / max(n - 1, 1):
+            break
+        octaves[faster] = True
+    return octaves
+
+
 def _red_part(dominant: Array, usable: Array) -> Array:
     """The slowest run of dominant octaves, if it is slow. A line is shared too, but each detector has its own phase."""
     octaves, found = np.arange(len(dominant)), dominant & usable
@@ -149,14 +157,15 @@ def _slower_than_lines(level: Array, count: Array, has_both_signs: Array) -> Arr
     """
     from scipy.special import chdtri
 
-    density = level * 2.0 ** np.arange(len(level))  # flat for white noise
-    power, count = (np.cumsum(own[::-1])[::-1] - own for own in (count * density, count))  # of all slower octaves
-    dof = np.maximum(count, 1) / OVERLAP
-    by_chance = chdtri(dof, 1 - _RARE_DIP) / dof
-    ends = has_both_signs & (power < count * density * np.minimum(by_chance, 0.5))  # a white plateau may sag a little
+    octaves = np.arange(len(level))
+    density = level * 2.0**octaves  # flat for white noise
+    slower_power, slower_count = (np.cumsum(own[::-1])[::-1] - own for own in (count * density, count))
+    dof = np.maximum(slower_count, 1) / OVERLAP
+    least_share = np.minimum(chdtri(dof, 1 - _RARE_DIP) / dof, 0.5)  # a white plateau may sag a little
+    ends = has_both_signs & (slower_power < slower_count * density * least_share)
     # A line leaks into slower contrasts, at most as 1 / width^2, from up to four times its own octave's level.
-    leak = density * 2.0 ** np.arange(len(level))
-    return (np.cumsum(ends[::-1])[::-1] == 0) & (leak > 4 * leak[ends].max(initial=0))
+    leak = level * 4.0**octaves
+    return (octaves > octaves[ends].max(initial=-1)) & (leak > 4 * leak[ends].max(initial=0))
 
 
 def _own_variance(left: Array, count: Array) -> Array:
