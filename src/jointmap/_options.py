@@ -11,15 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ._settings import (
-    CAMERA_FAULTS,
-    CalibrationSettings,
-    MapSettings,
-    Settings,
-    SourceSettings,
-    SpectrumSettings,
-    UnsetCount,
-)
+from ._keywords import UnsetCount
+from ._settings import CAMERA_FAULTS, CalibrationSettings, MapSettings, Settings, SourceSettings, SpectrumSettings
 from ._version import __version__
 
 _READER_OPTIONS = ("columns", "sample_rate_hz", "frame", "templates", "flag_mask", "cells", "channels")

@@ -5,17 +5,16 @@ This imports nothing heavy, so that --help is quick.
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from functools import wraps
+from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from ._cards import user_cards
 from ._errors import InputError, require_choice, require_positive
+from ._keywords import UnsetCount, numbers, option
 
 if TYPE_CHECKING:
     from ._base import Array
@@ -34,19 +33,6 @@ _FINEST_ARCMIN = 1e-6  # a patch's centre is rounded to a few of these
 _LEAST_THRESHOLD = 2.0
 METHODS = ("gls", "segments", "interpolate")
 
-_Keywords = ParamSpec("_Keywords")
-_Data = TypeVar("_Data")
-_Settings = TypeVar("_Settings")
-_Result = TypeVar("_Result")
-
-
-class UnsetCount(int):
-    """A default that can be told from the same number given by the caller, so that the data may choose another."""
-
-
-class UnsetValue(float):
-    """Likewise."""
-
 
 def chosen_terms(given: str | Sequence[str], everything: str = "auto", terms: Sequence[str] = TERMS) -> frozenset[str]:
     """From "none", the word for `everything`, or terms in a list or with commas between."""
@@ -58,26 +44,6 @@ def chosen_terms(given: str | Sequence[str], everything: str = "auto", terms: Se
             f"{unknown[0]!r} is no term of the instrument. Give {everything}, none, or some of {', '.join(terms)}."
         )
     return frozenset(names)
-
-
-def option(default: Any, text: str, flag: str | None = None, *, recorded: bool = True, **rules: Any) -> Any:
-    """A setting. `flag` is its name on the command line, with a placeholder for its value unless it is a switch.
-
-    The `rules` are `type`, `choices` or `action`, `positive`, and `file` for a value that may name an input file, or
-    be one of some `words`. A setting that is not `recorded` cannot change a result, and is left out of the summary.
-    """
-    return field(default=default, metadata={"text": text, "flag": flag, "recorded": recorded, **rules})
-
-
-def numbers(kind: type, count: int | None = None) -> Callable[[str], tuple[Any, ...]]:
-    def parse(text: str) -> tuple[Any, ...]:
-        values = tuple(kind(part) for part in text.split(","))
-        if count not in (None, len(values)):
-            raise ValueError(text)
-        return values
-
-    parse.__name__ = f"list of {count or 'some'} numbers with commas between"  # argparse quotes it
-    return parse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -370,28 +336,6 @@ class SourceSettings(Settings):
             raise InputError(
                 f"the aperture {tuple(radii)} is not three radii that rise: its own, and those of its ring"
             )
-
-
-def keywords_of(
-    kind: Callable[_Keywords, _Settings],
-) -> Callable[[Callable[[_Data, _Settings], _Result]], Callable[Concatenate[_Data, _Keywords], _Result]]:
-    """Publish `job(data, settings)` as `job(data, **keywords)`, with the keywords in its signature and docstring."""
-
-    def publish(job: Callable[[_Data, _Settings], _Result]) -> Any:
-        signature = inspect.signature(job)
-        first = next(iter(signature.parameters.values()))
-        public = signature.replace(parameters=[first, *inspect.signature(kind).parameters.values()])
-
-        @wraps(job)
-        def call(*arguments: Any, **keywords: Any) -> _Result:
-            given = public.bind(*arguments, **keywords).arguments
-            return job(given.pop(first.name), kind(**given))  # type: ignore[call-arg]
-
-        described = "".join(f"\n    {item.name}: {item.metadata['text']}." for item in fields(kind))  # type: ignore[arg-type]
-        call.__signature__, call.__doc__ = public, f"{inspect.getdoc(job)}\n\nKeywords:{described}"  # type: ignore[attr-defined]
-        return call
-
-    return publish
 
 
 def names_a_file(setting: str, value: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError, NoSamplesError
+from .._keywords import keywords_of
 from .._model.layout import split_streams
 from .._model.loading import require_room
 from .._model.located import on_the_sky
@@ -17,7 +18,7 @@ from .._readers.sky_maps import SkyMap, read_sky_map
 from .._readers.tables import GAIN_COLUMNS, read_d_ell
 from .._results.calibration_result import Calibration
 from .._results.summary import Summary
-from .._settings import CalibrationSettings, PathName, keywords_of
+from .._settings import CalibrationSettings, PathName
 from .._sky.dipole import Dipole
 from .._team import Team
 from .._timestream import Timestream, as_timestreams, reader_notes, reader_warnings

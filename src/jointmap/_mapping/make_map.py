@@ -13,6 +13,7 @@ from .._estimation.errors.further import FurtherErrors
 from .._estimation.fit import Fit, Problem, Snapshot
 from .._estimation.model import Model
 from .._estimation.search import Watcher, search
+from .._keywords import keywords_of
 from .._model.findings import Findings
 from .._model.observations import as_places
 from .._model.pixel_means import mean_matrix
@@ -21,7 +22,7 @@ from .._readers.tables import read_noise
 from .._results.checkpoint import Checkpoint, fingerprint
 from .._results.map_result import LAYERS, MapResult, Split, describe_pixelization
 from .._scratch import scratch_for
-from .._settings import MapSettings, Progress, keywords_of
+from .._settings import MapSettings, Progress
 from .._sky.patch import Patch
 from .._stages import Stages
 from .._timestream import Timestream, as_timestreams

@@ -11,6 +11,7 @@ import numpy as np
 from .._base import Array
 from .._errors import InputError
 from .._estimation.fit import MOST_COMMON_MODES, Options
+from .._keywords import UnsetCount
 from .._limits import require_memory
 from .._model.absolute_gains import calibrated
 from .._model.air import with_opacities
@@ -26,7 +27,7 @@ from .._noise_table import NoiseTable
 from .._readers.files import read_table
 from .._readers.roles import track_timestream
 from .._readers.tables import read_detectors, read_gains, read_observations
-from .._settings import MapSettings, UnsetCount, chosen_terms, names_a_file
+from .._settings import MapSettings, chosen_terms, names_a_file
 from .._sky.dipole import Dipole
 from .._sky.pixelization import Labels
 from .._team import Team

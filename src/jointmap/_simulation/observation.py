@@ -8,8 +8,9 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError, require_choice, require_positive
+from .._keywords import UnsetCount, UnsetValue
 from .._limits import MIN_SAMPLES, require_memory
-from .._settings import CAMERA_FAULTS, UnsetCount, UnsetValue, chosen_terms
+from .._settings import CAMERA_FAULTS, chosen_terms
 from .._sky.dipole import Dipole
 from .._sky.healpix import Healpix
 from .._timestream import Timestream

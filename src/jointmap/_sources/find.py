@@ -9,11 +9,12 @@ import numpy as np
 
 from .._base import Array, counted
 from .._errors import InputError
+from .._keywords import keywords_of
 from .._readers.places import read_places
 from .._results.map_result import MapResult, describe_pixelization, load_map
 from .._results.sources_result import SourcesResult
 from .._results.summary import Summary
-from .._settings import PathName, SourceSettings, keywords_of
+from .._settings import PathName, SourceSettings
 from .._sky.sphere import lon_lat_deg, rotation, unit_vectors
 from .._stages import Stages
 from .beam import Beam

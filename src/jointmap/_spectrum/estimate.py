@@ -8,11 +8,12 @@ import numpy as np
 
 from .._base import Array
 from .._errors import InputError
+from .._keywords import keywords_of
 from .._limits import MAX_DENSE_PARAMETERS, MAX_SPECTRUM_PIXELS, MAX_SPECTRUM_SAMPLES
 from .._results.map_result import MapResult, load_map
 from .._results.spectrum_result import SpectrumResult
 from .._results.summary import Summary
-from .._settings import PathName, Progress, SpectrumSettings, keywords_of
+from .._settings import PathName, Progress, SpectrumSettings
 from .._sky.healpix import Healpix
 from .._sky.patch import Patch
 from .._sky.pixelization import Labels
