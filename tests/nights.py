@@ -90,6 +90,7 @@ class Nights:
         """The flux and the width of the map's source, over those of the mean night."""
         lon, lat = result.wcs.pixel_to_world_values(*np.indices(result.map.shape)[::-1])
         places = 60 * ((lon - CENTRE_DEG[0]) * np.cos(np.radians(lat)) + 1j * (lat - CENTRE_DEG[1]))
+        places += self.truth(nights)[3]  # the map is where the mean night says
         near = (np.abs(places - 1 - 0.5j) < 2.5 * BEAM_ARCMIN) & (result.hits > 0)
         within = np.add.outer(steps := (np.arange(5) - 2) / 5, 1j * steps).ravel() * abs(places[1, 0] - places[0, 0])
         at = places[near]

@@ -130,20 +130,34 @@ def test_a_night_that_contradicts_the_rest_is_named_and_left_out(spoilt, reason)
     assert STEADY.source(result, range(3))[0] == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_night_that_points_far_off_does_not_dim_the_map(seed):
-    nights = replace(SEASON, seed=seed, peak=100, worst_transmission=1, pointing_arcmin=0)
-
+@pytest.mark.parametrize(("count", "peak", "beams"), [(4, 100, 1.5), (4, 30, 1.5), (2, 30, -1.2j), (5, 100, 2 + 2j)])
+def test_a_night_that_points_far_off_is_put_in_its_place(count, peak, beams):
     class Astray(Nights):
         def conditions(self, night):
-            return 1.0, complex(1.5 * BEAM_ARCMIN)
+            return 1.0, BEAM_ARCMIN * complex(beams) * (night == 1)
 
-    result = make_map([*nights.nights(2), *Astray(**vars(nights)).night(2), *nights.night(3)], **PIXELS, **QUICK)
-    assert warned(result, f"Observation {NAMES[2]}")
-    assert nights.source(result, range(3))[0] == pytest.approx(1, abs=0.03)
+    nights = Astray(**vars(replace(SEASON, peak=peak)))
+    result = make_map(nights.nights(count), **PIXELS, **QUICK)
+    found = result.observations["offset_x_arcmin"] + 1j * result.observations["offset_y_arcmin"]
+    assert result.observations["used"].all() and result.warnings == []
+    np.testing.assert_allclose(found, nights.truth(range(count))[1], atol=0.05 * BEAM_ARCMIN)
+    assert nights.source(result, range(count)) == (pytest.approx(1, abs=0.03), pytest.approx(1, abs=0.02))
 
 
-@pytest.mark.xfail(strict=True, reason="its first, linear step cannot tell it from a night that points far off")
+@pytest.mark.parametrize("fault", ["glitches", "a second source"])
+def test_a_night_is_not_moved_onto_what_only_looks_like_the_others(fault):
+    class Crowded(Nights):
+        def sky(self, places):
+            return super().sky(places) + 2 * super().sky(places - 2 * BEAM_ARCMIN)
+
+    steady = replace(SEASON, pointing_arcmin=0, worst_transmission=1, peak=30 * (fault != "glitches"))
+    streams = [*steady.night(0), *Crowded(**vars(steady)).night(1), *steady.night(2)]
+    for stream in streams[1::9] if fault == "glitches" else ():
+        stream.signal[1500:1512] += 40 * np.hanning(12)
+    result = make_map(streams, **PIXELS, **QUICK)
+    assert np.nanmax(np.hypot(*(result.observations[f"offset_{x}_arcmin"] for x in "xy"))) < BEAM_ARCMIN / 4
+
+
 def test_a_dim_night_that_points_half_a_beam_off_is_not_taken_for_blind():
     season = Nights(102, side=4, peak=96.5)
     assert season.conditions(0)[0] < 0.6 and abs(season.truth(range(6))[1][0]) > BEAM_ARCMIN / 2

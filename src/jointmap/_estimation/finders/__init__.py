@@ -7,6 +7,7 @@ from .common_modes import find_common_modes
 from .conditions import find_conditions
 from .cuts import find_cuts
 from .far_feeds import find_far_feeds
+from .far_pointing import find_far_pointing
 from .glow import find_glow
 from .gross_jumps import find_gross_jumps
 from .gross_spikes import find_gross_spikes
@@ -24,10 +25,10 @@ from .stretches import find_stretches
 
 # These need no noise model. Each looks once at the raw data, before anything has a weight.
 SCREENS = (
-    find_plate, find_far_feeds, find_gross_spikes, find_gross_jumps, find_intruders, find_blind_channels,
-    find_bad_detectors, find_misfit,
+    find_plate, find_far_feeds, find_gross_spikes, find_gross_jumps, find_far_pointing, find_intruders,
+    find_blind_channels, find_bad_detectors, find_misfit,
 )  # fmt: skip
-SEASON_SCREENS = (find_intruders, find_misfit)  # of observations that were each fitted alone
+SEASON_SCREENS = (find_far_pointing, find_intruders, find_misfit)  # of observations that were each fitted alone
 
 # These go round until none has anything to add, since each sees more once the others have done their part.
 FAULTS = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base import Array
 from ..chance import sigmas
-from ..contrast import contrasts
+from ..contrast import contrasts_without_air
 from ..fit import Fit
 from ..model import Proposal
 
@@ -52,10 +52,7 @@ def _looks(fit: Fit, number: int, cells: Array) -> Array:
 
     def add(i: int, total: Array) -> None:
         panel = design.panels[i]
-        value, valid, places = contrasts(panel, panel.signal, width)
-        if (n_detectors := panel.signal.shape[1]) > 4:  # the air
-            by_epoch = value.reshape(-1, n_detectors, value.shape[1])
-            by_epoch -= np.median(by_epoch, axis=1, keepdims=True)
+        value, valid, places = contrasts_without_air(panel, width)
         valid &= (fit.layout.row_observations[i] == number)[:, None]
         where = cells[panel.main_pixels(places[valid])]
         total += np.ravel([np.bincount(where, x, n) for x in (None, value[valid], value[valid] ** 2)])
