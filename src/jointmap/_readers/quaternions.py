@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from .._sky.sphere import local_axes, lon_lat_deg
 from .._timestream import Lazy
 
 
 def angles(boresight: Array, detector: Array) -> tuple[Array, Array, Array]:
     """Longitude and latitude (degrees) of the rotated z axis, and the x axis's angle from south."""
-    from scipy.spatial.transform import Rotation
-
-    valid = np.linalg.norm(boresight, axis=1) > 0.5  # not zero or NaN, as flagged samples may be
-    boresight = np.where(valid[:, None], boresight, [0.0, 0, 0, 1])
-    matrix = Rotation.from_quat(boresight).as_matrix() @ Rotation.from_quat(detector).as_matrix()
-    lon, lat = lon_lat_deg(matrix[:, :, 2])
-    south, east = np.einsum("nij,nj->in", local_axes(lon, lat)[:, 1:], matrix[:, :, 0])
-    return lon, np.where(valid, lat, np.nan), np.arctan2(east, south)
+    valid = np.einsum("nk,nk->n", boresight, boresight) > 0.25  # not zero or NaN, as flagged samples may be
+    a, b, c, d = detector
+    times_detector = np.array([[d, c, -b, a], [-c, d, a, b], [b, -a, d, c], [-a, -b, -c, d]])
+    x, y, z, w = times_detector @ np.where(valid[:, None], boresight, [0.0, 0, 0, 1]).T
+    # The Euler angles about z, y and z are the longitude, the colatitude and psi.
+    half_sum, half_difference = np.arctan2(z, w), np.arctan2(-x, y)
+    lat = 90 - 2 * np.degrees(np.arctan2(np.sqrt(x * x + y * y), np.sqrt(z * z + w * w)))
+    psi = (half_sum - half_difference + np.pi) % (2 * np.pi) - np.pi
+    return np.degrees(half_sum + half_difference) % 360, np.where(valid, lat, np.nan), psi
 
 
 def slerp(quaternions: Array, position: Array) -> Array:
