@@ -34,13 +34,20 @@ def write_for_sotodlib(streams: list[jointmap.Timestream], result: jointmap.MapR
     psi = np.arctan2(south @ centre_east, east @ centre_east)
     x, y = (np.einsum("dtk,tk->dt", seen, axis) for axis in (east, -south))
     xi_eta = np.mean([y * np.sin(psi) - x * np.cos(psi), y * np.cos(psi) + x * np.sin(psi)], axis=2)
-    folder.mkdir(parents=True, exist_ok=True)
     signal = np.array([stream.signal[:] for stream in streams])
-    np.savez(folder / "data.npz", signal=signal, boresight_deg=boresight, psi_rad=-psi, xi_eta_rad=xi_eta)
+    night = {"signal": signal, "boresight_deg": boresight, "psi_rad": -psi, "plane_rad": xi_eta}
+    return write_case([night], streams[0], result, folder)
+
+
+def write_case(nights: list[dict], stream: jointmap.Timestream, result: jointmap.MapResult, folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savez(folder / "data.npz", **{f"{key} {k}": own for k, night in enumerate(nights) for key, own in night.items()})
     case = {
-        "shape": result.map.shape,
-        "wcs": dict(result.wcs.to_header()),
-        "rate_hz": 1 / np.diff(streams[0].time_s[:2])[0],
+        "nights": len(nights),
+        "stokes": "T" if result.map.ndim == 2 else "TQU",
+        "shape": result.map.shape[-2:],
+        "wcs": dict(result.wcs.celestial.to_header()),
+        "rate_hz": 1 / np.diff(stream.time_s[:2])[0],
     }
     (folder / "case.json").write_text(json.dumps(case))
     return folder
@@ -48,7 +55,7 @@ def write_for_sotodlib(streams: list[jointmap.Timestream], result: jointmap.MapR
 
 def means_of_nodes(nodes: np.ndarray) -> np.ndarray:
     """A bilinear surface's mean over each pixel, which is what jointmap publishes."""
-    for axis in (0, 1):
+    for axis in (-2, -1):
         nodes = 0.75 * nodes + (np.roll(nodes, 1, axis) + np.roll(nodes, -1, axis)) / 8
     return nodes
 

@@ -10,7 +10,7 @@ import numpy as np
 
 HERE = Path(__file__).parent
 WORK = HERE / ".work"
-PEERS = {"pysanepic": "pysanepic==0.5.2", "sotodlib": "sotodlib==0.6.24"}
+PEERS = {"pysanepic": "pysanepic==0.5.2", "sotodlib": "sotodlib==0.6.24", "toast": f"-r{HERE.parent}/envs/toast.txt"}
 EARLIER_RELEASE = "1ec2530"
 # A child starts with its parent's peak memory, so a small process in between does the measuring.
 _METER = """
@@ -54,12 +54,16 @@ def _earlier_release() -> Path:
     return folder / "src"
 
 
-def run_peer(name: str, folder: Path, runs: int, settings: dict | None = None) -> dict:
+def peers_python(name: str) -> Path:
     """Each peer is a black box in an environment of its own."""
     environment, uv = WORK / "environments" / name, Path(sys.executable).with_name("uv")
     if not (environment / "installed").exists():
         subprocess.run([uv, "venv", "-q", "--clear", "--python", sys.executable, environment], check=True)
         subprocess.run([uv, "pip", "install", "-q", "--python", environment, PEERS[name]], check=True)
         (environment / "installed").touch()
+    return environment / "bin/python"
+
+
+def run_peer(name: str, folder: Path, runs: int, settings: dict | None = None) -> dict:
     driver = HERE / f"peers/run_{name}.py"
-    return _measured([environment / "bin/python", driver, folder, runs, json.dumps(settings or {})])
+    return _measured([peers_python(name), driver, folder, runs, json.dumps(settings or {})])

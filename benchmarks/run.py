@@ -10,6 +10,7 @@ import numpy as np
 from camera_case import camera, means_of_nodes, small_scale_error, write_for_sotodlib
 from cases import PYSANEPIC_CASES, PYSANEPIC_SETTINGS, Case, error_ratio, prepare
 from measure import WORK, run_jointmap, run_peer
+from toast_season import errors, toast_season, write_nights_for_sotodlib
 
 import jointmap
 from jointmap._results.write_timestream import write_timestream
@@ -38,6 +39,17 @@ def against_sotodlib(runs: int) -> None:
         default,
         f"{default['wall_s'] / two['wall_s']:.2f} times sooner",
     )
+
+
+def season_against_sotodlib(runs: int) -> None:
+    folder, settings = toast_season()
+    streams = jointmap.read_timestreams(files := sorted(folder.glob("*.h5")))
+    grid = jointmap.make_map(streams, **settings, errors=False, checks=False)
+    peer = run_peer("sotodlib", write_nights_for_sotodlib(streams, grid, WORK / "sotodlib-season"), runs)
+    ours = run_jointmap(files, runs, "default", **settings)
+    ratios = errors(ours["map"], grid, streams) / errors(means_of_nodes(peer["map"]), grid, streams)
+    more = f"errors over its in I, Q and U: {ratios[0].round(2)} in all, and {ratios[1].round(2)} on small scales"
+    row("six nights by TOAST, IQU, default run, over sotodlib", ours, peer, more)
 
 
 def satellite(runs: int) -> None:
@@ -106,7 +118,7 @@ def short_detectors(runs: int) -> None:
 
 
 QUICK = (against_sotodlib, satellite)
-LARGE = (against_pysanepic, faults, growth, many_detectors, short_detectors, ic443, spectrum)
+LARGE = (season_against_sotodlib, against_pysanepic, faults, growth, many_detectors, short_detectors, ic443, spectrum)
 
 if __name__ == "__main__":
     parts = {part.__name__: [part] for part in QUICK + LARGE} | {"large": LARGE}

@@ -35,11 +35,11 @@ def focal_plane(rng: np.random.Generator, feeds: int, width_deg: float, rate_hz:
     )  # fmt: skip
 
 
-def rising_and_setting(rng: np.random.Generator, nights: int) -> GroundSchedule:
+def rising_and_setting(rng: np.random.Generator, nights: int, seconds: int | None) -> GroundSchedule:
     """The same field on each night, in the east and the west in turn."""
     az, el, latitude = np.radians([rng.uniform(45, 110), rng.uniform(40, 60), SITE["site_lat"].value])
     before_transit = np.arctan2(np.sin(az), np.tan(el) * np.cos(latitude) - np.cos(az) * np.sin(latitude)) / (2 * np.pi)
-    length, scans = timedelta(seconds=int(rng.uniform(350, 600))), []
+    length, scans = timedelta(seconds=seconds or int(rng.uniform(350, 600))), []
     for night in range(nights):
         start = START + SIDEREAL_DAY * (night + 2 * before_transit * (night % 2))
         centre = np.degrees(2 * np.pi - az if night % 2 else az)
@@ -52,11 +52,14 @@ def rising_and_setting(rng: np.random.Generator, nights: int) -> GroundSchedule:
     return GroundSchedule(scans, "site", "telescope", **SITE)
 
 
-def on_the_ground(data: toast.Data, rng: np.random.Generator, seed: int, plate: bool) -> dict[str, object]:
+def on_the_ground(
+    data: toast.Data, rng: np.random.Generator, seed: int, plate: bool, nights: int = 0, seconds: int | None = None
+) -> dict[str, object]:
+    """The nights' number and length are drawn, unless they are given."""
     site = toast.GroundSite("site", *SITE.values())
     ops.SimGround(
         telescope=toast.Telescope("telescope", focalplane=focal_plane(rng, 7, 0.6, 10), site=site),
-        schedule=rising_and_setting(rng, int(rng.integers(1, 5))), scan_rate_az=0.3 * u.deg / u.s,
+        schedule=rising_and_setting(rng, nights or int(rng.integers(1, 5)), seconds), scan_rate_az=0.3 * u.deg / u.s,
         scan_accel_az=1 * u.deg / u.s**2, weather="atacama", median_weather=True,
         **({"hwp_angle": "hwp_angle", "hwp_rpm": 31.0} if plate else {}),
     ).apply(data)  # fmt: skip
@@ -111,23 +114,40 @@ def add_sky(data: toast.Data, truth: dict, plate: bool, transmissions: np.ndarra
             observation.detdata["signal"][name] += intensity * (weights[:, 0] + polarised)
 
 
-def main(seed: int, folder: Path) -> None:
-    rng, data, polarised = np.random.default_rng(seed), toast.Data(toast.Comm()), seed % 2 == 1
-    plate = polarised and rng.random() < 0.5
-    truth: dict = in_orbit(data, rng, plate) if seed % 3 == 2 else on_the_ground(data, rng, seed, plate)
+def observe(
+    data: toast.Data,
+    rng: np.random.Generator,
+    seed: int,
+    truth: dict,
+    polarised: bool,
+    plate: bool,
+    chance_of_changes: float,
+) -> None:
+    """Add the noise and a sky to the data, and say in `truth` what they are."""
     truth["settings"] |= {"stokes": "IQU"} if polarised else {}
     truth |= {"sources": draw_sources(data, rng), "q_u_shares": (polarised * rng.uniform(-0.15, 0.15, 2)).tolist()}
     ops.DefaultNoiseModel().apply(data)
     ops.SimNoise(realization=seed).apply(data)
     nights = len(data.obs)
-    changes = truth["scan"] != "satellite" and nights > 1 and rng.random() < 0.6
+    changes = truth["scan"] != "satellite" and nights > 1 and rng.random() < chance_of_changes
     truth["faults"] = ["transmission", "pointing"] * changes
     steady = np.ones(nights), np.zeros((nights, 3))
     add_sky(data, truth, plate, *(nightly(rng, nights, truth["fwhm_deg"]) if changes else steady))
+
+
+def save(data: toast.Data, truth: dict, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for observation in data.obs:
         toast.io.save_hdf5(observation, str(folder), detdata=["signal", "flags"], force_serial=True)
     (folder / "truth.json").write_text(json.dumps(truth))  # last, since it says that the rest is whole
+
+
+def main(seed: int, folder: Path) -> None:
+    rng, data, polarised = np.random.default_rng(seed), toast.Data(toast.Comm()), seed % 2 == 1
+    plate = polarised and rng.random() < 0.5
+    truth: dict = in_orbit(data, rng, plate) if seed % 3 == 2 else on_the_ground(data, rng, seed, plate)
+    observe(data, rng, seed, truth, polarised, plate, chance_of_changes=0.6)
+    save(data, truth, folder)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""sotodlib's maximum-likelihood map of a camera: three passes, each with the noise refitted to the residual.
+"""sotodlib's maximum-likelihood map of a camera: three passes, each with every night's noise refitted to the residual.
 
 The camera's boresight and focal plane are given, as sotodlib expects them.
 """
@@ -10,38 +10,55 @@ from pixell import enmap, utils, wcsutils
 from sotodlib import coords, mapmaking
 
 PASSES, ITERATIONS = 3, 30
+WORST_CONDITION = 1e-3  # of a pixel's Stokes block
 case, data = job.case, job.data
 geometry = tuple(case["shape"]), wcsutils.WCS(case["wcs"])
+shape = (len(case["stokes"]), *geometry[0])
+
+
+class Night:
+    def __init__(self, k):
+        sight = so3g.proj.CelestialSightLine.for_lonlat(*np.radians(data[f"boresight_deg {k}"]), data[f"psi_rad {k}"])
+        plane = so3g.proj.FocalPlane.from_xieta(*data[f"plane_rad {k}"])
+        self.pointing = coords.pmat.P(sight, plane, geometry, comps=case["stokes"], interpol="bilinear")
+        self.signal = utils.deslope(data[f"signal {k}"], w=5).astype(np.float32)
+
+    def scan(self, values):
+        return self.pointing.from_map(enmap.ndmap(values.reshape(shape), geometry[1]), dest=np.zeros_like(self.signal))
+
+    def project(self, samples):
+        return np.asarray(self.pointing.to_map(signal=samples, dest=enmap.zeros(shape, geometry[1]))).ravel()
+
+    def fit_noise(self, values):
+        self.noise = mapmaking.NmatDetvecs().build(self.signal - self.scan(values), srate=case["rate_hz"])
+
+
+def inverse_blocks(nights):
+    """The inverse of each pixel's weight under white noise: (pixels, Stokes, Stokes)."""
+    units = np.repeat(np.eye(shape[0]), np.prod(shape[1:]), axis=1)
+    blocks = [sum(night.project(night.noise.white(night.scan(unit))) for night in nights) for unit in units]
+    blocks = np.reshape(blocks, (shape[0], shape[0], -1)).T
+    return np.linalg.pinv(blocks, WORST_CONDITION, hermitian=True)
 
 
 def make_map():
-    sight = so3g.proj.CelestialSightLine.for_lonlat(*np.radians(data["boresight_deg"]), data["psi_rad"])
-    plane = so3g.proj.FocalPlane.from_xieta(*data["xi_eta_rad"])
-    pointing = coords.pmat.P(sight, plane, geometry, comps="T", interpol="bilinear")
-    signal = utils.deslope(data["signal"], w=5).astype(np.float32)
-    sky = enmap.zeros((1, *geometry[0]), geometry[1])
-
-    def scan(values):
-        return pointing.from_map(enmap.ndmap(values.reshape(sky.shape), sky.wcs), dest=np.zeros_like(signal))
-
-    def project(samples):
-        return np.asarray(pointing.to_map(signal=samples, dest=sky * 0)).ravel()
-
-    values = np.zeros(sky.size)
+    nights, values = [Night(k) for k in range(case["nights"])], np.zeros(np.prod(shape))
     for _ in range(PASSES):
-        noise = mapmaking.NmatDetvecs().build(signal - scan(values), srate=case["rate_hz"])
-        weight = project(noise.white(np.ones_like(signal)))
-        inverse = np.divide(1, weight, out=np.zeros(sky.size), where=weight > 0)
+        for night in nights:
+            night.fit_noise(values)
+        inverse = inverse_blocks(nights)
         solver = utils.CG(
-            lambda x, noise=noise: project(noise.apply(scan(x))),
-            project(noise.apply(signal.copy())),
+            lambda x: sum(night.project(night.noise.apply(night.scan(x))) for night in nights),
+            sum(night.project(night.noise.apply(night.signal.copy())) for night in nights),
             x0=values,
-            M=lambda x, inverse=inverse: x * inverse,
+            M=lambda x, inverse=inverse: np.einsum("pij,jp->ip", inverse, x.reshape(shape[0], -1)).ravel(),
         )
         for _ in range(ITERATIONS):
             solver.step()
         values = solver.x
-    return values.reshape(geometry[0]), PASSES * ITERATIONS
+    return values.reshape(shape)[
+        :, margin : shape[1] - margin, margin : shape[2] - margin
+    ].squeeze(), PASSES * ITERATIONS
 
 
 job.timed(make_map)

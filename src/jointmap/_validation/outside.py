@@ -48,7 +48,7 @@ def _try_files(
     return row | sized(streams) | {"invented": invented, "faults": " ".join(faults), "observations": len(files)}
 
 
-def _sky_of_sources(stated: Mapping[str, Any]) -> TrueSky:
+def sky_of_sources(stated: Mapping[str, Any]) -> TrueSky:
     """As scripts/simulate_with_toast.py added it."""
     beam_rad, sources = np.radians(stated["fwhm_deg"]), np.array(stated["sources"])
 
@@ -68,7 +68,7 @@ def toast_trial(folder: Path, limit_s: float) -> Trial:
     settings = stated["settings"]
     described |= {"scan": stated["scan"], "stokes": settings.get("stokes", "I"), "pixels": "chosen"}
     described["command"] = map_command(list(map(str, files)), settings)
-    return Trial(described, partial(_try_files, files, settings, _sky_of_sources(stated), limit_s, stated["faults"]))
+    return Trial(described, partial(_try_files, files, settings, sky_of_sources(stated), limit_s, stated["faults"]))
 
 
 def _sky_of_map(path: Path, smooth: bool, unit: float = 1.0) -> TrueSky:
