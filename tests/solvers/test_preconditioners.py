@@ -169,3 +169,28 @@ def test_a_factorisation_or_learnt_modes_leave_few_iterations_and_the_same_map(
     (usual, usual_iterations), (found, iterations) = maps
     assert rms(found - usual) < 0.005
     assert iterations < share * usual_iterations
+
+
+def test_once_weak_modes_are_learnt_solves_stop_by_the_weakest_that_is_left():
+    knee, slope, n = 0.3, 2.5, 6000
+    stream = raster(blob(5, 0.2), n, knee=knee, slope=slope)
+    grid = enclosing_patch(lambda: [unit_vectors(stream.lon_deg, stream.lat_deg)], 8, Team(1))
+    problem = build([stream], grid, bilinear=True)
+    design = replace(problem.design, coarse=None)
+    system = System(design, known_noise(knee_table(knee, slope), problem.layout))
+    system.preconditioner.resorts.clear()
+
+    def solved(seed, tolerance_sigma):
+        solution, before = np.zeros(design.size), system.iterations
+        assert system.solve(solution, Probe(seed), tolerance_sigma=tolerance_sigma)
+        return solution, system.iterations - before
+
+    for seed in range(4):
+        solved(seed, 0.01)
+    (exact, _), (_, stale_iterations), stale = solved(9, 1e-4), solved(9, 0.3), system._smallest
+    system.measure_weakest_mode()
+    matrix = dense(lambda x: system.precondition(system.apply(x)), design.size, slice(None))
+    true = np.sort(np.linalg.eigvals(matrix).real)[1]  # the first is the mean
+    assert 10 * stale < system._smallest == pytest.approx(true, rel=0.2)
+    found, iterations = solved(9, 0.3)
+    assert iterations < stale_iterations and system.dot(found - exact, system.apply(found - exact)) < 0.3**2

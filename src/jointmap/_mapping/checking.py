@@ -73,6 +73,7 @@ def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Chec
     notes: list[str] = []
     with if_unconverged(fit, notes, "The null map did not converge, so its test may miss a fault of the large scales."):
         nulls, chi2 = null_maps(fit, in_time(layout, (0.5,)))
+    system.measure_weakest_mode()
     widening = Widening()
     if not fit.noiseless:
         parts, warning = compare_parts(fit, chi2)

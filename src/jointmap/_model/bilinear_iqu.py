@@ -103,14 +103,18 @@ def gather(index: Array, weight: Array, amplitudes: Array, out: Array, base: Arr
 @compiled
 def scatter(index: Array, weight: Array, samples: Array, amplitudes: Array) -> None:
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    for t in range(np.uint64(len(samples))):
-        at, ahead, value = four * t, four * (t + np.uint64(_SAMPLES_AHEAD)), amplitudes.dtype.type(samples[t])
-        _prefetch(index, ahead)
-        _prefetch(weight, three * ahead)
-        if index[at + one] == index[at] + 1 and index[at + three] == index[at + two] + 1:
-            for left in (at, at + two):
-                _pair_add(weight, three * left, amplitudes, three * np.uint32(index[left]), value)
-        else:
-            for c in range(at, at + four):
-                for j in range(three):
-                    amplitudes[three * np.uint32(index[c]) + j] += weight[three * c + j] * value
+    n, third = np.uint64(len(samples)), np.uint64((len(samples) + 2) // 3)
+    for step in range(third):
+        for t in (step, step + third, step + two * third):  # neighbours share pixels, and would wait for each other
+            if t >= n:
+                break
+            at, ahead, value = four * t, four * (t + np.uint64(_SAMPLES_AHEAD)), amplitudes.dtype.type(samples[t])
+            _prefetch(index, ahead)
+            _prefetch(weight, three * ahead)
+            if index[at + one] == index[at] + 1 and index[at + three] == index[at + two] + 1:
+                for left in (at, at + two):
+                    _pair_add(weight, three * left, amplitudes, three * np.uint32(index[left]), value)
+            else:
+                for c in range(at, at + four):
+                    for j in range(three):
+                        amplitudes[three * np.uint32(index[c]) + j] += weight[three * c + j] * value

@@ -10,6 +10,8 @@ from .._base import Array, compiled
 from .._team import Team
 
 _NO_CURVATURE = 1e-13  # along a mode that nothing measures, where a step would only add rounding errors
+_UNSEEN = 1e-5  # chance gives a mode so little in one case in 400
+_MOST_TO_MEASURE = 40
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,14 @@ class Descent:
     converged: bool
     exhausted: bool  # stopped at the arithmetic's precision, short of the tolerance
     smallest_eigenvalue: float
-    # The first vectors of Lanczos's method, and the two diagonals of the preconditioned matrix in their basis.
-    lanczos: tuple[list[Array], Array, Array]
+    basis: list[Array]  # the first vectors of Lanczos's method
+    steps: list[float]
+    ratios: list[float]
+
+    @property
+    def lanczos(self) -> tuple[list[Array], Array, Array]:
+        """The basis, and the two diagonals of the preconditioned matrix in it."""
+        return self.basis, *_tridiagonal(self.steps[: len(self.basis)], self.ratios)
 
 
 def descend(
@@ -53,8 +61,7 @@ def descend(
     fall, shrink = 0.0, 1.0
 
     def ended(converged: bool, exhausted: bool = False) -> Descent:
-        lanczos = basis, *_tridiagonal(steps[: len(basis)], ratios)
-        return Descent(len(steps), converged, exhausted, smallest_eigenvalue, lanczos)
+        return Descent(len(steps), converged, exhausted, smallest_eigenvalue, basis, steps, ratios)
 
     while size > precision * first_size and len(steps) < max_iterations:
         allowed = max(chi2_error, fraction * fall)
@@ -82,6 +89,24 @@ def descend(
         shrink /= shrink + ratios[-1]
         team.sliced(partial(_turn, ratios[-1]), direction, preconditioned)
     return ended(size == 0, len(steps) < max_iterations and bool(np.isfinite(size)))
+
+
+def smallest_eigenvalue(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    dot: Callable[[Array, Array], float],
+    random: Array,
+    team: Team,
+) -> tuple[int, float]:
+    """The iterations spent, and that of the preconditioned matrix; or zero, if it is not soon found.
+
+    A `random` residual has a size of about 1 in each mode. Once far less than that is left, all have been seen.
+    """
+    descent = descend(
+        apply, precondition, dot, np.zeros(len(random)), random, team=team, chi2_error=0.0, fraction=0.0,
+        precision=_UNSEEN / dot(random, precondition(random)), smallest_eigenvalue=1.0, max_iterations=_MOST_TO_MEASURE,
+    )  # fmt: skip
+    return descent.iterations, _smallest_ritz_value(descent.steps, descent.ratios) if descent.exhausted else 0.0
 
 
 def _tridiagonal(steps: list[float], ratios: list[float]) -> tuple[Array, Array]:

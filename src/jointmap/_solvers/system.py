@@ -17,7 +17,7 @@ from .._model.noise import Noise
 from .._model.panel import Panel, Strip
 from .._model.weights import Weights, panel_weights
 from .._team import Team
-from .conjugate_gradient import descend, inner
+from .conjugate_gradient import descend, inner, smallest_eigenvalue
 from .multirate import Multirate
 from .preconditioners import Preconditioner, Resort
 from .preconditioners.direct import PATIENCE
@@ -27,6 +27,7 @@ TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
+_WORTH_MEASURING = 0.01  # an eigenvalue that lengthens each solve by several iterations
 
 
 @lru_cache(maxsize=2**14)
@@ -83,6 +84,7 @@ class System:
         self.slow: int = max(previous.slow if previous else 0, design.links is not None)
         # The smallest eigenvalue seen, or 1. Doubling lets it recover as the noise model improves.
         self._smallest = 1.0
+        self._measured_with = 0  # learnt modes
         if previous and previous._smallest < 1:
             self._smallest = min(2 * previous._smallest, 0.999)
         self.preconditioner: Preconditioner = Preconditioner(
@@ -277,6 +279,22 @@ class System:
     def _resort(self) -> Resort | None:
         tried = self.preconditioner.resorts[: self.slow] if self.slow else []
         return tried[-1] if tried else None
+
+    def measure_weakest_mode(self) -> None:
+        """Worth it before many solves. They stop by the weakest mode yet seen, which may since have been learnt."""
+        design, count = self.design, self.preconditioner.learnt.count
+        if self._smallest > _WORTH_MEASURING or count == self._measured_with:
+            return
+        self._measured_with, residual = count, np.zeros(design.size)
+        for is_sky, span in ((True, slice(design.n_sky)), (False, slice(design.n_sky, design.n_shared))):
+            pull = np.zeros(design.size)
+            pull[span] = np.random.default_rng(0).standard_normal(len(pull[span]))
+            pull[: design.n_shared] = design.centre(pull)
+            # Each part alone, since their units differ; and so without the learnt modes, which would outweigh the rest.
+            size = self.dot(pull, self.precondition(pull, sky=is_sky, templates=not is_sky))
+            residual += pull * np.sqrt(len(pull[span]) / size if size > 0 else 0)
+        iterations, smallest = smallest_eigenvalue(self.apply, self.precondition, self.dot, residual, design.team)
+        self.iterations, self._smallest = self.iterations + iterations, max(self._smallest, smallest)
 
     def solve(
         self,

@@ -107,6 +107,7 @@ def sampled_variances(
     widen: Callable[[Array], Array] = lambda values: values,
 ) -> tuple[list[Array], Array, Array]:
     """The variance of the published values and of the sky against its surroundings; the draws' rests; the modes."""
+    system.measure_weakest_mode()
     design, draws, pooling = system.design, _Draws(system, sky, means, starts, widen), Pooling(sky)
     parts, shapes = (
         [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)],

@@ -29,7 +29,7 @@ def find_far_pointing(fit: Fit) -> Proposal | None:
         return None
     is_given = [bool({*CONDITIONS[1:]} & {*fit.options.given.observation(name).known}) for name in names]
     total, moves = sum(_binned(fit, number) for number in range(len(names))), np.zeros((len(names), 2))
-    for number in np.flatnonzero(np.logical_not(is_given)):
+    for number in (k for k, given in enumerate(is_given) if not given):
         own = _binned(fit, number)
         moves[number] = move = _best_move(own, total - own, len(names))
         total += np.roll(own, move, axis=(1, 2)) - own
@@ -83,9 +83,10 @@ def _best_move(own: Array, others: Array, n_observations: int) -> tuple[int, int
     # A lag, which moves the two directions of a scan apart, matches as well the opposite way.
     has_no_rival = snr[best] > _SHARE * max(snr.max(), snr[::-1, ::-1][best] / _SHARE**2)
     is_sure = clipped[best] * sigma[best] > sure_snr and has_no_rival
-    if is_missing_here and is_alike_there and is_sure and 1 < np.abs(moves[:, *best]).max() < _REACH_PIXELS:
-        return int(moves[0][best]), int(moves[1][best])
-    return 0, 0
+    move = int(moves[0][best]), int(moves[1][best])
+    return (
+        move if is_missing_here and is_alike_there and is_sure and 1 < max(map(abs, move)) < _REACH_PIXELS else (0, 0)
+    )
 
 
 def _sure(binned: Array) -> Array:

@@ -12,6 +12,7 @@ from ..._model.design import Design
 _WEAK = 0.25
 _UNMEASURED = 1e-6  # below this, single precision cannot tell a weak mode from one that nothing measures
 _SLOW_ITERATIONS = 12
+_RUN = 2048  # numbers that stay in the first cache
 _MOST_STEPS = 300  # the time to learn from them grows as the cube
 # Of numbers in all the modes. Eight for each sample take a third of an iteration's time.
 _FEWEST_NUMBERS, _NUMBERS_A_SAMPLE, _MOST_NUMBERS = 2**22, 8, 2**24
@@ -25,10 +26,14 @@ class LearntModes:
         self._parts = [np.zeros((0, n), np.float32) for n in (design.n_shared, design.size - design.n_shared)]
 
     @property
+    def count(self) -> int:
+        return len(self._parts[0])
+
+    @property
     def most_steps(self) -> int:
         """How many of a solve's first directions are worth keeping."""
         steps = min(2 * self._room, _MOST_STEPS)
-        return steps if len(self._parts[0]) < self._room and steps >= _SLOW_ITERATIONS else 0
+        return steps if self.count < self._room and steps >= _SLOW_ITERATIONS else 0
 
     def learn(self, basis: list[Array], diagonal: Array, beside: Array) -> None:
         """From the vectors of Lanczos's method, and its tridiagonal matrix."""
@@ -37,7 +42,7 @@ class LearntModes:
         from scipy.linalg import eigh_tridiagonal
 
         values, vectors = eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
-        weak = np.flatnonzero((values > _UNMEASURED) & (values < _WEAK))[: self._room - len(self._parts[0])]
+        weak = np.flatnonzero((values > _UNMEASURED) & (values < _WEAK))[: self._room - self.count]
         self._unit = self._unit or float(np.abs(basis[0][: self._n_shared]).max()) or 1.0
         mixing = vectors[:, weak] * np.sqrt(1 / values[weak] - 1) / self._unit
         # Not BLAS: all ranks must agree on every bit of the shared part.
@@ -45,7 +50,7 @@ class LearntModes:
             self._parts[k] = np.vstack([self._parts[k], np.einsum("sm,sn->mn", mixing, part)], dtype=np.float32)
 
     def add_to(self, out: Array, residual: Array) -> None:
-        if not len(self._parts[0]):
+        if not self.count:
             return
         given = np.split((self._unit * residual).astype(np.float32), [self._n_shared])
         shared, own = map(_products, self._parts, given)
@@ -67,8 +72,10 @@ def _products(modes: Array, values: Array) -> Array:
 @compiled
 def _mixture(modes: Array, amplitudes: Array) -> Array:
     found = np.zeros(modes.shape[1], np.float32)
-    for m in range(len(modes) - 1, -1, -1):  # the last ones are still in cache
-        amplitude, mode = amplitudes[m], modes[m]
-        for k in range(len(found)):
-            found[k] += amplitude * mode[k]
+    for first in range(0, len(found), _RUN):
+        run = found[first : first + _RUN]
+        for m in range(len(modes)):
+            amplitude, mode = amplitudes[m], modes[m, first : first + _RUN]
+            for k in range(len(run)):
+                run[k] += amplitude * mode[k]
     return found
