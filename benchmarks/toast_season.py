@@ -25,7 +25,7 @@ def toast_season() -> tuple[Path, dict]:
 
 
 def write_nights_for_sotodlib(streams: list[jointmap.Timestream], result: jointmap.MapResult, folder: Path) -> Path:
-    """The first detector stands for the boresight. The turnarounds are kept: they are sound, and cuts would cost time."""
+    """The first detector stands for the boresight. The turnarounds are kept: they are sound, and cuts cost time."""
     nights = []
     for _, night in groupby(streams, lambda stream: stream.source):
         first, *_ = own = list(night)

@@ -56,9 +56,7 @@ def make_map():
         for _ in range(ITERATIONS):
             solver.step()
         values = solver.x
-    return values.reshape(shape)[
-        :, margin : shape[1] - margin, margin : shape[2] - margin
-    ].squeeze(), PASSES * ITERATIONS
+    return values.reshape(shape).squeeze(), PASSES * ITERATIONS
 
 
 job.timed(make_map)

@@ -43,8 +43,6 @@ def direct_patience(design: Design, noise: Noise) -> int | None:
             return None
     on_sky = design.directions is not None or design.n_sky <= _WIDEST_FRONT
     front = np.sqrt(design.n_pixels) * (design.n_stokes + design.crossings) + design.n_templates / 4
-    if __import__("os").environ.get("PF"):
-        print("front", front)
     if not on_sky or front >= _WIDEST_FRONT:
         return None
     return PATIENCE if front < _NARROW_FRONT else int(front / 2)
