@@ -3,6 +3,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.linalg import block_diag, eigvalsh, toeplitz
 from support import QUICK, all_sky, blob, build, knee_table, raster, rms
 
@@ -14,6 +15,7 @@ from jointmap._simulation.noise import random_flags
 from jointmap._sky.healpix import Healpix
 from jointmap._sky.patch import enclosing_patch
 from jointmap._sky.sphere import unit_vectors
+from jointmap._solvers.preconditioners.factors import factorised
 from jointmap._solvers.preconditioners.gaps import GapPreconditioner
 from jointmap._solvers.preconditioners.sample_pairs import draw_pairs
 from jointmap._solvers.preconditioners.weight_spectrum import KERNEL_LAGS, Frequencies, WeightSpectrum
@@ -194,3 +196,12 @@ def test_once_weak_modes_are_learnt_solves_stop_by_the_weakest_that_is_left():
     assert 10 * stale < system._smallest == pytest.approx(true, rel=0.2)
     found, iterations = solved(9, 0.3)
     assert iterations < stale_iterations and system.dot(found - exact, system.apply(found - exact)) < 0.3**2
+
+
+def test_sparse_factors_invert_a_matrix_with_a_dense_column():
+    rng, n = np.random.default_rng(0), 400
+    rows = sparse.random_array((3 * n, n), density=0.005, rng=rng).toarray()
+    rows[:, 7] = 1
+    normal, given = rows.T @ rows + np.eye(n), rng.normal(size=n)
+    solve = factorised(sparse.csr_array(normal), 1e-3, np.diag(normal))
+    np.testing.assert_allclose(solve(given), np.linalg.solve(normal + 1e-3 * np.diag(np.diag(normal)), given))

@@ -6,7 +6,6 @@ samples are eliminated exactly, and the normal matrix is sparse. A scan only joi
 so its factors stay sparse too, as long as each pixel is crossed a few times.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..._model.design import Design
 from ..._model.noise import Noise
 from ..._model.panel import Panel
 from ..._model.weights import Weights
+from .factors import factorised
 from .shared import strongest_directions, weight_along
 
 _MOST_SAMPLES = 2**20
@@ -23,7 +23,6 @@ _MOST_KNOTS = 50000
 _MOST_COUPLED = 5  # a shared baseline joins all their pixels
 PATIENCE = 30  # iterations of one solve, after which sparse factors with a narrow front are worth their cost
 _NARROW_FRONT, _WIDEST_FRONT = 330, 1000  # unknowns along a line across the field; the factors cost its cube
-_WIDE = 10  # times the root of the unknowns' number: more entries make a column dense, as is usual for minimum degree
 _DEEPEST_DIP = 5.0
 _RIDGE = 1e-8  # of the diagonal, for the modes that nothing measures
 
@@ -103,32 +102,6 @@ def _baselines(panel: Panel, weights: Weights, edges: Array, least_spacing: int)
         strengths = _knot_prior(np.maximum(excess, 0.3 * scale[:, None]), frequency, spacing)
         priors.append(sum(sparse.kron(sparse.diags_array(w), form) for w, form in zip(strengths.T, forms, strict=True)))
     return 1 / white, sparse.hstack(responses, format="csr"), sparse.block_diag(priors)
-
-
-def factorised(normal: Any, ridge: float, weight: Array) -> Callable[[Array], Array]:
-    """The inverse of a sparse normal matrix, with `ridge` times each unknown's `weight` added."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    scale = np.where(weight > 0, weight, 1) ** -0.5
-    scaled = sparse.diags_array(scale) @ normal @ sparse.diags_array(scale) + ridge * sparse.eye_array(len(scale))
-    scaled = sparse.csc_array(scaled)
-    # A template or a row's offset joins nearly all unknowns, and would spoil the order of the sparse factors.
-    is_wide = np.diff(scaled.indptr) > _WIDE * np.sqrt(len(scale))
-    wide, thin = np.flatnonzero(is_wide), np.flatnonzero(~is_wide)
-    factors = splu(scaled[thin][:, thin], "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    border = scaled[:, wide].toarray()
-    taken = factors.solve(border[thin])
-    values, vectors = np.linalg.eigh(border[wide] - border[thin].T @ taken)
-    inverse = vectors / np.maximum(values, ridge) @ vectors.T
-
-    def solve(given: Array) -> Array:
-        given, solved = scale * given, np.empty(len(given))
-        solved[wide] = inverse @ (given[wide] - given[thin] @ taken)
-        solved[thin] = factors.solve(given[thin]) - taken @ solved[wide]
-        return scale * solved
-
-    return solve
 
 
 class DirectPreconditioner:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import Array, compiled
 from ..._model.design import Design
-from .direct import factorised
+from .factors import factorised
 from .overlap import Overlap
 
 _WEAK_PRIOR = 1e-4  # of a pixel's weight: a tenth of the least that counts as measured
