@@ -4,8 +4,6 @@ The weather drifts as slowly, and in the same way from one subscan to the next, 
 as independent. So this part would measure the glow with far too small an error, and is left to the noise.
 """
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
@@ -20,12 +18,11 @@ from .segments import Segment
 _DEGREE = 4
 _MOST_SEGMENTS, _MOST_STEPS = 256, 64
 _LEAST_MOTION = 0.02  # of the scan's, in any direction. The direction out of the sphere has less.
-_known: WeakKeyDictionary[Layout, dict[str, Array]] = WeakKeyDictionary()
 
 
 def airmass_trend(layout: Layout, sheet: Sheet) -> Array:
     """For each sample. It is zero in an observation of one segment, whose slow noise is in the model."""
-    known, rows = _known.setdefault(layout, {}), []
+    known, rows = layout.airmass_trends, []
     for row, segment in enumerate(sheet.segments):
         if segment.observation not in known:
             known[segment.observation] = _coefficients(layout, segment.observation)

@@ -101,7 +101,7 @@ def pointing_deg(stream: Timestream, segment: Segment, response: Response) -> tu
         slots = np.arange(len(lon)) if segment.slots is None else segment.slots
         offset += response.turning_arcmin * segment.turn_at(segment.start_s + slots / segment.rate_hz)
     east, north = np.radians([offset.real, offset.imag]) / 60
-    across = np.maximum(np.hypot(x, y), 1e-300)
+    across = np.maximum(np.sqrt(x * x + y * y), 1e-300)
     moved = x - (east * y + north * z * x) / across, y + (east * x - north * z * y) / across, z + north * across
     lon, lat = lon_lat_deg(np.stack(moved, axis=-1))
     return lon, lat, missing

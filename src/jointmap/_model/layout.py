@@ -103,6 +103,11 @@ class Layout:
         return segment.observation, self.streams[segment.stream].detector
 
     @cached_property
+    def airmass_trends(self) -> dict[str, Array]:
+        """By observation, as `airmass_trend` finds them. All of an observation's sheets share one."""
+        return {}
+
+    @cached_property
     def detectors(self) -> list[str]:
         return sorted({name for group in self.groups for name in group.detectors})
 

@@ -46,7 +46,8 @@ def _along_axes(lon_deg: Array, lat_deg: Array, axes: Array, first: Array, secon
 
 def lon_lat_deg(vectors: Array) -> tuple[Array, Array]:
     x, y, z = np.moveaxis(vectors, -1, 0)
-    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+    lon = np.degrees(np.arctan2(y, x))
+    return lon + 360 * (lon < 0), np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))  # % and hypot are slow
 
 
 def local_axes(lon_deg: Array | float, lat_deg: Array | float) -> Array:
