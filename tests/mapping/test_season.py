@@ -19,6 +19,7 @@ from jointmap._model.layout import split_streams
 from jointmap._model.turning import with_turns
 from jointmap._scratch import Scratch
 from jointmap._settings import MapSettings
+from jointmap._simulation.noise import random_flags
 from jointmap._sky.observer import from_horizontal
 from jointmap._sky.sphere import local_axes, lon_lat_deg
 
@@ -164,6 +165,13 @@ def test_a_dim_night_that_points_half_a_beam_off_is_not_taken_for_blind():
     result = make_map(season.nights(6), threads=1, **QUICK)
     assert result.observations["used"].all() and result.warnings == []
     assert season.source(result, range(6)) == (pytest.approx(1, abs=0.03), pytest.approx(1, abs=0.02))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_detectors_own_gaps_do_not_pass_for_a_drift(seed):
+    rng, season = np.random.default_rng(seed), Nights(seed, side=4)
+    streams = [replace(own, flag=random_flags(season.samples, 0.15, 10, rng)) for own in season.nights(3)]
+    assert "drift" not in make_map(streams, **PIXELS, **QUICK).summary["instrument"]
 
 
 def test_offsets_turn_with_the_focal_plane(tmp_path):

@@ -33,7 +33,7 @@ _DOMINANT = 5.0  # the shared variance in the median detector, over its own
 def air_gains(fit: Fit, degree: int = 0) -> Estimate:
     """a_dk as (1 + degree, channels), for the data as they are now corrected. An observation's median gain is 1."""
     layout, n_terms = fit.layout, 1 + degree
-    shape = len(layout.channels), _OCTAVES, 3 + n_terms
+    shape = len(layout.channels), _OCTAVES, 2 + 2 * n_terms
     gram_shape = len(layout.spans_s), _OCTAVES, n_terms, n_terms
 
     def add(i: int, total: Array) -> None:
@@ -49,8 +49,8 @@ def air_gains(fit: Fit, degree: int = 0) -> Estimate:
         for octave, (value, valid, middles) in enumerate(_octaves(panel, fit.solver.solution)):
             shared = _mean_detector(value, valid, weight)
             columns = shared[..., None] * np.polynomial.legendre.legvander(phase[:, middles], degree)
-            own = [valid.sum(axis=2), np.sum(value**2, axis=2), np.einsum("edt,et->ed", valid, shared**2)]
-            np.add.at(sums[:, octave], channels, np.dstack([*own, np.einsum("edt,etk->edk", value, columns)]))
+            own = [valid.sum(axis=2), np.sum(value**2, axis=2), (valid * shared[:, None]) @ columns, value @ columns]
+            np.add.at(sums[:, octave], channels, np.dstack(own))
             products = np.einsum("etk,etl->ekl", columns, columns)
             np.add.at(gram[:, octave], layout.channel_observations[channels[:, 0]], products)
 
@@ -91,12 +91,14 @@ def _weighted_fit(sums: Array, gram: Array) -> tuple[Array, Array]:
     """One observation's values and errors, each as (terms, detectors).
 
     Args:
-        sums: For each detector and octave: the number of contrasts, the sums of their squares and of the mean's
-            squares, and their products with each regressor.
+        sums: For each detector and octave: the number of contrasts, the sum of their squares, and the products with
+            each regressor of the mean, where this detector is good, and of the contrasts.
         gram: For each octave, the regressors' products with each other.
     """
-    (count, power, shared), cross = np.moveaxis(sums[..., :3], 2, 0), sums[..., 3:]
-    shared = shared + 1e-300
+    (count, power), (of_mean, cross) = np.moveaxis(sums[..., :2], 2, 0), np.split(sums[..., 2:], 2, axis=2)
+    shared = of_mean[..., 0] + 1e-300
+    # A detector's own gaps would pass for a drift. So its gain's part is put as it would be without them.
+    cross = cross - cross[..., :1] * (of_mean / shared[..., None] - gram[:, 0] / (gram[:, 0, :1] + 1e-300))
     explained = cross[..., 0] ** 2 / shared
     variance = _own_variance(np.maximum(power - explained, 1e-14 * power), np.maximum(count - 1, 0))
     # The mean holds a share of each detector's own noise, which would pass for shared.
