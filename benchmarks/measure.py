@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -34,6 +35,13 @@ def _measured(command: list, threads: int = 1, source: Path | str = "") -> dict:
         "peak_bytes": int(done.stdout),
         "map": np.load(out / "map.npy"),
     }
+
+
+def cpu_seconds(command: list, **variables: str) -> float:
+    """Of a command and all that it starts, start-up included."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(command, env=os.environ | variables, stdout=sys.stderr, check=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
 
 def run_jointmap(data: Path, runs: int, job: str, *, threads: int = 1, release: bool = False, **keywords) -> dict:

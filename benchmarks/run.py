@@ -1,15 +1,20 @@
 """The figures of docs/performance.md. With no names, the parts that `make bench` runs."""
 
 import argparse
+import csv
 import json
 import os
+import shutil
+import subprocess
+import sys
 import tarfile
+import tempfile
 from pathlib import Path
 
 import numpy as np
 from camera_case import camera, means_of_nodes, small_scale_error, write_for_sotodlib
 from cases import PYSANEPIC_CASES, PYSANEPIC_SETTINGS, Case, error_ratio, prepare
-from measure import WORK, run_jointmap, run_peer
+from measure import EARLIER_RELEASE, HERE, WORK, cpu_seconds, run_jointmap, run_peer
 from toast_season import errors, toast_season, write_nights_for_sotodlib
 
 import jointmap
@@ -117,11 +122,54 @@ def short_detectors(runs: int) -> None:
     row("1,000 detectors of 20 samples, default run, over 500", *both)
 
 
+def slowest_draws(runs: int) -> None:
+    """From the proving ground's table, as `make validate` last wrote it."""
+    with open(HERE.parent / "figures/validation.csv", newline="") as file:
+        rows = [own for own in csv.DictReader(file) if own["source"] == "drawn" and own["cpu_s"]]
+    slow, median = np.quantile([1e6 * float(own["cpu_s"]) / float(own["samples"]) for own in rows], [0.95, 0.5])
+    print(
+        f"| a sample of the draws, 95th percentile over median | {slow:.0f} us | {median:.0f} us | {slow / median:.2f} | |"
+    )
+
+
+def compiling(runs: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "jointmap", "map", camera(WORK), "--pixel-size=1", "--threads=1", "--quiet"]
+        first, again = (cpu_seconds([*command, f"--out={folder}/{k}"], NUMBA_CACHE_DIR=folder) for k in range(2))
+    print(
+        f"| camera, the first command after installing, over the next | {first:.0f} s | {again:.0f} s | {first / again:.2f} | |"
+    )
+
+
+def make(runs: int) -> None:
+    """Each in a new clone, once it is installed. The last commit is what counts."""
+    seconds = {}
+    for commit in ("HEAD", EARLIER_RELEASE):
+        shutil.rmtree(folder := WORK / f"clone-{commit}", ignore_errors=True)
+        subprocess.run(["git", "clone", "-q", HERE.parent, folder], check=True)
+        subprocess.run(["git", "-C", folder, "reset", "-q", "--hard", commit], check=True)
+        cpu_seconds(["make", "-C", folder, ".venv/installed"])
+        seconds[commit] = [cpu_seconds(["make", "-C", folder, target]) for target in ("all", "test")]
+    for name, now, then in zip(("make", "make test"), *seconds.values(), strict=True):
+        print(f"| {name}, over an earlier release | {now:.0f} s | {then:.0f} s | {now / then:.2f} | |")
+
+
 QUICK = (against_sotodlib, satellite)
-LARGE = (season_against_sotodlib, against_pysanepic, faults, growth, many_detectors, short_detectors, ic443, spectrum)
+LARGE = (
+    season_against_sotodlib,
+    against_pysanepic,
+    faults,
+    growth,
+    many_detectors,
+    short_detectors,
+    ic443,
+    spectrum,
+    slowest_draws,
+    compiling,
+)
 
 if __name__ == "__main__":
-    parts = {part.__name__: [part] for part in QUICK + LARGE} | {"large": LARGE}
+    parts = {part.__name__: [part] for part in (*QUICK, *LARGE, make)} | {"large": LARGE}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(parts))
     parser.add_argument("--runs", type=int, default=3, help="the best of so many counts")
