@@ -137,7 +137,7 @@ camera:
 # The proving ground of docs/validation.md. `make validate` runs it, and `make` does not.
 validation:
   # The draws have the seeds from this one up, and so have TOAST's. Raise it past them for observations never yet run.
-  first_seed: 8000
+  first_seed: 10000
   draws: 300
   # Observations that TOAST simulates, in an environment of its own. Every third is a satellite's.
   toast: 12

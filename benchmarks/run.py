@@ -29,6 +29,10 @@ def row(name: str, ours: dict, other: dict, more: str = "") -> None:
     print(f"| {name} | {' | '.join(times)} | {ours['cpu_s'] / other['cpu_s']:.2f} | {more}{warned} |", flush=True)
 
 
+def ratio_row(name: str, ours: float, other: float, unit: str = "s") -> None:
+    print(f"| {name} | {ours:.0f} {unit} | {other:.0f} {unit} | {ours / other:.2f} | |", flush=True)
+
+
 def against_sotodlib(runs: int) -> None:
     streams = jointmap.read_timestreams(path := camera(WORK))
     grid = jointmap.make_map(streams, **ARCMIN, errors=False, checks=False)
@@ -124,21 +128,17 @@ def short_detectors(runs: int) -> None:
 
 def slowest_draws(runs: int) -> None:
     """From the proving ground's table, as `make validate` last wrote it."""
-    with open(HERE.parent / "figures/validation.csv", newline="") as file:
+    with (HERE.parent / "figures/validation.csv").open(newline="") as file:
         rows = [own for own in csv.DictReader(file) if own["source"] == "drawn" and own["cpu_s"]]
     slow, median = np.quantile([1e6 * float(own["cpu_s"]) / float(own["samples"]) for own in rows], [0.95, 0.5])
-    print(
-        f"| a sample of the draws, 95th percentile over median | {slow:.0f} us | {median:.0f} us | {slow / median:.2f} | |"
-    )
+    ratio_row("a sample of the draws, 95th percentile over median", slow, median, "us")
 
 
 def compiling(runs: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "jointmap", "map", camera(WORK), "--pixel-size=1", "--threads=1", "--quiet"]
         first, again = (cpu_seconds([*command, f"--out={folder}/{k}"], NUMBA_CACHE_DIR=folder) for k in range(2))
-    print(
-        f"| camera, the first command after installing, over the next | {first:.0f} s | {again:.0f} s | {first / again:.2f} | |"
-    )
+    ratio_row("camera, the first command after installing, over the next", first, again)
 
 
 def make(runs: int) -> None:
@@ -151,7 +151,7 @@ def make(runs: int) -> None:
         cpu_seconds(["make", "-C", folder, ".venv/installed"])
         seconds[commit] = [cpu_seconds(["make", "-C", folder, target]) for target in ("all", "test")]
     for name, now, then in zip(("make", "make test"), *seconds.values(), strict=True):
-        print(f"| {name}, over an earlier release | {now:.0f} s | {then:.0f} s | {now / then:.2f} | |")
+        ratio_row(f"{name}, over an earlier release", now, then)
 
 
 QUICK = (against_sotodlib, satellite)

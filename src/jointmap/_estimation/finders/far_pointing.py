@@ -84,9 +84,8 @@ def _best_move(own: Array, others: Array, n_observations: int) -> tuple[int, int
     has_no_rival = snr[best] > _SHARE * max(snr.max(), snr[::-1, ::-1][best] / _SHARE**2)
     is_sure = clipped[best] * sigma[best] > sure_snr and has_no_rival
     move = int(moves[0][best]), int(moves[1][best])
-    return (
-        move if is_missing_here and is_alike_there and is_sure and 1 < max(map(abs, move)) < _REACH_PIXELS else (0, 0)
-    )
+    is_in_range = 1 < max(map(abs, move)) < _REACH_PIXELS
+    return move if is_missing_here and is_alike_there and is_sure and is_in_range else (0, 0)
 
 
 def _sure(binned: Array) -> Array:
