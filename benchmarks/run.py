@@ -150,6 +150,7 @@ def make(runs: int) -> None:
         subprocess.run(["git", "-C", folder, "reset", "-q", "--hard", commit], check=True)
         cpu_seconds(["make", "-C", folder, ".venv/installed"])
         seconds[commit] = [cpu_seconds(["make", "-C", folder, target]) for target in ("all", "test")]
+        print(f"{commit}: {seconds[commit]}", file=sys.stderr, flush=True)
     for name, now, then in zip(("make", "make test"), *seconds.values(), strict=True):
         ratio_row(f"{name}, over an earlier release", now, then)
 

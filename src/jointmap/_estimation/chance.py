@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base import Array
 
-QUESTIONS = 28  # at the most
+QUESTIONS = 29  # at the most
 # Of runs, on data that are as the model says, in which anything is found or warned of. It is about 0.002, and is stated
 # so that one more question moves no other's threshold.
 FALSE_ALARM_RATE = QUESTIONS / 13000
