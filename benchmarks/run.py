@@ -129,8 +129,10 @@ def short_detectors(runs: int) -> None:
 def slowest_draws(runs: int) -> None:
     """From the proving ground's table, as `make validate` last wrote it."""
     with (HERE.parent / "figures/validation.csv").open(newline="") as file:
-        rows = [own for own in csv.DictReader(file) if own["source"] == "drawn" and own["cpu_s"]]
-    slow, median = np.quantile([1e6 * float(own["cpu_s"]) / float(own["samples"]) for own in rows], [0.95, 0.5])
+        rows = [own for own in csv.DictReader(file) if own["source"] == "drawn"]
+    # One that was stopped at the limit counts among the slowest.
+    each_us = [1e6 * float(own["cpu_s"] or "inf") / float(own["samples"]) for own in rows]
+    slow, median = np.quantile(each_us, [0.95, 0.5], method="higher")
     ratio_row("a sample of the draws, 95th percentile over median", slow, median, "us")
 
 
