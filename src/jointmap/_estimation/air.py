@@ -49,8 +49,8 @@ def air_gains(fit: Fit, degree: int = 0) -> Estimate:
         for octave, (value, valid, middles) in enumerate(_octaves(panel, fit.solver.solution)):
             shared = _mean_detector(value, valid, weight)
             columns = shared[..., None] * np.polynomial.legendre.legvander(phase[:, middles], degree)
-            own = [valid.sum(axis=2), np.sum(value**2, axis=2), (valid * shared[:, None]) @ columns, value @ columns]
-            np.add.at(sums[:, octave], channels, np.dstack(own))
+            crossed = (np.einsum("edt,etk->edk", x, columns) for x in (valid * shared[:, None], value))
+            np.add.at(sums[:, octave], channels, np.dstack([valid.sum(axis=2), np.sum(value**2, axis=2), *crossed]))
             products = np.einsum("etk,etl->ekl", columns, columns)
             np.add.at(gram[:, octave], layout.channel_observations[channels[:, 0]], products)
 

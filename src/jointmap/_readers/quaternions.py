@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._sky.sphere import project
 from .._timestream import Lazy
 
 
@@ -15,7 +16,7 @@ def angles(boresight: Array, detector: Array) -> tuple[Array, Array, Array]:
     valid = np.einsum("nk,nk->n", boresight, boresight) > 0.25  # not zero or NaN, as flagged samples may be
     a, b, c, d = detector
     times_detector = np.array([[d, c, -b, a], [-c, d, a, b], [b, -a, d, c], [-a, -b, -c, d]])
-    x, y, z, w = times_detector @ np.where(valid[:, None], boresight, [0.0, 0, 0, 1]).T
+    x, y, z, w = project(np.where(valid[:, None], boresight, [0.0, 0, 0, 1]), times_detector).T
     # The Euler angles about z, y and z are the longitude, the colatitude and psi.
     half_sum, half_difference = np.arctan2(z, w), np.arctan2(-x, y)
     lat = 90 - 2 * np.degrees(np.arctan2(np.sqrt(x * x + y * y), np.sqrt(z * z + w * w)))

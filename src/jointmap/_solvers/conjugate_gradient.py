@@ -16,13 +16,16 @@ _MOST_TO_MEASURE = 40
 
 @dataclass(frozen=True)
 class Descent:
-    iterations: int
     converged: bool
     exhausted: bool  # stopped at the arithmetic's precision, short of the tolerance
     smallest_eigenvalue: float
     basis: list[Array]  # the first vectors of Lanczos's method
     steps: list[float]
     ratios: list[float]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.steps)
 
     @property
     def lanczos(self) -> tuple[list[Array], Array, Array]:
@@ -61,7 +64,7 @@ def descend(
     fall, shrink = 0.0, 1.0
 
     def ended(converged: bool, exhausted: bool = False) -> Descent:
-        return Descent(len(steps), converged, exhausted, smallest_eigenvalue, basis, steps, ratios)
+        return Descent(converged, exhausted, smallest_eigenvalue, basis, steps, ratios)
 
     while size > precision * first_size and len(steps) < max_iterations:
         allowed = max(chi2_error, fraction * fall)

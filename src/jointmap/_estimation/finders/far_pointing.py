@@ -30,7 +30,7 @@ def find_far_pointing(fit: Fit) -> Proposal | None:
     is_given = [bool({*CONDITIONS[1:]} & {*fit.options.given.observation(name).known}) for name in names]
     total, moves = sum(_binned(fit, number) for number in range(len(names))), np.zeros((len(names), 2))
     for number in (k for k, given in enumerate(is_given) if not given):
-        own = _binned(fit, number)
+        own = _binned(fit, number)  # again, so that memory does not grow with the observations
         moves[number] = move = _best_move(own, total - own, len(names))
         total += np.roll(own, move, axis=(1, 2)) - own
     if not moves.any():
