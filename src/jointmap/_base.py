@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+Sparse: TypeAlias = Any  # one of SciPy's sparse arrays. It has no types, and is slow to import.
 MAD_TO_SIGMA = 1.4826  # for Gaussian values, from the median absolute deviation
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -1,5 +1,6 @@
 """The threads and MPI ranks that share one solve."""
 
+import math
 import os
 import threading
 from collections import deque
@@ -159,14 +160,15 @@ class Team:
         firsts = range(0, len(arrays[0]), _SLICE_ROWS)
         return self.map(lambda first: function(*(array[first : first + _SLICE_ROWS] for array in arrays)), firsts)
 
-    def accumulate(self, add: Callable[[_Item, Array], object], items: Sequence[_Item], size: int) -> Array:
-        """The total, over all threads and ranks, of what `add(item, total)` adds to zeros."""
+    def accumulate(self, add: Callable[[_Item, Array], object], items: Sequence[_Item], *shape: int) -> Array:
+        """The total, over all threads and ranks, of what `add(item, total)` adds to zeros of that shape."""
+        size = math.prod(shape)
         shares, sums = _shares(len(items), self.threads, size), _PartialSums(size)
 
         def work(k: int) -> None:
             total = sums.zeros()
             for i in shares[k]:
-                self._trimmed(add(items[i], total))
+                self._trimmed(add(items[i], total.reshape(shape)))
             sums.ended[k] = total
 
         def combine(total: Array, *others: Array) -> None:
@@ -177,7 +179,7 @@ class Team:
         totals = [sums.ended[k] for k in sorted(sums.ended)]
         if len(totals) > 1:
             self.sliced(combine, *totals)
-        return self.sum(totals[0])
+        return self.sum(totals[0]).reshape(shape)
 
     def sum(self, values: Array) -> Array:
         """The sum over ranks."""
@@ -191,6 +193,14 @@ class Team:
 
     def total(self, value: float) -> float:
         return float(self.sum(np.array([value], dtype=float))[0])
+
+    def max(self, values: Array) -> Array:
+        """The largest over ranks, of each value."""
+        return np.max(self.join([values]), axis=0)
+
+    def from_first(self, make: Callable[[], _Result]) -> _Result:
+        """What the first rank alone makes, on every rank."""
+        return self.join([make()] if self.rank == 0 else [])[0]
 
     def join(self, items: list[_Item]) -> list[_Item]:
         """Every rank's items, on every rank."""

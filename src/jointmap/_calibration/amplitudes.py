@@ -33,7 +33,7 @@ def template_weights(layout: Layout, system: System, with_sky: bool) -> tuple[Ar
         alone = System(Design([panel], n_templates=n + n_pixels), system.noise, weights=[system.weights[i]])
         total.reshape(n, -1)[columns] += reduced_columns(alone, columns, sky=False).T
 
-    total = system.design.team.accumulate(add, system.numbers, n * (n + n_pixels)).reshape(n, -1)
+    total = system.design.summed(add, n * (n + n_pixels)).reshape(n, -1)
     return (total[:, :n] + total[:, :n].T) / 2, total[:, n:]
 
 

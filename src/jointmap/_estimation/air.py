@@ -36,12 +36,15 @@ def air_gains(fit: Fit, degree: int = 0) -> Estimate:
     shape = len(layout.channels), _OCTAVES, 2 + 2 * n_terms
     gram_shape = len(layout.spans_s), _OCTAVES, n_terms, n_terms
 
+    def unpacked(total: Array) -> tuple[Array, Array]:
+        return total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :].reshape(gram_shape)
+
     def add(i: int, total: Array) -> None:
         panel, sheet = fit.design.panels[i], layout.sheets[i]
-        sums, gram = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :].reshape(gram_shape)
+        sums, gram = unpacked(total)
         n_epochs, n_detectors, _ = panel.signal.shape
         channels = layout.row_channels[i].reshape(n_epochs, -1)
-        white = white_variance(fit.design.panels[i]).reshape(n_epochs, -1)
+        white = white_variance(panel).reshape(n_epochs, -1)
         # A blind detector is quiet, and must not outweigh the rest.
         weight = 1 / np.maximum(white, np.median(white, axis=1, keepdims=True) + 1e-300)
         firsts = range(0, len(sheet.segments), n_detectors)
@@ -55,9 +58,8 @@ def air_gains(fit: Fit, degree: int = 0) -> Estimate:
             np.add.at(gram[:, octave], layout.channel_observations[channels[:, 0]], products)
 
     may_share = fit.model.noise is None or fit.noise.is_shared
-    several = [i for i, panel in enumerate(fit.design.panels) if may_share and panel.signal.shape[1] > 1]
-    total = layout.team.accumulate(add, several, int(np.prod(shape) + np.prod(gram_shape)))
-    sums, grams = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :].reshape(gram_shape)
+    several = [i for i, panel in enumerate(fit.design.panels) if may_share and panel.n_detectors > 1]
+    sums, grams = unpacked(layout.team.accumulate(add, several, int(np.prod(shape) + np.prod(gram_shape))))
     found = np.zeros((2, n_terms, shape[0]))
     for observation, gram in enumerate(grams):
         own = layout.channel_observations == observation
@@ -67,8 +69,7 @@ def air_gains(fit: Fit, degree: int = 0) -> Estimate:
 
 def _octaves(panel: Panel, solution: Array) -> Iterator[tuple[Array, Array, Array]]:
     """The residual's contrasts at ever greater widths, whether half of the samples are good, and their middles."""
-    rest = panel.unexplained(solution)
-    rest.reshape(-1)[panel.gaps] = panel.bridge(rest)
+    rest = panel.bridged(panel.unexplained(solution))
     good: Array = panel.good().astype(np.float32)
     for width in _NARROWEST * 2 ** np.arange(_OCTAVES):
         if (n := rest.shape[2] // 2) < 3:

@@ -1,7 +1,7 @@
 """Smooth noise bands to start from, and the means by which finders add more."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import iadd
 
 import numpy as np
@@ -75,24 +75,22 @@ def _binned_power(layout: Layout, system: System, number: int, solution: Array, 
     def add(i: int, total: Array) -> None:
         white = system.whitened_residual(i, solution, source)
         power = np.square(white[0], out=white[0]) if len(white) == 1 else np.einsum("eck,eck->ck", white, white)
-        rows = total.reshape(n_components, n_bins)
         if white.shape[2] == n_bins and not layout.periodic:
-            rows += power
+            total += power
         else:
             bins = grid_bins(white.shape[2], layout.periodic, n_bins)
-            rows += [np.bincount(bins, row, n_bins) for row in power]
+            total += [np.bincount(bins, row, n_bins) for row in power]
 
     own = [i for i, panel in enumerate(system.design.panels) if panel.group == number]
-    return layout.team.accumulate(add, own, n_components * n_bins).reshape(n_components, n_bins)
+    return layout.team.accumulate(add, own, n_components, n_bins)
 
 
 def fine_spectra(layout: Layout, solver: MatrixFreeSolver, noise: Noise, number: int) -> tuple[Array, Array]:
     """A group's whitened power at full resolution, and its expectation: (components, bins)."""
-    system = solver.system(noise)
-    probes = zip(solver.probe_solutions, solver.probes, strict=True)
-    dof = reduce(iadd, (_binned_power(layout, system, number, *probe) for probe in probes))
-    dof /= len(solver.probes)
-    return _binned_power(layout, system, number, solver.solution, None), dof
+    power_of, (data, *probes) = partial(_binned_power, layout, solver.system(noise), number), solver.fits
+    dof = reduce(iadd, (power_of(*probe) for probe in probes))  # in place, since each may be as large as the data
+    dof /= len(probes)
+    return power_of(*data), dof
 
 
 def cell_bounds(group: GroupNoise, n_bins: int) -> Array:

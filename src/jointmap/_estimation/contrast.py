@@ -31,15 +31,6 @@ def contrasts(panel: Panel, samples: Array, width: int) -> Contrasts:
     return Contrasts(value, valid, np.arange(len(rows), dtype=np.int32)[:, None] * panel.length + middles)
 
 
-def contrasts_without_air(panel: Panel, width: int) -> Contrasts:
-    """Of the signal, less the median detector's if there are enough to tell that from the sky."""
-    found = contrasts(panel, panel.signal, width)
-    if (n_detectors := panel.signal.shape[1]) > 4:
-        by_epoch = found.value.reshape(-1, n_detectors, found.value.shape[1])
-        by_epoch -= np.median(by_epoch, axis=1, keepdims=True)
-    return found
-
-
 @compiled
 def _contrasts(rows: Array, gaps: Array, width: int, value: Array, valid: Array) -> None:
     length, n = rows.shape[1], value.shape[1]

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._base import Array, compiled
 from .._model.pointing import Sky
-from .._sky.pixelization import Labels
 from .._team import Team
 
 SAME_CROSSING = 16  # samples apart, at the most
@@ -78,13 +77,13 @@ def seen_by_others(
         height = witnesses.height[near] * np.sign(events.height[k])
         apart = np.sort(witnesses.moment[near][(height > along) | (-height > against)] - events.moment[k])
         counts[k] = np.count_nonzero(np.diff(apart[np.abs(apart) > SAME_CROSSING], prepend=-np.inf) > SAME_CROSSING)
-    area = 1 if isinstance(sky.pixelization, Labels) else max(np.pi * radius_pixels**2, 1)
+    area = 1 if not sky.is_located else max(np.pi * radius_pixels**2, 1)
     expected = rates * area * sky.hits[events.pixel]
     return (counts > 0) & (pdtrc(np.maximum(counts - 1, 0), expected) < min(_SPARED, 0.5 / trials))
 
 
 def _positions(sky: Sky) -> Array:
     """In units of a pixel. Pixels that are only labels are all far apart."""
-    if isinstance(sky.pixelization, Labels):
+    if not sky.is_located:
         return 10.0 * np.arange(len(sky.pixels))[:, None]
-    return sky.directions() / sky.pixelization.pixel_rad
+    return sky.directions() / sky.grid.pixel_rad

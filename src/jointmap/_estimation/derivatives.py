@@ -13,7 +13,6 @@ import numpy as np
 from .._base import Array
 from .._model.findings import CONDITIONS, Findings
 from .._model.instrument import derivative
-from .._sky.pixelization import Labels
 from .fit import Fit
 
 _BLUR_STEPS = (4, 16)
@@ -57,7 +56,7 @@ class Quantity(Enum):
     def unit(self, fit: Fit) -> float:
         """1 for a gain, and else a pixel, or a power of the time across one."""
         if self.term == "offsets":
-            return float(60 * np.degrees(getattr(fit.sky.pixelization, "pixel_rad", 1.0)))
+            return fit.sky.pixel_arcmin
         crossing_s = fit.design.samples_per_pixel / max(group.rate_hz for group in fit.layout.groups)
         return crossing_s ** {Quantity.GAIN: 0, Quantity.SMEAR: 2, Quantity.HIGH_PASS: -1}.get(self, 1)
 
@@ -88,15 +87,12 @@ class Derivatives:
         sky, n_stokes = self._fit.sky, self._fit.design.n_stokes
         # Differences of fourth order, since a beam is only a few pixels wide.
         east, west, north, south = (8 * (near := m @ self._sky[::n_stokes]) - m @ near for m in sky.neighbours)
-        slopes = np.zeros((2, len(self._sky)))
-        slopes[:, ::n_stokes] = np.array([east - west, north - south]) / (720 * np.degrees(sky.pixelization.pixel_rad))  # type: ignore[union-attr]
-        return list(slopes)
+        twelve_pixels_arcmin = 720 * np.degrees(sky.grid.pixel_rad)
+        return [self._fit.design.unpolarised_sky(own / twelve_pixels_arcmin) for own in (east - west, north - south)]
 
     def scanned(self, i: int, values: Array) -> Array:
         panel = self._fit.design.panels[i]
-        panel.blocks[0].apply(values, samples := np.empty(panel.signal.size))
-        samples[panel.gaps] = panel.bridge(samples)
-        return samples.reshape(-1, panel.length)
+        return panel.bridged(panel.scanned(values))
 
     def within_pixels(self, i: int) -> Array:
         """What a smooth sky through the nodes has beyond the bilinear surface: its own misfit, to second order."""
@@ -106,7 +102,7 @@ class Derivatives:
         gradients = east[:, None] * east_axis - north[:, None] * south_axis
 
         def seen(values: Array) -> Array:
-            return self.scanned(i, np.outer(values, np.eye(1, n_stokes)).ravel())
+            return self.scanned(i, self._fit.design.unpolarised_sky(values))
 
         along = sum(seen(gradient) * seen(place) for gradient, place in zip(gradients.T, places.T, strict=True))
         return (along - seen(np.sum(gradients * places, axis=1))) / 2
@@ -163,15 +159,12 @@ def sure_sky(fit: Fit) -> Array:
     A map's noise covers far more sky than a source does, and would swamp the source in any pattern.
     """
     design, sky, sure = fit.design, fit.sky, np.zeros(fit.design.n_sky)
-    fit.solver.residual_dof(fit.noise)  # brings the probes up to date
+    fit.solver.update_probes(fit.noise)
     maps = np.column_stack(
-        [
-            design.centre(x)[: design.n_sky : design.n_stokes]
-            for x in (fit.solver.solution, fit.solver.probe_solutions[0])
-        ]
+        [design.centre(x)[design.intensity] for x in (fit.solver.solution, fit.solver.probe_solutions[0])]
     )
     near_source = np.zeros(design.n_pixels)
-    for steps in (0,) if isinstance(sky.pixelization, Labels) else (*_BLUR_STEPS, 0):
+    for steps in (*_BLUR_STEPS, 0) if sky.is_located else (0,):
         coarser = sky.blurred(maps, steps) if steps else 0 * maps
         band, noise = (maps - coarser).T
         power = sky.blurred(band**2, steps) if steps else np.mean(band**2)
@@ -181,7 +174,7 @@ def sure_sky(fit: Fit) -> Array:
         kept = np.maximum(1 - _SURE_POWER * floor / np.maximum(power, 1e-300), 0)
         sure[:: design.n_stokes] += band * kept
         if not steps and near_source.any():  # without its share of the smoothest scale, a source would sit in a moat
-            sure[:: design.n_stokes] += (1 - kept) * near_source * _less_tilt(band, sky.axes[:, 0], 1 - near_source)
+            sure[:: design.n_stokes] += (1 - kept) * near_source * _less_tilt(band, sky.directions(), 1 - near_source)
         maps, near_source = coarser, kept
     return sure
 

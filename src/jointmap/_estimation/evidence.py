@@ -31,7 +31,7 @@ def chunk_numbers(fit: Fit, i: int, by_observation: bool = False) -> Array:
     group, numbers = fit.layout.groups[panel.group], np.empty((len(panel.epochs), panel.length), int)
     for row, epoch in zip(numbers, panel.epochs, strict=True):
         lengths = group.lengths * (group.observations == group.observations[epoch] if by_observation else 1)
-        span = min(int(lengths.sum()), _MOST_SAMPLES // panel.signal.shape[1] + 4096)
+        span = min(int(lengths.sum()), _MOST_SAMPLES // panel.n_detectors + 4096)
         row[:] = (lengths[:epoch].sum() + np.arange(panel.length)) * CHUNKS // span % CHUNKS
     return numbers
 
@@ -92,7 +92,7 @@ def chunk_adder(fit: Fit, i: int, voters: Voters) -> Callable[[Array, Array], No
 
 def weighted_residual(fit: Fit, i: int) -> Array:
     """N^-1 (d - X b), with zero in the gaps."""
-    weighted = fit.solver.system(fit.noise).weighted_residual(i, fit.solver.solution)
+    weighted = fit.system.weighted_residual(i, fit.solver.solution)
     weighted.reshape(-1)[fit.design.panels[i].gaps] = 0
     return weighted
 
@@ -103,7 +103,7 @@ def firm_residual(fit: Fit, i: int) -> Array:
     if len(panel.loose):
         hidden = np.zeros(panel.signal.shape)
         hidden.reshape(-1)[panel.loose] = fit.solver.solution[fit.design.loose[i]]
-        weighted += fit.solver.system(fit.noise).filter(i, hidden)
+        weighted += fit.system.filter(i, hidden)
         weighted.reshape(-1)[panel.gaps] = 0
     return weighted
 
@@ -118,16 +118,15 @@ def unshared_residual(fit: Fit, i: int) -> Array:
         good = panel.good()
         steps = np.diff(panel.signal, prepend=0) * good * np.roll(good, 1, axis=2)
         return steps - np.roll(steps, -1, axis=2)
-    system = fit.solver.system(fit.noise)
-    if not system.weights[i].coupled or panel.signal.shape[1] < 3:
+    system = fit.system
+    if not system.weights[i].coupled or panel.n_detectors < 3:
         return weighted_residual(fit, i)
     modes, bounds = system.residual_modes(i, fit.solver.solution), system.weights[i].bounds
     modes -= modes.mean(axis=1, keepdims=True)
-    below = np.cumsum(np.einsum("edk,edk->k", modes, modes, dtype=float)[::-1])[::-1]
+    above = np.cumsum(np.einsum("edk,edk->k", modes, modes, dtype=float)[::-1])[::-1]
     modes[..., 0] = 0
-    modes[..., 1:] *= np.repeat(
-        np.diff(bounds) / np.maximum(-np.diff(np.append(below, 0)[bounds]), 1e-300), np.diff(bounds)
-    )
+    in_cell, n_modes = -np.diff(np.append(above, 0)[bounds]), np.diff(bounds)
+    modes[..., 1:] *= np.repeat(n_modes / np.maximum(in_cell, 1e-300), n_modes)
     weighted = system.to_samples(modes)
     weighted.reshape(-1)[np.append(panel.gaps, panel.loose)] = 0
     return weighted

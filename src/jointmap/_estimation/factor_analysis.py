@@ -57,11 +57,12 @@ class Covariance(NamedTuple):
 def _strongest(covariance: Covariance, own: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of D^-1/2 C D^-1/2 and their vectors, by subspace iteration."""
     n, root = len(own), np.sqrt(own)[:, None]
-    basis = (
-        np.eye(n) if n <= _MOST_DENSE else np.random.default_rng(0).standard_normal((n, min(count + _SPARE_VECTORS, n)))
-    )
-    for _ in range(3 * (n > _MOST_DENSE)):
-        basis = np.linalg.qr(covariance.times(basis / root) / root)[0]
+    if n <= _MOST_DENSE:
+        basis = np.eye(n)
+    else:
+        basis = np.random.default_rng(0).standard_normal((n, min(count + _SPARE_VECTORS, n)))
+        for _ in range(3):
+            basis = np.linalg.qr(covariance.times(basis / root) / root)[0]
     values, vectors = np.linalg.eigh(basis.T @ (covariance.times(basis / root) / root))
     return values[::-1], basis @ vectors[:, ::-1]
 

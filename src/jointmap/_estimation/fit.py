@@ -13,10 +13,12 @@ from .._model.findings import Findings
 from .._model.layout import Group, Layout
 from .._model.loading import flag_places
 from .._model.noise import Noise
+from .._model.panel import Panel
 from .._model.pointing import Sky
 from .._model.terms.term import Label
 from .._noise_table import NoiseTable
 from .._solvers.matrix_free import MatrixFreeSolver, WarmStart, default_probes
+from .._solvers.system import System
 from .degeneracy import FreeModes
 from .loop import MAX_NOISE_ITERATIONS, Step
 from .model import Model, Proposal
@@ -71,19 +73,19 @@ class Snapshot:
 
 
 def loosened(design: Design, misfit: Array | None) -> Design:
-    def loosen(i: int) -> Any:
-        panel, slack = design.panels[i], np.zeros(design.panels[i].signal.size)
-        panel.blocks[0].apply(variance, slack)
+    """With each pixel's misfit as the slack of the samples that see it."""
+
+    def loosen(i: int) -> Panel:
+        slack = (panel := design.panels[i]).scanned(variance).ravel()
         slack[panel.gaps] = 0
-        least = np.maximum(_LEAST_SLACK * white_variance(design.panels[i]), 1e-12 * variance.max())
+        least = np.maximum(_LEAST_SLACK * white_variance(panel), 1e-12 * variance.max())
         loose = np.flatnonzero(slack.reshape(len(least), -1) > least[:, None]).astype(np.int32)
         return replace(panel, loose=loose, slack=slack[loose])
 
     if misfit is None:
         return design
-    variance = np.zeros(design.n_sky)
-    variance[:: design.n_stokes] = misfit
-    return replace(design, panels=design.team.map(loosen, range(len(design.panels))))
+    variance = design.unpolarised_sky(misfit)
+    return replace(design, panels=design.team.map(loosen, design.numbers))
 
 
 class Fit:
@@ -127,6 +129,11 @@ class Fit:
     def noise(self) -> Noise:
         assert self.model.noise is not None
         return self.model.noise
+
+    @property
+    def system(self) -> System:
+        """The normal equations under the present noise."""
+        return self.solver.system(self.noise)
 
     @property
     def estimating(self) -> bool:
@@ -242,13 +249,8 @@ class Fit:
 
         def factor(group: Group) -> Array:
             """By which its gains have changed, in the mean over its observations."""
-            changes = [
-                [
-                    self.findings.to_the_sky(own, name).gain / before.to_the_sky(own, name).gain
-                    for name in group.detectors
-                ]
-                for own in np.unique(group.observations).tolist()
-            ]
+            observations, names = np.unique(group.observations).tolist(), group.detectors
+            changes = [self.findings.gains(own, names) / before.gains(own, names) for own in observations]
             return np.mean(changes, axis=0) if self.estimating else np.ones(len(group.detectors))
 
         return Noise(tuple(noise.divided(factor(own)) for noise, own in zip(groups, self.layout.groups, strict=True)))

@@ -37,9 +37,10 @@ def flattening(fit: Fit, noise: Noise) -> Array:
     factor, n_losses = np.ones(len(noise.level)), len(fit.model.losses)
     wavelength_pixels, excess = _FLATTENINGS[n_losses]
     frequency = 1 / (wavelength_pixels * fit.design.samples_per_pixel)
-    is_modulated = fit.design.n_stokes > 1 and not n_losses
+    if fit.design.n_stokes > 1 and not n_losses:
+        frequency = max(frequency, _MODULATED)
     for number, group in enumerate(noise.groups if fit.design.interpolates or n_losses else ()):
-        n_slow = max(int(group.edges.searchsorted(max(frequency, _MODULATED * is_modulated))), 1)
+        n_slow = max(int(group.edges.searchsorted(frequency)), 1)
         own = np.exp(np.log(group.level[:, : group.n_detectors]).mean(axis=0))
         if n_losses:  # the map may have absorbed the slowest bands, so their lowest level is no guide
             edge = own[:, n_slow - 1 : n_slow + 2 if n_losses < MOST_LOSSES else None].max(axis=1, keepdims=True)

@@ -4,6 +4,7 @@ The air is the first to measure a gain. Its answer is the prior for the sky's, w
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,96 +27,112 @@ _LEAST_FACTOR = 0.3  # of one step: it is linear, and a gain that it takes near 
 _TILTS = 2  # the air's tilts move all detectors' values together, so they scatter as this many would
 
 
-def with_gains(fit: Fit, sky_factor: Estimate) -> tuple[Findings, float]:
-    """The findings after one step, and its stride."""
-    findings, names, terms, n = fit.findings, fit.layout.detectors, fit.options.terms, len(fit.layout.detectors)
-    if n < 2:
-        return findings, 0.0
-    air = air_gains(fit, _DRIFT_DEGREE if "drift" in terms else 0)
-    # Of two detectors that disagree in the air, either may be right. The sky has the last word.
-    in_air, sure = Estimate(air.value[0], air.sigma[0]).pooled(fit.layout.channel_owners, n), sigmas(n)
-    reversed_in_air = (n > 2) & (in_air.value < -np.maximum(sure * in_air.sigma, 0.5))
-    sky_is_sure = np.abs(sky_factor.value) > sure * sky_factor.sigma
-    turned = np.where(np.where(sky_is_sure, sky_factor.value < 0, reversed_in_air), -1.0, 1.0)
-    gain, turns = turned * findings.values(names, "gain"), np.inf if turned.min() < 0 else 0.0
-    findings = findings.with_values(names, gain=Estimate.held(gain))
-    by_channel, has_air = Estimate(air.value[0], air.sigma[0]), bool(air.measured.any())
-    # A blind channel's residual is the sky, negated. If that is bright, the air can only hint at the missing gain.
-    hinted_blind = by_channel.measured & (np.abs(by_channel.value) < 0.5) & ~is_decisive(by_channel)
-    witnesses = by_channel
-    if (hinted_blind.any() or not has_air) and len(fit.layout.observations) > 1 and "gains" in terms:
-        step = channel_gain_steps(fit)
-        if has_air:  # a step as large as this overshoots
-            witnesses = Estimate(*np.where(hinted_blind, (np.maximum(1 + step.value, 0), step.sigma), by_channel))
-        else:
-            witnesses = by_channel = step._replace(value=1 + step.value)
-    if blind := _blind_at_times(fit, witnesses):
-        return fit.findings.with_passing(blind), np.inf  # the other steps were found with them in
-    air = air._replace(sigma=np.where(air.value[0] > 0, air.sigma, np.inf))
-    findings, drifts = _with_drift(fit, findings, air) if "drift" in terms else (findings, 0.0)
-    if "gains" not in terms:
-        return findings, max(turns, drifts)
-    by_channel = by_channel._replace(sigma=np.where(by_channel.value > 0, by_channel.sigma, np.inf))
-    findings, changes, air_factor = _with_passing_gains(fit, findings, by_channel)
-    air_factor = air_factor if has_air else Estimate.unmeasured(n)
-    findings, lasts = _with_lasting_gains(fit, findings, air_factor, sky_factor.times(turned))
-    return findings, max(turns, drifts, changes, lasts)
+class ChannelGains(NamedTuple):
+    """Factors on the present gain of each detector in each observation."""
+
+    air: Estimate  # as `air_gains` gives it, with the drift
+    best: Estimate  # the air's or, where there is no air, the sky's
+    witnesses: Estimate  # those by which a channel is judged blind
+
+    @classmethod
+    def of(cls, fit: Fit) -> "ChannelGains":
+        air = air_gains(fit, _DRIFT_DEGREE if "drift" in fit.options.terms else 0)
+        in_air, has_air = air.at(0), air.measured.any()
+        # A blind channel's residual is the sky, negated. If that is bright, the air can only hint at the missing gain.
+        may_be_blind = in_air.measured & (np.abs(in_air.value) < 0.5) & ~is_decisive(in_air)
+        may_ask_the_sky = len(fit.layout.observations) > 1 and "gains" in fit.options.terms
+        if not may_ask_the_sky or (has_air and not may_be_blind.any()):
+            return cls(air, in_air, in_air)
+        in_sky = channel_gain_steps(fit).plus(1)
+        if not has_air:
+            return cls(air, in_sky, in_sky)
+        return cls(air, in_air, in_sky.clipped(0).where(may_be_blind, in_air))  # a step as large as this overshoots
 
 
-def _blind_at_times(fit: Fit, factor: Estimate) -> dict[Channel, Passing]:
-    """The channels that have no gain, of detectors that have one in other observations. A bright sky hides them from
-    the screens."""
+def blind_at_times(fit: Fit, seen: ChannelGains) -> dict[Channel, Passing]:
+    """The channels that have no gain, of detectors that have one elsewhere. A bright sky hides them from screens."""
     layout, owners = fit.layout, fit.layout.channel_owners
-    gain = factor.times(np.array([fit.findings.passing(*channel).gain for channel in layout.channels]))
+    gain = seen.witnesses.times(_passing_gains(fit, fit.findings))
     blind = is_blind(gain, UNSHARED) & (np.bincount(owners, gain.measured & (gain.value > 0.5))[owners] > 0)
     return {layout.channels[c]: Passing(dropped="blind") for c in np.flatnonzero(blind) if len(layout.detectors) > 2}
 
 
+def with_gains(fit: Fit, seen: ChannelGains, sky_factor: Estimate) -> tuple[Findings, float]:
+    """The findings after one step, and its stride. `sky_factor` is what the sky asks of each lasting gain."""
+    names, signs = fit.layout.detectors, _signs(fit, seen.air.at(0), sky_factor)
+    findings = fit.findings.with_values(names, gain=Estimate.held(signs * fit.findings.values(names, "gain")))
+    stride = np.inf if signs.min() < 0 else 0.0
+    if "drift" in fit.options.terms:
+        findings, drifts = _with_drift(fit, findings, seen.air.only(seen.air.value[0] > 0))
+        stride = max(stride, drifts)
+    if "gains" not in fit.options.terms:
+        return findings, stride
+    findings, changes, mean_factor = _with_passing_gains(fit, findings, seen.best.only(seen.best.value > 0))
+    air_factor = mean_factor if seen.air.measured.any() else Estimate.unmeasured(len(names))
+    findings, lasts = _with_lasting_gains(fit, findings, air_factor, sky_factor.times(signs))
+    return findings, max(stride, changes, lasts)
+
+
+def _signs(fit: Fit, by_channel: Estimate, sky: Estimate) -> Array:
+    """-1 for each detector that is reversed. Of two that disagree in the air, either may be right."""
+    n = len(fit.layout.detectors)
+    air, sure = by_channel.pooled(fit.layout.channel_owners, n), sigmas(n)
+    reversed_in_air = (n > 2) & (air.value < -np.maximum(sure * air.sigma, 0.5))
+    sky_is_sure = np.abs(sky.value) > sure * sky.sigma
+    return np.where(np.where(sky_is_sure, sky.value < 0, reversed_in_air), -1.0, 1.0)
+
+
+def _passing_gains(fit: Fit, findings: Findings) -> Array:
+    return np.array([findings.passing(*channel).gain for channel in fit.layout.channels])
+
+
 def _with_lasting_gains(fit: Fit, findings: Findings, air: Estimate, sky: Estimate) -> tuple[Findings, float]:
-    """From the factors on the present gains that the air and the sky ask for."""
+    """From the factors on the present gains that the air and the sky ask for. Gains count here from those given."""
     names, n = fit.layout.detectors, len(fit.layout.detectors)
     gain, given = findings.values(names, "gain"), np.abs(fit.options.given.values(names, "gain"))
     now, as_given = np.abs(gain) / given / np.mean(np.abs(gain) / given), Estimate.held(np.ones(n))
-    from_air, from_sky, moved = air.times(now), sky.times(now), bool(np.ptp(now))
-    changing = any(findings.passing(*channel).gain != 1 for channel in fit.layout.channels)
+    from_air, from_sky, has_moved = air.times(now), sky.times(now), bool(np.ptp(now))
+
+    changing = bool(np.any(_passing_gains(fit, findings) != 1))
     shown = changing or from_air.less(as_given).is_shown(_LEAST_GAIN, together=n / _TILTS)
-    # Gains that change are measured against the air's own mean.
-    new = (
-        from_air.under(as_given.widened(1.0))
-        if changing and air.measured.any()
-        else from_air.around(as_given, shown or moved or is_rough(fit, from_air.less(as_given), np.arange(n)))
-    )
-    sigma = from_air.sigma
+    if changing and air.measured.any():  # gains that change are measured against the air's own mean
+        new = from_air.under(as_given.widened(1.0))
+    else:
+        new = from_air.around(as_given, shown or has_moved or is_rough(fit, from_air.less(as_given), np.arange(n)))
+
     # The noise model can take up a wrong gain, and the sky then seems content. So it has a say only once it objects.
-    objects = from_sky.less(Estimate.held(now)).is_shown(Quantity.GAIN.least(fit))
+    sky_objects, sigma = from_sky.less(Estimate.held(now)).is_shown(Quantity.GAIN.least(fit)), from_air.sigma
     air_is_content = Estimate(now, sigma).stride_to(new.value, _LEAST_GAIN) < 1
-    if outvoted := findings.gains_from_sky or (objects and air_is_content) or (moved and not air.measured.any()):
+    air_is_gone = has_moved and not air.measured.any()
+    if outvoted := findings.gains_from_sky or (sky_objects and air_is_content) or air_is_gone:
         new, sigma = from_sky.around(new, scatters=True), np.minimum(sigma, from_sky.sigma)
-    if not ((measured := np.isfinite(sigma)).any() or moved):
+        shown |= from_sky.less(as_given).is_shown(Quantity.GAIN.least(fit))
+
+    if (measured := np.isfinite(sigma)).any():
+        value = np.where(measured, np.maximum(new.value, _LEAST_FACTOR * now), now)
+        stride = Estimate(now, sigma).stride_to(value / value.mean(), _LEAST_GAIN)
+    elif has_moved:  # what nothing measures any longer was a false start, such as the ground taken for air
+        value, stride = as_given.value, np.inf
+    else:
         return findings, 0.0
-    # What nothing measures any longer was a false start, such as the ground taken for air.
-    value = np.where(measured, np.maximum(new.value, _LEAST_FACTOR * now), now if measured.any() else 1.0)
     scale = np.sign(gain) * given / (np.mean(given * value) if np.ptp(value) else 1)
-    shown |= outvoted and from_sky.less(as_given).is_shown(Quantity.GAIN.least(fit))
     findings = findings.with_values(names, gain=Estimate(value, new.sigma).times(scale)).with_terms({"gains": shown})
-    stride = Estimate(now, sigma).stride_to(value / value.mean(), _LEAST_GAIN) if measured.any() else np.inf
     return replace(findings, gains_from_sky=outvoted), stride
 
 
 def _with_passing_gains(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, float, Estimate]:
     """Also the factor on each lasting gain: the mean over the observations, and the prior for each one's."""
     layout, owners, n = fit.layout, fit.layout.channel_owners, len(fit.layout.detectors)
-    now = np.array([findings.passing(*channel).gain for channel in layout.channels])
+    now = _passing_gains(fit, findings)
     seen = air.times(now)
     seen = seen.times(1 / _means(seen, layout.channel_observations))  # an observation's own scale is free
     mean = seen.pooled(owners, n)
     repeated = seen.measured & (np.bincount(owners, seen.measured)[owners] > 1)
     variance = np.subtract(seen.sigma**2, mean.sigma[owners] ** 2, out=np.full(len(now), np.inf), where=repeated)
     change = Estimate(seen.value - mean.value[owners], np.sqrt(np.maximum(variance, 1e-24)))
-    width = change.spread() * (
-        change.is_shown(_LEAST_GAIN, together=max(n / _TILTS, 1))
-        or is_rough(fit, change, layout.channel_owners + n * layout.channel_observations)
-    )
+    is_shown = change.is_shown(_LEAST_GAIN, together=max(n / _TILTS, 1))
+    is_free = is_shown or is_rough(fit, change, owners + n * layout.channel_observations)
+    width = change.spread() if is_free else np.zeros(len(now))
     lasting = seen.widened(width).pooled(owners, n)
     if not (width.any() or np.any(now != 1)):
         return findings, 0.0, lasting
@@ -164,13 +181,13 @@ def _with_drift(fit: Fit, findings: Findings, air: Estimate) -> tuple[Findings, 
         step, sigma = (x[1:, own] / air.value[0, own] for x in air)
         degrees = [Estimate(value - value.mean(), error) for value, error in zip(now + step, sigma, strict=True)]
         shown = any(x.is_shown(_LEAST_DRIFT, len(layout.spans_s) * len(degrees), len(own) / _TILTS) for x in degrees)
-        # What has moved stays free, or it could come and go for ever.
-        new = np.array([x.around(Estimate.held(np.zeros(len(own))), True).value for x in degrees])
+        new = np.array([x.around(Estimate.held(np.zeros(len(own))), scatters=True).value for x in degrees])
         any_shown |= shown
-        if (shown or now.any()) and np.sqrt(np.mean(new**2, axis=1)).sum() < _MOST_DRIFT:
+        is_free = shown or now.any()  # what has moved stays free, or it could come and go for ever
+        if is_free and np.sqrt(np.mean(new**2, axis=1)).sum() < _MOST_DRIFT:
             stride = max(stride, Estimate(now, sigma).stride_to(new, _LEAST_DRIFT))
             for (channel, earlier), drift in zip(before.items(), new.T.tolist(), strict=True):
-                passing[channel] = replace(earlier, drift=tuple(drift) * any(drift), drift_span_s=span_s)
+                passing[channel] = replace(earlier, drift=tuple(drift) if any(drift) else (), drift_span_s=span_s)
     findings = findings.with_passing(passing)
     drifts = any(findings.passing(*channel).drift for channel in layout.channels)
     return findings.with_terms({"drift": drifts and any_shown}), stride

@@ -15,7 +15,7 @@ import numpy as np
 from .._base import Array
 from .._errors import InputError, require_choice
 from .._model.noise import Noise, pool
-from .._solvers.interface import Solver
+from .._solvers.interface import PRECISE, Effort, Solver
 
 ESTIMATORS = ("reml", "joint", "marginal")
 MAX_NOISE_ITERATIONS = 100
@@ -96,10 +96,11 @@ class Momentum:
 
 def _moves(noise: Noise, power: Array, dof: Array, reml: bool) -> Array:
     """The changes of ln N, by band and by zone, that make each one's power equal its dof."""
-    local = any(group.stretch.any() for group in noise.groups)
+    has_zones = any(group.stretch.any() for group in noise.groups)
     moves = np.zeros((2, len(power)))
     # Bands and zones overlap, so they take turns. The bands go last.
-    for which in [_BANDS, _ZONES] * (_TURNS if local else 0) + [_BANDS]:
+    turns = [_BANDS, _ZONES] * _TURNS if has_zones else []
+    for which in [*turns, _BANDS]:
         tie = noise.ties[which]
         counted, found = pool(dof, tie), pool(power * np.exp(-moves.sum(axis=0)), tie)
         if which == _BANDS:
@@ -117,10 +118,9 @@ def _step(
     """Update the noise. `before` is the amplitudes of the step before, if there was one."""
     power, dof = solver.power(noise), estimator.dof(solver, noise, fitted=before is not None)
     moves = _moves(noise, power, dof, estimator.name == "reml")
-    level, taken = (
-        np.maximum(noise.level * np.exp(m.sum(axis=0)), estimator.lowest_level)
-        for m in (moves, momentum(moves) if momentum else moves)
-    )
+    longer = momentum(moves) if momentum else moves
+    # The estimate itself, and the levels that are taken for the next solve.
+    level, taken = (np.maximum(noise.level * np.exp(m.sum(axis=0)), estimator.lowest_level) for m in (moves, longer))
     if before is None:
         return Step(solver.amplitudes, noise.with_level(taken), power * noise.level / taken, dof)
     # A component that holds a small share of its modes' variance is that much less well measured.
@@ -147,12 +147,12 @@ def first_step(solver: Solver, bands: Noise, estimator: Estimator, start: str = 
 
 
 def iterate(
-    solver: Solver, noise: Noise, estimator: Estimator, momentum: Momentum | None = None, rough: bool = False
+    solver: Solver, noise: Noise, estimator: Estimator, momentum: Momentum | None = None, effort: Effort = PRECISE
 ) -> Iterator[Step]:
     """Iterations from the given noise and the solver's solution, without end."""
     amplitudes = solver.amplitudes
     while True:
-        solver.solve(noise, rough)
+        solver.solve(noise, effort)
         yield (step := _step(solver, noise, estimator, amplitudes, momentum))
         amplitudes, noise = step.amplitudes, step.noise
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base import Array
-from .._sky.pixelization import Labels
 from .chance import hinted
 from .derivatives import Derivatives, Quantity
 from .evidence import agreement, some_panels, weighted_residual
@@ -18,7 +17,7 @@ _FEW_CROSSINGS = 4  # with fewer, a scan has pixels nearly to itself, and the ma
 
 def is_located(fit: Fit) -> bool:
     has_coordinates = all(stream.lon_deg is not None for stream in fit.layout.streams)
-    return fit.design.interpolates and has_coordinates and not isinstance(fit.sky.pixelization, Labels)
+    return fit.design.interpolates and has_coordinates
 
 
 def is_crossed(fit: Fit) -> bool:
@@ -52,7 +51,7 @@ def worth_a_look(fit: Fit, sure: Derivatives, wanted: list[Quantity]) -> set[Qua
     twins, weighed = twins_of(fit, sure, distinct), {Quantity.GAIN, Quantity.DELAY} & set(distinct)
 
     def pairs(i: int) -> Iterator[tuple[Array, Array]]:
-        residual, weight = weighted_residual(fit, i), fit.solver.system(fit.noise).row_weights[i][:, None]
+        residual, weight = weighted_residual(fit, i), fit.system.row_weights[i][:, None]
         for term, smooth in zip(distinct, twins(i), strict=True):
             yield smooth, residual
             if term in weighed:

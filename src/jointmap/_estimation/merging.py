@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import Array
 from .._model.findings import CONDITIONS, Findings
-from .._model.instrument import POINTING_VALUES, TURNING_VALUES, VALUES
+from .._model.instrument import VALUES
 from .._model.terms.ground import EVERY_OBSERVATION
 
 ALONE = "alone"  # an observation's name while it is fitted alone, so that its model holds under any other
@@ -59,13 +59,8 @@ def _lasting(given: Findings, each: list[Findings], turns: Array) -> Findings:
         )
         if turns.any() and 2 * sum("offsets" in own.terms for own in each) > len(each):
             mean, turning = np.linalg.lstsq(np.c_[np.ones(len(each)), turns], offsets, rcond=0.05)[0].tolist()
-            values |= dict(
-                zip(
-                    (*POINTING_VALUES[2:], *TURNING_VALUES),
-                    (mean.real, mean.imag, turning.real, turning.imag),
-                    strict=True,
-                )
-            )
+            values |= {"offset_x_arcmin": mean.real, "offset_y_arcmin": mean.imag}
+            values |= {"turning_x_arcmin": turning.real, "turning_y_arcmin": turning.imag}
         responses[name] = replace(given.response(name), **values)
     return replace(given, responses=responses, gains_from_sky=any(own.gains_from_sky for own in each))
 

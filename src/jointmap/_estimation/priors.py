@@ -1,6 +1,7 @@
 """Gaussian priors whose widths come from the data, as the noise's levels do. A width may come out as zero."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,10 @@ class Estimate(NamedTuple):
     def held(cls, value: Array) -> "Estimate":
         return cls(value, np.zeros(len(value)))
 
+    @classmethod
+    def joined(cls, parts: Iterable["Estimate"]) -> "Estimate":
+        return cls(*np.hstack(list(parts)))
+
     @property
     def measured(self) -> Array:
         return np.isfinite(self.sigma)
@@ -30,6 +35,22 @@ class Estimate(NamedTuple):
     @property
     def chi2(self) -> Array:
         return (self.value / self.sigma) ** 2
+
+    def at(self, index: Any) -> "Estimate":
+        return Estimate(self.value[index], self.sigma[index])
+
+    def only(self, is_kept: Array) -> "Estimate":
+        """The others count as unmeasured."""
+        return Estimate(self.value, np.where(is_kept, self.sigma, np.inf))
+
+    def where(self, is_kept: Array, other: "Estimate") -> "Estimate":
+        return Estimate(*np.where(is_kept, self, other))
+
+    def plus(self, amount: Array | float) -> "Estimate":
+        return Estimate(amount + self.value, self.sigma)
+
+    def clipped(self, low: Array | float, high: float = np.inf) -> "Estimate":
+        return Estimate(np.clip(self.value, low, high), self.sigma)
 
     def times(self, factor: Array | float) -> "Estimate":
         return Estimate(self.value * factor, self.sigma * np.abs(factor))

@@ -8,6 +8,7 @@ A map may also be too far gone to resemble the sky. Then the residual shows it, 
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,34 +84,15 @@ def measure_recovery(fit: Fit) -> Recoveries:
     design, solution, team = fit.design, fit.solver.solution, fit.design.team
     sky = np.zeros(design.n_shared)
     sky[: design.n_sky] = solution[: design.n_sky]
-    intensity = sky[: design.n_sky : design.n_stokes]
+    intensity = sky[design.intensity]
     height = np.abs(intensity - np.median(intensity))
     bright = height >= np.quantile(height, 1 - _BRIGHTEST_SHARE)
-    widths = [max(round(pixels * design.samples_per_pixel), 1) for pixels in _WIDTHS_PIXELS]
-
-    def look(panel: Panel) -> list[list[_View]]:
-        group = fit.layout.groups[panel.group]
-        rest, model = panel.unexplained(solution), panel.apply(sky, np.zeros(len(panel.gaps)))
-        starts, found = (np.cumsum(group.lengths) - group.lengths)[panel.epochs, None, None], []
-
-        def by_time(rows: Array) -> Array:
-            return rows.reshape(len(starts), len(group.detectors), -1).swapaxes(1, 2)
-
-        for width in widths:
-            (left, valid, places), seen = contrasts(panel, rest, width), contrasts(panel, model, width).value
-            valid, places = by_time(valid), by_time(places)
-            # Detectors that observe together share noise, so what counts as independent is spans of time.
-            time, pixels = (starts + places % panel.length)[valid], panel.blocks[0].index[places[valid], 0]
-            when = time * _CHUNKS // group.lengths.sum(), time // (_WITNESS_WIDTHS * width) + (panel.group << 40)
-            views = _views(left, seen, len(group.detectors))
-            found.append([_View(by_time(a)[valid], by_time(b)[valid], pixels, *when) for a, b in views])
-        return found
-
     most = min(
         design.n_good if fit.options.thorough else _QUICK_SAMPLES,
         team.scratch.cap_bytes // _BYTES_A_SAMPLE if team.scratch else np.inf,
     )
-    looked = team.map(look, design.panels[:: int(max(design.n_good // max(most, _QUICK_SAMPLES), 1))])
+    stride = int(max(design.n_good // max(most, _QUICK_SAMPLES), 1))
+    looked = team.map(partial(_views_of, fit, sky), design.panels[::stride])
     nothing = _View(*(np.empty(0, kind) for kind in (float, float, int, int, int)))
     scales, brightest = [], []
     for k, pixels in enumerate(_WIDTHS_PIXELS):
@@ -123,12 +105,32 @@ def measure_recovery(fit: Fit) -> Recoveries:
     return Recoveries(scales, brightest)
 
 
+def _views_of(fit: Fit, sky: Array, panel: Panel) -> list[list[_View]]:
+    """For each width. `sky` is the shared parameters, with the templates at zero."""
+    group = fit.layout.groups[panel.group]
+    rest, model = panel.unexplained(fit.solver.solution), panel.apply(sky, np.zeros(len(panel.gaps)))
+    starts, found = (np.cumsum(group.lengths) - group.lengths)[panel.epochs, None, None], []
+
+    def by_time(rows: Array) -> Array:
+        return rows.reshape(len(starts), panel.n_detectors, -1).swapaxes(1, 2)
+
+    for width in map(fit.design.samples_across, _WIDTHS_PIXELS):
+        (left, valid, places), seen = contrasts(panel, rest, width), contrasts(panel, model, width).value
+        valid, places = by_time(valid), by_time(places)
+        # Detectors that observe together share noise, so what counts as independent is spans of time.
+        time, pixels = (starts + places % panel.length)[valid], panel.sky.index[places[valid], 0]
+        when = time * _CHUNKS // group.lengths.sum(), time // (_WITNESS_WIDTHS * width) + (panel.group << 40)
+        pairs = _with_and_without_air(left, seen, panel.n_detectors)
+        found.append([_View(by_time(a)[valid], by_time(b)[valid], pixels, *when) for a, b in pairs])
+    return found
+
+
 def _best(rows: list[Recovery]) -> list[Recovery]:
     measured = [row for row in rows if row.recovered_sigma < np.inf]
     return sorted(measured, key=lambda row: (not row.lost, row.recovered_sigma / max(row.recovered, 0.01) ** 2))[:1]
 
 
-def _views(residual: Array, fitted: Array, n_detectors: int) -> Iterator[tuple[Array, Array]]:
+def _with_and_without_air(residual: Array, fitted: Array, n_detectors: int) -> Iterator[tuple[Array, Array]]:
     """The contrasts as they are; then less the median detector, which takes out an atmosphere that hides the sky."""
     yield residual, fitted
     if n_detectors > 2:

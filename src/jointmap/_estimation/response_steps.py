@@ -30,6 +30,7 @@ def sky_steps(fit: Fit) -> dict[Quantity, Estimate]:
     sure = Derivatives(fit, sky)
     if (looks := worth_a_look(fit, sure, wanted)) <= {Quantity.GAIN}:
         return _own_steps(fit, sure, list(looks))
+    # These two are odd in the scan's direction.
     odd: list[Quantity] = [q for q in wanted if q is Quantity.MEAN_DELAY or (q is Quantity.HIGH_PASS and q in looks)]
     steps = shared_steps(fit, sure, odd, *refitted_without_slack(fit)) if odd else {}
     # While the mean delay is far out, it passes for any other error of pointing.
@@ -37,17 +38,18 @@ def sky_steps(fit: Fit) -> dict[Quantity, Estimate]:
     if delay.matters(_SMALL_DELAY * Quantity.DELAY.unit(fit)) and hinted(delay.chi2):
         wanted = [quantity for quantity in wanted if quantity is Quantity.GAIN]
     if Quantity.SMEAR in wanted:
-        steps |= shared_steps(fit, sure, [Quantity.SMEAR], fit.solver.system(fit.noise), fit.solver.solution)
+        steps |= shared_steps(fit, sure, [Quantity.SMEAR], fit.system, fit.solver.solution)
     return steps | _own_steps(fit, sure, [quantity for quantity in wanted if not quantity.is_shared])
 
 
 def observation_steps(fit: Fit) -> dict[Quantity, Estimate]:
     """Each observation's gain and offsets, against the mean of those that share some of the sky's structure."""
-    wanted = [Quantity.GAIN] * ("transmission" in fit.options.terms)
-    wanted += [Quantity.EAST, Quantity.NORTH] * ("pointing" in fit.options.terms and is_located(fit))
+    wanted: list[Quantity] = [Quantity.GAIN] if "transmission" in fit.options.terms else []
+    if "pointing" in fit.options.terms and is_located(fit):
+        wanted += [Quantity.EAST, Quantity.NORTH]
     if not (wanted and fit.design.n_pixels and is_crossed(fit) and (sky := sure_sky(fit)).any()):
         return {}
-    sure, system, n = Derivatives(fit, sky), fit.solver.system(fit.noise), len(wanted)
+    sure, system, n = Derivatives(fit, sky), fit.system, len(wanted)
     sources = patterns_as_data(fit, sure, wanted, fit.design.panels)
 
     def pairs(i: int) -> Iterator[tuple[Array, Array]]:
@@ -57,8 +59,9 @@ def observation_steps(fit: Fit) -> dict[Quantity, Estimate]:
 
     sums = votes_of(fit, pairs, (n, 2 + n), voters=Voters.observations(fit.layout))
     sums *= _overlapping(fit, sky[:: fit.design.n_stokes])[:, None]
-    expected = np.einsum("kkoc->ko", weights := sums[:, 1:-1])
-    return _less_mean(wanted, solved_steps(sums[:, 0] - sums[:, -1], weights, expected, pooled=False))
+    of_residual, weights, of_misfit = sums[:, 0], sums[:, 1:-1], sums[:, -1]
+    expected = np.einsum("kkoc->ko", weights)
+    return _less_mean(wanted, solved_steps(of_residual - of_misfit, weights, expected, pooled=False))
 
 
 def channel_gain_steps(fit: Fit) -> Estimate:
@@ -66,9 +69,8 @@ def channel_gain_steps(fit: Fit) -> Estimate:
     nothing = Estimate.unmeasured(len(fit.layout.channels))
     if not (fit.design.n_pixels and is_crossed(fit) and (sky := sure_sky(fit)).any()):
         return nothing
-    return _own_steps(fit, Derivatives(fit, sky), [Quantity.GAIN], Voters.channels(fit.layout)).get(
-        Quantity.GAIN, nothing
-    )
+    steps = _own_steps(fit, Derivatives(fit, sky), [Quantity.GAIN], Voters.channels(fit.layout))
+    return steps.get(Quantity.GAIN, nothing)
 
 
 def _overlapping(fit: Fit, sky: Array) -> Array:
@@ -76,22 +78,23 @@ def _overlapping(fit: Fit, sky: Array) -> Array:
 
     The map takes up all else.
     """
-    design, found = fit.design, []
-    power = (sky - np.median(sky)) ** 2
+    power, found = (sky - np.median(sky)) ** 2, []
     for number in range(len(fit.layout.observations)):
-        hits = np.zeros(design.n_pixels)
-        for i, rows in enumerate(fit.layout.row_observations):
-            if (own := rows == number).any():
-                panel = design.panels[i]
-                hits += np.bincount(
-                    panel.main_pixels(np.flatnonzero(panel.good().reshape(len(own), -1) & own[:, None])),
-                    None,
-                    len(hits),
-                )
-        hits = design.team.sum(hits)
+        hits = _hits_of(fit, number)
         seen = max(np.sum(hits * power), hits.sum() * np.average(power, weights=fit.sky.hits))
         found.append(np.sum(hits * power * (1 - hits / fit.sky.hits)) > LEAST_SHARE * seen)
     return np.array(found)
+
+
+def _hits_of(fit: Fit, observation: int) -> Array:
+    design, rows = fit.design, fit.layout.row_observations
+
+    def add(i: int, total: Array) -> None:
+        if (own := rows[i] == observation).any():
+            places = np.flatnonzero(design.panels[i].good().reshape(len(own), -1) & own[:, None])
+            total += np.bincount(design.panels[i].main_pixels(places), None, design.n_pixels)
+
+    return design.summed(add, design.n_pixels)
 
 
 def _own_steps(
@@ -103,7 +106,7 @@ def _own_steps(
     """
     if not terms:
         return {}
-    design, system, n = fit.design, fit.solver.system(fit.noise), len(terms)
+    design, system, n = fit.design, fit.system, len(terms)
     derivatives, twins = Derivatives(fit, fit.solver.solution), twins_of(fit, sure, terms)
     has_misfit, squares = bool(design.n_loose) and is_located(fit), np.zeros((len(design.panels), 2))
 
@@ -119,9 +122,10 @@ def _own_steps(
             yield from [(smooth, residual), *((heavy, other) for other in (excess, misfit, smooth, *patterns))]
 
     sums = votes_of(fit, pairs, (n, 4 + n), voters=voters)
+    (of_residual, of_excess, of_misfit, of_itself), weights = sums[:, :4].swapaxes(0, 1), sums[:, 4:]
     steps, biases = (
-        _less_mean(terms, solved_steps(votes, sums[:, 4:], sums[:, 3].sum(axis=-1)))
-        for votes in (sums[:, 0] + sums[:, 1], sums[:, 2] * has_misfit)
+        _less_mean(terms, solved_steps(votes, weights, of_itself.sum(axis=-1)))
+        for votes in (of_residual + of_excess, of_misfit if has_misfit else 0 * of_misfit)
     )
     # A detector that crosses a source once or twice has too few votes to show what the pixels' misfit does to it.
     left, foreseen = design.team.sum(squares.sum(axis=0))
@@ -143,7 +147,7 @@ def _own_weights(weights: Weights) -> Array:
 
 def _firm_gain_step(fit: Fit, sure: Derivatives, voters: Voters | None) -> Estimate | None:
     """From the samples that have little slack. A wide source's level shows a gain far better than its edges do."""
-    design, system, derivatives = fit.design, fit.solver.system(fit.noise), Derivatives(fit, fit.solver.solution)
+    design, system, derivatives = fit.design, fit.system, Derivatives(fit, fit.solver.solution)
 
     def pairs(i: int) -> list[tuple[Array, Array]]:
         # N^-1 with slack, roughly: each row's own weights, between two tapers.
@@ -157,9 +161,8 @@ def _firm_gain_step(fit: Fit, sure: Derivatives, voters: Voters | None) -> Estim
         return [(smooth, weighted_residual(fit, i)), (heavy, smooth), (heavy, derivatives.pattern(i, Quantity.GAIN))]
 
     sums = votes_of(fit, pairs, (1, 3), voters=voters)
-    return _less_mean([Quantity.GAIN], solved_steps(sums[:, 0], sums[:, 2:], sums[:, 1].sum(axis=-1))).get(
-        Quantity.GAIN
-    )
+    votes, expected, weights = sums[:, 0], sums[:, 1].sum(axis=-1), sums[:, 2:]
+    return _less_mean([Quantity.GAIN], solved_steps(votes, weights, expected)).get(Quantity.GAIN)
 
 
 def _less_mean(terms: list[Quantity], steps: list[Estimate]) -> dict[Quantity, Estimate]:

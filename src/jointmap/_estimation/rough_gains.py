@@ -49,7 +49,7 @@ def rough_sky_gains(fit: Fit, owners: list[Array], n: int) -> tuple[Estimate, Ar
         # Without a wave plate, polarisation alone can make detectors disagree.
         if not polarised or (n > 2 and np.mean(np.abs(own.value - 1) < 0.3) > 0.6):
             rough = 4 * sure * best.sigma > 1  # the narrowest contrasts that will do are the least bent by slow noise
-            best = Estimate(*np.where(rough & (own.sigma < best.sigma), own, best))
+            best = own.where(rough & (own.sigma < best.sigma), best)
         if 4 * sure * best.sigma.max() < 1:
             break
     voters = signs[certainty > sure]
@@ -78,7 +78,7 @@ def _aligned(agreement: _Agreement, signs: Array, polarised: bool, undecided: bo
 def _agreement(fit: Fit, owners: list[Array], n: int, width_pixels: int) -> _Agreement:
     """Each half of a row is one witness."""
     design, team, cells = fit.design, fit.design.team, fit.sky.neighbourhoods(width_pixels / 2)
-    firsts, width = np.cumsum([0, *map(len, owners)]), max(round(width_pixels * design.samples_per_pixel), 1)
+    firsts, width = np.cumsum([0, *map(len, owners)]), design.samples_across(width_pixels)
     share = min(_MOST_CONTRASTS * width / design.n_good, 1)
 
     def look(i: int) -> tuple[Array, ...]:

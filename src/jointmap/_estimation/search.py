@@ -9,10 +9,12 @@ shows, and adopts that. No finder changes the model itself.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._settings import Progress
+from .._solvers.interface import DRAFT, PRECISE, ROUGH, Effort
 from . import loop
 from .anchor import anchor_templates
 from .finders import LAST, PHASES, SCREENS, SEASON_SCREENS
@@ -23,7 +25,6 @@ from .start import first_noise
 
 NOISE_TOLERANCE_SIGMA = 0.2
 _ROUGH_TOLERANCE_SIGMA = 2.0
-_DRAFT_TOLERANCE_SIGMA = 1.0
 _FIRST_ITERATIONS = 4
 _MOST_STALLS = 3
 # A fit can be resumed exactly only where its solver starts afresh, which costs a few iterations. So that is done for a
@@ -39,7 +40,8 @@ class Watcher:
 
 def search(fit: Fit, watcher: Watcher) -> Fit:
     """`fit` is new, or was made from a snapshot of an interrupted search."""
-    for screen in () if fit.model.history else SEASON_SCREENS if fit.options.gathers else SCREENS:
+    screens = SEASON_SCREENS if fit.options.gathers else SCREENS
+    for screen in () if fit.model.history else screens:
         if proposal := screen(fit):
             fit.adopt(proposal.model)
     while True:
@@ -77,46 +79,49 @@ def _is_worth_keeping(fit: Fit) -> bool:
 
 def refit(fit: Fit, watcher: Watcher, final: bool = False) -> None:
     """Solve, and estimate the noise again until it rests: roughly, unless this is the `final` time."""
-    agenda, from_nothing = fit.model.agenda, fit.model.noise is None
-    stage = "noise and map" if final else agenda.last_change
-    if final or agenda.phase:
+    from_nothing = fit.model.noise is None
+    if final or fit.model.agenda.phase:
         fit.solver.complete_probes()
     noise = first_noise(fit) if from_nothing else fit.noise
     fit.record(noise=floored(fit, noise) if fit.estimating else noise)
     if not (from_nothing or fit.model.history) and fit.estimating:  # a sky that is far from solved would pass for noise
-        fit.solver.solve(fit.noise, rough=True)
+        fit.solver.solve(fit.noise, ROUGH)
     anchor_templates(fit)
     if not fit.estimating:
-        fit.solver.solve(fit.noise, rough=not final)
-        return
-
-    def watch(step: loop.Step) -> None:
-        entry = {
-            "stage": stage,
-            "eta_map": step.eta_map,
-            "eta_noise": step.eta_noise,
-            "change_sigma": step.change_sigma,
-        }
-        fit.record(noise=step.noise, history=(*fit.model.history, entry))
-        watcher.progress(f"{stage}, iteration {len(fit.model.history)}", _fraction_done(fit.model))
-
-    # Structure is judged against what the fit leaves of pure noise, so that part is REML.
-    lowest = np.maximum(fit.lowest_level(fit.noise), fit.model.suspect_floor)
-    estimator = loop.Estimator(fit.options.estimator if final else "reml", lowest_level=lowest, floor=Floor(fit))
-    steps = loop.iterate(fit.solver, fit.noise, estimator, loop.Momentum(), rough=not final)
-    if final:
-        steps, limits = _while_solvable(fit, steps), (_noise_tolerance_sigma(fit), fit.options.max_iterations)
+        fit.solver.solve(fit.noise, PRECISE if final else ROUGH)
+    elif final:
+        _settle_finally(fit, watcher)
     else:
-        phase = PHASES[agenda.phase]
-        limits = _ROUGH_TOLERANCE_SIGMA, max(phase.most_iterations, _FIRST_ITERATIONS * from_nothing)
-        fit.solver.rough_iterations = phase.most_solver_iterations
-    # Under shared noise the last digit of a solve is slow, and only the map needs it.
-    drafts = final and fit.noise.is_shared
-    fit.solver.draft_sigma = _DRAFT_TOLERANCE_SIGMA * drafts
-    fit.step = loop.settle(steps, *limits, watch)
-    fit.solver.draft_sigma = 0.0
-    if drafts:
+        _settle_roughly(fit, watcher, from_nothing)
+
+
+def _settle_roughly(fit: Fit, watcher: Watcher, is_first: bool) -> None:
+    """Structure is judged against what the fit leaves of pure noise, so this is always REML."""
+    phase, record = PHASES[fit.model.agenda.phase], partial(_record, fit, watcher, fit.model.agenda.last_change)
+    steps = _steps(fit, "reml", ROUGH._replace(most_iterations=phase.most_solver_iterations))
+    most = max(phase.most_iterations, _FIRST_ITERATIONS) if is_first else phase.most_iterations
+    fit.step = loop.settle(steps, _ROUGH_TOLERANCE_SIGMA, most, record)
+
+
+def _settle_finally(fit: Fit, watcher: Watcher) -> None:
+    """Under shared noise the last digit of a solve is slow, and only the map needs it."""
+    effort, record = DRAFT if fit.noise.is_shared else PRECISE, partial(_record, fit, watcher, "noise and map")
+    steps = _while_solvable(fit, _steps(fit, fit.options.estimator, effort))
+    fit.step = loop.settle(steps, _noise_tolerance_sigma(fit), fit.options.max_iterations, record)
+    if effort is DRAFT:
         fit.solver.solve(fit.noise)
+
+
+def _steps(fit: Fit, estimator: str, effort: Effort) -> Iterator[loop.Step]:
+    lowest = np.maximum(fit.lowest_level(fit.noise), fit.model.suspect_floor)
+    bounded = loop.Estimator(estimator, lowest_level=lowest, floor=Floor(fit))
+    return loop.iterate(fit.solver, fit.noise, bounded, loop.Momentum(), effort)
+
+
+def _record(fit: Fit, watcher: Watcher, stage: str, step: loop.Step) -> None:
+    entry = {"stage": stage, "eta_map": step.eta_map, "eta_noise": step.eta_noise, "change_sigma": step.change_sigma}
+    fit.record(noise=step.noise, history=(*fit.model.history, entry))
+    watcher.progress(f"{stage}, iteration {len(fit.model.history)}", _fraction_done(fit.model))
 
 
 def _while_solvable(fit: Fit, steps: Iterator[loop.Step]) -> Iterator[loop.Step]:

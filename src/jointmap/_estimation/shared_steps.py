@@ -24,7 +24,7 @@ def refitted_without_slack(fit: Fit) -> tuple[System, Array]:
     Slack takes the weight from the very samples that show a delay. The pixels' own misfit is the same in both
     directions of the scan, and so cancels in it, if they cross often enough.
     """
-    system, solution = fit.solver.system(fit.noise), fit.solver.solution
+    system, solution = fit.system, fit.solver.solution
     if fit.design.n_loose and is_crossed(fit):
         system = System(fit.design.without_slack(), fit.noise, weights=system.weights)
         solution = solution[: system.design.size].copy()
@@ -46,9 +46,8 @@ def shared_steps(
     def pairs(i: int) -> Iterator[tuple[Array, Array]]:
         fits: list[tuple[Array, Source]] = [(solution, None), *zip(responses, sources, strict=True)]
         weighted = [system.weighted_residual(i, *own) * panels[i].good() for own in fits]
-        for term, smooth, source, response in zip(
-            terms, twins_of(fit, sure, terms)(i), sources, responses, strict=False
-        ):
+        twins = twins_of(fit, sure, terms)(i)
+        for term, smooth, source, response in zip(terms, twins, sources, responses, strict=False):
             pattern = source(i)
             # What the sky can take up of a twin adds nothing to the votes' sum, and much to their scatter.
             share = np.clip(np.sum(smooth.ravel() * pattern.ravel()) / (np.sum(pattern**2) + 1e-300), 0, 1)
@@ -61,11 +60,11 @@ def shared_steps(
             yield from ((left, own) for own in weighted)
 
     sums = votes_of(fit, pairs, (n, 3 + n)).sum(axis=2, keepdims=True)
-    votes, weights, whole = sums[:, 1], sums[:, 2:-1], np.abs(sums[:, 0].sum(axis=(1, 2)))
+    whole, votes, weights, of_misfit = np.abs(sums[:, 0].sum(axis=(1, 2))), sums[:, 1], sums[:, 2:-1], sums[:, -1]
     kept, steps, pole = np.einsum("kkdc->kd", weights), dict.fromkeys(terms, Estimate.unmeasured(1)), Quantity.HIGH_PASS
     # An integral is mostly slow, where white noise is no yardstick.
-    measured = [k for k, term in enumerate(terms) if kept[k, 0] > LEAST_SHARE * (term is not pole) * whole[k]]
-    if Quantity.MEAN_DELAY in terms and not (0 in measured and is_crossed(fit)):
+    measured = [k for k, term in enumerate(terms) if kept[k, 0] > (0 if term is pole else LEAST_SHARE * whole[k])]
+    if terms[0] is Quantity.MEAN_DELAY and not (0 in measured and is_crossed(fit)):
         steps[Quantity.MEAN_DELAY] = _between_rows(fit, responses[0])
         measured = [k for k in measured if not steps[terms[k]].measured.any()]
 
@@ -73,7 +72,7 @@ def shared_steps(
         if not used:
             return {}
         steps, biases = (
-            solved_steps(x[used], weights[used][:, used], kept[used]) for x in (votes - sums[:, -1], sums[:, -1])
+            solved_steps(x[used], weights[used][:, used], kept[used]) for x in (votes - of_misfit, of_misfit)
         )
         return {
             terms[k]: step.widened(_UNFORESEEN * bias.value) for k, step, bias in zip(used, steps, biases, strict=True)
@@ -94,9 +93,8 @@ def patterns_as_data(
 
     def of_panel(i: int) -> list[Array]:
         misfit = sure.within_pixels(i) if located else np.zeros(panels[i].signal.size)
-        return [
-            own.reshape(panels[i].signal.shape) for own in (*(derivatives.pattern(i, term) for term in terms), misfit)
-        ]
+        patterns = [derivatives.pattern(i, term) for term in terms]
+        return [own.reshape(panels[i].signal.shape) for own in (*patterns, misfit)]
 
     patterns = fit.design.team.collect(of_panel, range(len(panels)))
     return [[own[k] for own in patterns].__getitem__ for k in range(len(terms) + 1)]
@@ -110,7 +108,7 @@ def _between_rows(fit: Fit, response: Array) -> Estimate:
     """
     design, (smooth, rough) = fit.design, np.zeros((2, 2, fit.design.n_sky))
     for k, solution in enumerate((fit.solver.solution, response)):
-        smooth[k, :: design.n_stokes] = fit.sky.smoothed(intensity := solution[: design.n_sky : design.n_stokes])
+        smooth[k, :: design.n_stokes] = fit.sky.smoothed(intensity := solution[design.intensity])
         rough[k, :: design.n_stokes] = intensity - smooth[k, :: design.n_stokes]
     derivatives = Derivatives(fit, smooth[0])
 

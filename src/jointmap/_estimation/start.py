@@ -5,6 +5,7 @@ import numpy as np
 from .._base import Array
 from .._model.design import Design
 from .._model.noise import GroupNoise, Noise, pool
+from .._solvers.interface import ROUGH
 from .band_choice import smooth_bands
 from .finders.common_modes import with_common_modes
 from .fit import QUIETEST_RMS, Fit
@@ -58,7 +59,7 @@ def first_noise(fit: Fit) -> Noise:
     fit.first_table = tabulate(fit.layout, noise, step.dof)
     white = noise.with_level(np.concatenate([_flat(group) for group in noise.groups]))
     if not fit.design.n_pixels:  # a template's tone would pass for noise in its band, and the loop could settle there
-        solver.solve(white, rough=True)
+        solver.solve(white, ROUGH)
         solver.start_from(solver.solution[: fit.design.n_shared])
         return noise.with_level(np.minimum(noise.level, first_step(solver, noise, estimator).noise.level))
     solver.start_from_binned(noise)

@@ -23,12 +23,11 @@ def votes_of(
 
     def add(i: int, total: Array) -> None:
         add_by_chunk = chunk_adder(fit, i, own)
-        for (one, other), sums in zip(pairs(i), total.reshape(-1, *whole[-2:]), strict=True):
+        for (one, other), sums in zip(pairs(i), total.reshape(-1, own.n, CHUNKS), strict=True):
             add_by_chunk(one.ravel() * other.ravel(), sums)
 
     own = voters or Voters.detectors(fit.layout)
-    whole, numbers = (*shape, own.n, CHUNKS), panels or range(len(fit.design.panels))
-    return fit.design.team.accumulate(add, numbers, int(np.prod(whole))).reshape(whole)
+    return fit.design.team.accumulate(add, panels or fit.design.numbers, *shape, own.n, CHUNKS)
 
 
 def twins_of(fit: Fit, sure: Derivatives, terms: list[Quantity]) -> Callable[[int], Iterator[Array]]:
@@ -71,9 +70,6 @@ def solved_steps(votes: Array, weights: Array, expected: Array, pooled: bool = T
         if not pooled:
             looks = _looks(weights[k, k])
             ratio = (looks * ratios + _PRIOR_LOOKS * ratio) / (looks + _PRIOR_LOOKS)
-        sigma = (
-            np.sqrt(ratio * model / diagonal[:, k] * np.abs(inverse[:, k, k])) * np.clip(ratio**-0.5, 1, _MOST_WIDENING)
-            + 1e-300
-        )
-        steps.append(Estimate(used * value, np.where(used, sigma, np.inf)))
+        sigma = np.sqrt(ratio * model / diagonal[:, k] * np.abs(inverse[:, k, k]))
+        steps.append(Estimate(used * value, sigma * np.clip(ratio**-0.5, 1, _MOST_WIDENING) + 1e-300).only(used))
     return steps

@@ -28,7 +28,7 @@ from .._model.segments import Segment
 from .._model.terms import Term, terms_of
 from .._model.terms.templates import read_template
 from .._sky.patch import Patch
-from .._sky.pixelization import Labels, Pixelization
+from .._sky.pixelization import Pixelization
 from .._team import Team
 from .._timestream import Timestream
 from .zero_level import level_pixels
@@ -86,7 +86,7 @@ class Assembler:
         problem, blocks = self._stage(2, terms, lambda: _with_terms(pointed, terms))
         layout, design = problem.layout, problem.design
         panels = survey.team.collect(
-            lambda i: corrected(layout, layout.sheets[i], design.panels[i], findings), range(len(design.panels))
+            lambda i: corrected(layout, layout.sheets[i], design.panels[i], findings), design.numbers
         )
         blocks = [survey.team.kept(_undimmed(layout, i, own, findings)) for i, own in enumerate(blocks)]
         for k, term in enumerate(terms):
@@ -108,11 +108,8 @@ def _undimmed(layout: Layout, i: int, blocks: list[Block | None], findings: Find
 
 
 def _read(survey: Survey, findings: Findings) -> Loaded[Block]:
-    inspect, options = (
-        partial(_inspect, survey),
-        {"couple": survey.couple, "periodic": survey.periodic, "apart": survey.apart},
-    )
-    return load(survey.streams, survey.segments, survey.team, inspect, findings, **options)
+    options = {"couple": survey.couple, "periodic": survey.periodic, "apart": survey.apart}
+    return load(survey.streams, survey.segments, survey.team, partial(_inspect, survey), findings, **options)
 
 
 def _pointed(
@@ -142,7 +139,7 @@ def _pointed(
 
     design = Design(
         team.map(with_sky, numbers), len(sky.pixels), survey.n_stokes, 0, survey.periodic, team, sky.hits,
-        sky.coarse(survey.n_stokes), None if isinstance(survey.pixelization, Labels) else sky.directions,
+        sky.coarse(survey.n_stokes), sky.directions if sky.is_located else None,
         unpolarised=np.flatnonzero(~sky.polarised) if sky.polarised is not None and survey.bilinear else None,
         level_on=level_pixels(sky, survey.shown, survey.blank_beyond_arcmin),
     )  # fmt: skip
@@ -151,7 +148,7 @@ def _pointed(
 
 def _with_terms(problem: Problem, terms: list[Term]) -> tuple[Problem, list[list[Block | None]]]:
     """Also, for each panel, each term's block."""
-    layout, design, numbers = problem.layout, problem.design, range(len(problem.design.panels))
+    layout, design, numbers = problem.layout, problem.design, problem.design.numbers
     labelled = [term.labels(layout) for term in terms]
     labels, placed = list(chain(*labelled)), list(zip(terms, accumulate(map(len, labelled), initial=0), strict=False))
 
@@ -174,7 +171,7 @@ def _with_terms(problem: Problem, terms: list[Term]) -> tuple[Problem, list[list
         template_slots=list(map(slots_of, numbers)),
         n_kinds=sum(term.width for term in terms),
         observations=[
-            apart * rows[:: p.signal.shape[1]] for rows, p in zip(layout.row_observations, design.panels, strict=True)
+            apart * rows[:: p.n_detectors] for rows, p in zip(layout.row_observations, design.panels, strict=True)
         ],
     )
     free = find_free_modes(layout, design, labels)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Sparse
 from .._estimation.errors.widening import Widening
 from .._estimation.fit import Fit
 from .._estimation.model import Recovery
 from .._estimation.search import Watcher
-from .._sky.pixelization import Labels
 from . import checks
 from .assembly import Survey
 from .nulls import compare_parts, in_time, is_like_noise, null_maps
@@ -33,10 +32,10 @@ class Checked:
 
 def signal_kept(survey: Survey, fit: Fit) -> Checked:
     """The search has measured this, whether or not checks were asked for."""
-    last, grid = fit.model.recoveries, survey.pixelization
+    last = fit.model.recoveries
     assert last is not None
     loss = None if fit.noiseless else (*fit.model.losses, last.worst)[0]
-    arcmin = np.nan if isinstance(grid, Labels) else 60 * np.degrees(grid.pixel_rad)
+    arcmin = fit.sky.pixel_arcmin if fit.sky.is_located else np.nan
     figures: dict[str, Any] = {
         name: [row._asdict() | {"wavelength_arcmin": row.wavelength_pixels * arcmin} for row in rows]
         for name, rows in last._asdict().items()
@@ -61,7 +60,7 @@ def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, still: Recovery | No
     return f"Signal was lost: the fit took {cause} for noise, and held only {held}. {outcome} {remedy}"
 
 
-def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Checked:
+def check_errors(survey: Survey, fit: Fit, means: Sparse | None, watcher: Watcher) -> Checked:
     """These each cost a few solves."""
     layout, solver, noise, sky = fit.layout, fit.solver, fit.noise, fit.sky
     system = solver.system(noise)
@@ -69,7 +68,7 @@ def check_errors(survey: Survey, fit: Fit, means: Any, watcher: Watcher) -> Chec
     watcher.progress("checks", 0.3)
     done["unconstrained_modes"] = checks.unconstrained_modes(system, means, sky.polarised)
     watcher.progress("checks", 0.6)
-    solver.residual_dof(noise)  # brings the probes up to date
+    solver.update_probes(noise)
     notes: list[str] = []
     with if_unconverged(fit, notes, "The null map did not converge, so its test may miss a fault of the large scales."):
         nulls, chi2 = null_maps(fit, in_time(layout, (0.5,)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, counted
+from .._base import Array, Sparse, counted
 from .._estimation.band_choice import fine_spectra
 from .._estimation.chance import mean_square_limit
 from .._estimation.recovery import TOLERATED_LOSS
@@ -15,7 +15,6 @@ from .._model.noise import Noise
 from .._model.pixel_means import published
 from .._model.pointing import Sky
 from .._model.segments import Segment
-from .._sky.pixelization import Labels
 from .._sky.polynomials import monomials, orthonormal
 from .._sky.sphere import project, unit_vectors
 from .._solvers.matrix_free import MatrixFreeSolver
@@ -36,9 +35,9 @@ def pixelisation_loss(layout: Layout, system: System, sky: Sky) -> Check:
 
     This shows what steps between pixels cost a sky that is too faint to show it itself.
     """
-    if isinstance(sky.pixelization, Labels) or any(s.lon_deg is None for s in layout.streams):
+    if not sky.is_located or any(s.lon_deg is None for s in layout.streams):
         return {"skipped": "the data have pixel numbers, not coordinates"}, None
-    design, centres, pixel_rad = system.design, sky.axes[:, 0], sky.pixelization.pixel_rad
+    design, centres, pixel_rad = system.design, sky.axes[:, 0], sky.grid.pixel_rad
     extent = 2 * np.linalg.norm(centres - centres.mean(axis=0), axis=1).max() / pixel_rad
     middle = sky.axes[np.argmax(centres @ centres.mean(axis=0))]
     turns = np.array([0.3, 0.3 + np.pi / 3, 0.3 + 2 * np.pi / 3])[:, None]
@@ -59,10 +58,10 @@ def pixelisation_loss(layout: Layout, system: System, sky: Sky) -> Check:
             return layout.sheets[i].fill(scan, float).reshape(design.panels[i].signal.shape)
 
         truth = np.zeros(design.size)
-        truth[: design.n_sky : design.n_stokes] = wave(centres)
+        truth[design.intensity] = wave(centres)
         solution = truth.copy()
         system.solve(solution, samples, tolerance_sigma=10.0)
-        given, found = (design.centre(x)[: design.n_sky : design.n_stokes] for x in (truth, solution))
+        given, found = (design.centre(x)[design.intensity] for x in (truth, solution))
         power = max(float(np.sum(sky.hits * given**2)), 1e-300)
         scales.append(
             {"wavelength_pixels": wavelength,
@@ -116,7 +115,7 @@ def _slow_modes(system: System) -> Array:
     return orthonormal(modes - modes.mean(axis=1, keepdims=True))
 
 
-def unconstrained_modes(system: System, means: Any, polarised: Array | None) -> Check:
+def unconstrained_modes(system: System, means: Sparse | None, polarised: Array | None) -> Check:
     """Observe a random map without noise. What fails to come back is not measured by this scan."""
     design = system.design
     scale = 1000 * _typical_sigma(system)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .._base import Sparse
 from .._estimation.description import estimated_table, knee_notes, knee_rows, undeconvolved_table
 from .._estimation.errors.further import FurtherErrors
 from .._estimation.fit import Fit
@@ -14,7 +15,6 @@ from .._results.map_result import MapResult, describe_pixelization
 from .._results.stored_model import StoredModel
 from .._results.summary import Summary
 from .._settings import TERMS, MapSettings, Progress
-from .._sky.pixelization import Labels
 from .._team import Team
 from .._timestream import common_value, reader_notes, reader_warnings
 from .._units import factor
@@ -62,7 +62,7 @@ class MapSummary(Summary):
 def finish(
     survey: Survey,
     fit: Fit,
-    means: Any,
+    means: Sparse | None,
     checked: Checked,
     further: FurtherErrors | None,
     settings: MapSettings,
@@ -71,14 +71,10 @@ def finish(
     design, sky, solver = fit.design, fit.sky, fit.solver
     amplitudes, n_templates = map_values(fit, means), len(survey.templates) * len(fit.layout.detectors)
     warnings = [*reader_warnings(survey.streams), *survey.warnings, *map_warnings(survey, fit), *checked.warnings]
-    with if_unconverged(
-        fit, warnings, "The solves for sigma did not converge, so it may be too small. Use larger pixels."
-    ):
-        errors = (
-            errors_of(fit, means, n_templates, progress, checked.widening, further)
-            if further and settings.errors
-            else None
-        )
+    errors, warning = None, "The solves for sigma did not converge, so it may be too small. Use larger pixels."
+    if further and settings.errors:
+        with if_unconverged(fit, warnings, warning):
+            errors = errors_of(fit, means, n_templates, progress, checked.widening, further)
     sigma, local, method = errors[:3] if errors else (None, None, None)
     warnings += [] if sigma is None else one_pass_warning(fit, amplitudes, sigma)
     unit = common_value(survey.streams, "unit") or ""
@@ -92,12 +88,13 @@ def finish(
     labels = [(name, detector) for name in survey.templates for detector in fit.layout.detectors]
     notes = [*survey.notes, *reader_notes(survey.streams), *map_notes(survey, fit), *checked.notes]
     header, header_notes = header_cards(survey, fit.layout.spans_s, settings)
-    notes += header_notes + [HIDDEN_NOISE] * bool(further and further.hidden)
+    notes += header_notes + ([HIDDEN_NOISE] if further and further.hidden else [])
+    notes += [] if fit.noiseless else knee_notes(knees)
     summary = MapSummary(
         command="map",
         converged=converged(fit),
         warnings=warnings,
-        notes=notes + knee_notes(knees * (not fit.noiseless)),
+        notes=notes,
         settings=settings.record() | {"interpolation": "bilinear" if survey.bilinear else "nearest"},
         iterations=len(fit.model.history),
         resumed_from_iteration=fit.resumed_from,
@@ -139,7 +136,7 @@ def finish(
         fit.options.known_noise or estimated_table(fit),
         summary.as_json(),
         survey.pixelization,
-        None if isinstance(survey.pixelization, Labels) else _stored_model(fit, means),
+        _stored_model(fit, means) if sky.is_located else None,
         fit.first_table,
         sigma_local=None if local is None else spread(fit, local),
         _views=views_of(survey, fit),
@@ -147,7 +144,7 @@ def finish(
     )
 
 
-def _stored_model(fit: Fit, means: Any) -> Callable[[], StoredModel] | None:
+def _stored_model(fit: Fit, means: Sparse | None) -> Callable[[], StoredModel] | None:
     """What `estimate_spectrum` needs, for maps that are small enough for it."""
     design = fit.design
     small = design.n_pixels <= MAX_SPECTRUM_PIXELS and design.n_shared <= MAX_DENSE_PARAMETERS

@@ -43,10 +43,8 @@ def choose_grid(
     located, like = all(stream.lon_deg is not None for stream in streams), _like(streams, settings)
     nside = like.nside if isinstance(like, Healpix) else settings.nside
     pixel_arcmin = like.pixel_arcmin if isinstance(like, Patch) else settings.pixel_size_arcmin
-    centre, size = (
-        (like.lon_deg, like.lat_deg) if isinstance(like, Patch) else settings.center_deg,
-        settings.size_arcmin,
-    )
+    centre = (like.lon_deg, like.lat_deg) if isinstance(like, Patch) else settings.center_deg
+    size = settings.size_arcmin
     placed, notes = centre is not None or size is not None, []
     if placed and not located:
         raise InputError("a patch's centre or size needs coordinates, not a pixel column")
@@ -113,10 +111,8 @@ def _elsewhere(
     if isinstance(like, Patch):
         centre, radius = like.middle_deg, like.pixel_rad * math.hypot(*like.shape) / 2
     elif settings.center_deg is not None and settings.size_arcmin is not None:
-        centre, radius = (
-            (settings.center_deg[0], settings.center_deg[1]),
-            np.radians(math.hypot(*settings.size_arcmin) / 120),
-        )
+        centre = settings.center_deg[0], settings.center_deg[1]
+        radius = np.radians(math.hypot(*settings.size_arcmin) / 120)
     else:
         is_near = np.linalg.norm(places[:, None] - places, axis=2) <= _APART * (reach[:, None] + reach)
         alone = is_near.sum(axis=1) == 1

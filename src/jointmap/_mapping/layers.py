@@ -1,11 +1,10 @@
 """From a fit's parameters to arrays that are shaped like the map."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Sparse
 from .._estimation.errors import Errors, parameter_sigma
 from .._estimation.errors.further import FurtherErrors
 from .._estimation.errors.widening import Widening
@@ -30,7 +29,7 @@ def spread(fit: Fit, shared: Array) -> Array:
     return full.reshape(shape if design.n_stokes == 1 else (3, *shape))
 
 
-def map_values(fit: Fit, means: Any) -> Array:
+def map_values(fit: Fit, means: Sparse | None) -> Array:
     """The shared parameters as users get them. A pixel's mean includes what the surface cannot fit of a bright sky."""
     design, solution = fit.design, fit.solver.solution
     values = published(design, means, solution)
@@ -40,8 +39,8 @@ def map_values(fit: Fit, means: Any) -> Array:
         total += np.bincount(panel.main_pixels(panel.loose), solution[design.loose[i]], design.n_pixels)
 
     if design.n_loose:
-        excess = design.team.accumulate(add, range(len(design.panels)), design.n_pixels)
-        values[: design.n_sky : design.n_stokes] += excess / fit.sky.hits
+        excess = design.summed(add, design.n_pixels)
+        values[design.intensity] += excess / fit.sky.hits
     return design.levelled(values)
 
 
@@ -52,9 +51,9 @@ def hit_map(sky: Sky) -> Array:
 
 
 def errors_of(
-    fit: Fit, means: Any, n_templates: int, progress: Progress, widening: Widening, further: FurtherErrors
+    fit: Fit, means: Sparse | None, n_templates: int, progress: Progress, widening: Widening, further: FurtherErrors
 ) -> Errors:
-    design, sky, system, starts = fit.design, fit.sky, fit.solver.system(fit.noise), fit.solver.probe_solutions
+    design, sky, system, starts = fit.design, fit.sky, fit.system, fit.solver.probe_solutions
     widen = partial(widening, sky, n_stokes=design.n_stokes)
     sigma, local, method, draws, exact = parameter_sigma(
         system, sky, means, n_templates, starts, partial(progress, "error bars"), widen

@@ -36,30 +36,14 @@ from .season import Season, is_a_season
 from .splits import require_samples_for_splits, with_splits
 
 _AFTER_THE_FIT = (
-    "max_iterations",
-    "errors",
-    "checks",
-    "splits",
-    "split_by",
-    "noise_maps",
-    "zero_outside_arcmin",
-    "beam_fwhm_arcmin",
+    "max_iterations", "errors", "checks", "splits", "split_by", "noise_maps", "zero_outside_arcmin", "beam_fwhm_arcmin",
     "header",
-)
+)  # fmt: skip
 # Checkpoints from before these existed must still resume.
 _LATER_SETTINGS = (
-    "site",
-    "track",
-    "high_pass_hz",
-    "center_deg",
-    "size_arcmin",
-    "like",
-    "observations",
-    "gathers",
-    "tau",
-    "factor",
+    "site", "track", "high_pass_hz", "center_deg", "size_arcmin", "like", "observations", "gathers", "tau", "factor",
     "unit",
-)
+)  # fmt: skip
 
 
 @keywords_of(MapSettings)
@@ -97,11 +81,7 @@ def fit_observations(data: Timestream | Iterable[Timestream], settings: MapSetti
 def _mapped(streams: list[Timestream], settings: MapSettings) -> MapResult:
     stage = Stages(settings.progress, _shares_of_time(settings)).begin
     stage("reading")
-    known = (
-        settings.noise
-        if settings.noise is None or isinstance(settings.noise, NoiseTable)
-        else read_noise(settings.noise)
-    )
+    known = settings.noise if isinstance(settings.noise, NoiseTable | None) else read_noise(settings.noise)
     survey = prepare(streams, settings, known)
     survey, fit = _fit(survey, settings, known, stage("solving"))
     watcher = Watcher(stage("checks"))
@@ -112,9 +92,8 @@ def _mapped(streams: list[Timestream], settings: MapSettings) -> MapResult:
     further = FurtherErrors(fit, means) if settings.errors or settings.noise_maps else None
     result = finish(survey, fit, means, checked, further, settings, stage("error bars"))
     if further and settings.noise_maps:
-        with if_unconverged(
-            fit, result.summary["notes"], "The noise maps did not converge, and lack some large scales."
-        ):
+        note = "The noise maps did not converge, and lack some large scales."
+        with if_unconverged(fit, result.summary["notes"], note):
             draws = draw_noise_maps(fit, means, settings.noise_maps, stage("noise maps"), checked.widening, further)
         result = replace(result, noise_maps=draws)
     if settings.splits:
@@ -137,25 +116,12 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
     season = Season(survey, settings, progress) if known is None and is_a_season(survey, settings) else None
     if gathers := bool(season and season.is_complete):
         survey, options = replace(survey, apart=True), replace(options, gathers=True)
-    assemble, team, watcher, resumed = (
-        Assembler(survey),
-        survey.team,
-        Watcher(season.progress if season else progress),
-        None,
-    )
+    assemble, team, resumed = Assembler(survey), survey.team, None
+    watcher = Watcher(season.progress if season else progress)
     if settings.checkpoint is not None and known is None:
-        job = {
-            key: value
-            for key, value in (settings.record() | {"gathers": gathers or None}).items()
-            if key not in _AFTER_THE_FIT and (value is not None or key not in _LATER_SETTINGS)
-        }
-        job |= (
-            {"opacities": taus} if (taus := sorted({(s.observation, s.tau) for s in survey.segments if s.tau})) else {}
-        )
-        job |= {"given": repr(survey.given.observations)} if survey.given.observations else {}
-        checkpoint = Checkpoint(Path(settings.checkpoint), lambda: fingerprint(survey.streams, job), team.rank == 0)
-        resumed = team.join([checkpoint.load(places)] if team.rank == 0 else [])[0]
-        watcher = replace(watcher, save=checkpoint.save)
+        job = partial(fingerprint, survey.streams, _job(survey, settings, gathers))
+        checkpoint = Checkpoint(Path(settings.checkpoint), job, team.rank == 0)
+        resumed, watcher = team.from_first(lambda: checkpoint.load(places)), replace(watcher, save=checkpoint.save)
 
     def build(findings: Findings) -> Problem:
         problem = assemble(findings)
@@ -167,6 +133,20 @@ def _fit(survey: Survey, settings: MapSettings, known: NoiseTable | None, progre
     if season and gathers:
         season.remember(fit)
     return replace(survey, notes=[*survey.notes, *(season.notes if season else ())]), fit
+
+
+def _job(survey: Survey, settings: MapSettings, gathers: bool) -> dict[str, Any]:
+    """All that a checkpoint depends on, beside the data."""
+    job = {
+        key: value
+        for key, value in (settings.record() | {"gathers": gathers or None}).items()
+        if key not in _AFTER_THE_FIT and (value is not None or key not in _LATER_SETTINGS)
+    }
+    if opacities := sorted({(s.observation, s.tau) for s in survey.segments if s.tau}):
+        job["opacities"] = opacities
+    if survey.given.observations:
+        job["given"] = repr(survey.given.observations)
+    return job
 
 
 def _as_asked(result: MapResult, survey: Survey) -> MapResult:
@@ -184,7 +164,8 @@ def _as_asked(result: MapResult, survey: Survey) -> MapResult:
         "pixelization": describe_pixelization(survey.shown),
         "pixels": int(np.count_nonzero(layers["hits"])),
     }
-    summary["notes"] += [f"{outside:,} samples lie outside the map. They helped to measure the noise."] * (outside > 0)
+    if outside > 0:
+        summary["notes"].append(f"{outside:,} samples lie outside the map. They helped to measure the noise.")
     draws = result._draws and result._draws._replace(maps=result._draws.maps[window].copy())
     model = None if outside else result._model
     return replace(

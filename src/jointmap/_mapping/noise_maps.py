@@ -1,10 +1,8 @@
 """Draws of a map's noise: the same solve, on simulated noise in place of the data."""
 
-from typing import Any
-
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Sparse
 from .._errors import InputError
 from .._estimation.errors.further import FurtherErrors
 from .._estimation.errors.widening import Widening
@@ -28,9 +26,9 @@ def require_room_for_draws(grid: Pixelization, settings: MapSettings) -> None:
 
 
 def draw_noise_maps(
-    fit: Fit, means: Any, n: int, progress: Progress, widening: Widening, further: FurtherErrors
+    fit: Fit, means: Sparse | None, n: int, progress: Progress, widening: Widening, further: FurtherErrors
 ) -> Array:
-    system, maps = fit.solver.system(fit.noise), []
+    system, maps = fit.system, []
     for number in range(n):
         progress(f"noise map {number + 1} of {n}", number / n)
         values = published(fit.design, means, noise_map(system, seed := _FIRST_SEED + number))

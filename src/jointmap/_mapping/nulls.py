@@ -80,14 +80,8 @@ def _other_parts(fit: Fit) -> Iterator[tuple[str, Signs]]:
 def headings(fit: Fit) -> Signs:
     """Whether each sample moves forwards or backwards. Forwards is aslant, so that any raster counts."""
     design, offsets = fit.design, fit.sky.directions() - fit.sky.directions().mean(axis=0)
-    axis = np.outer(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, 1:] @ [0.6, 0.8], np.eye(1, design.n_stokes))
-
-    def signs(i: int) -> Array:
-        panel = design.panels[i]
-        panel.blocks[0].apply(axis.ravel(), place := np.empty(panel.signal.size))
-        return np.sign(derivative(place.reshape(panel.signal.shape)))
-
-    return signs
+    along = design.unpolarised_sky(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, 1:] @ [0.6, 0.8])
+    return lambda i: np.sign(derivative(design.panels[i].scanned(along))).reshape(design.panels[i].signal.shape)
 
 
 def _pull(fit: Fit, weighted: Callable[[int], Array], signs: Signs) -> Array:
@@ -103,7 +97,7 @@ def _pull(fit: Fit, weighted: Callable[[int], Array], signs: Signs) -> Array:
             weight = weight * panel.good()
         return samples - weight * samples.sum(axis=2, keepdims=True) / (weight.sum(axis=2, keepdims=True) + 1e-300)
 
-    system = fit.solver.system(fit.noise)
+    system = fit.system
     given = system.adjoint(flipped)
     for span in fit.design.loose:  # their own equations are met
         given[span] = 0
@@ -112,11 +106,7 @@ def _pull(fit: Fit, weighted: Callable[[int], Array], signs: Signs) -> Array:
 
 def _residuals(fit: Fit) -> list[Callable[[int], Array]]:
     """Weighted: that of the data, then those of simulated noise."""
-    solver, system = fit.solver, fit.solver.system(fit.noise)
-    fits: list[tuple[Array, Source]] = [
-        (solver.solution, None),
-        *zip(solver.probe_solutions, solver.probes, strict=True),
-    ]
+    system = fit.system
 
     def weighted(solution: Array, source: Source, i: int) -> Array:
         samples = system.weighted_residual(i, solution, source)
@@ -124,12 +114,12 @@ def _residuals(fit: Fit) -> list[Callable[[int], Array]]:
         samples.reshape(-1)[fit.design.panels[i].loose] = system.weighted_excess(i, solution, source)
         return samples
 
-    return [partial(weighted, *own) for own in fits]
+    return [partial(weighted, *own) for own in fit.solver.fits]
 
 
 def null_maps(fit: Fit, signs: Signs, most: int | None = None) -> tuple[Array, Array]:
     """The shared parameters and the chi^2 of the data's null, and then of simulated ones."""
-    design, system, maps, chi2 = fit.design, fit.solver.system(fit.noise), [], []
+    design, system, maps, chi2 = fit.design, fit.system, [], []
     for weighted in _residuals(fit)[:most]:
         given, null = _pull(fit, weighted, signs), np.zeros(design.size)
         system.solve(null, residual=given.copy(), precise=False, tolerance_sigma=1.0)
@@ -159,7 +149,7 @@ def compare_parts(fit: Fit, halves_chi2: Array) -> tuple[dict[str, dict[str, Any
 
     But for the halves, the nulls are only binned, which needs no solve.
     """
-    design, system = fit.design, fit.solver.system(fit.noise)
+    design, system = fit.design, fit.system
     sky = np.where(np.arange(design.size) < design.n_sky, fit.solver.solution, 0)
 
     def binned_chi2(given: Array) -> float:

@@ -53,7 +53,7 @@ def observation_rows(survey: Survey, fit: Fit) -> list[dict[str, Any]]:
 
 def _weights(fit: Fit) -> tuple[dict[str, float], dict[str, float]]:
     """Each observation's share of the weight on small scales, and its noise."""
-    layout, system, rows = fit.layout, fit.solver.system(fit.noise), []
+    layout, system, rows = fit.layout, fit.system, []
     for panel, weights, numbers in zip(fit.design.panels, system.row_weights, layout.row_observations, strict=True):
         good = panel.good().reshape(len(weights), -1).sum(axis=1)
         rows.append(np.array([numbers, good * weights, (weights * layout.groups[panel.group].rate_hz) ** -0.5]))

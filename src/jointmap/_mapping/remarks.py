@@ -15,7 +15,6 @@ from .._estimation.fit import Fit
 from .._model.rails import CLIPPED, FILL_VALUE
 from .._model.terms.plate import has_plate
 from .._sky.patch import Patch
-from .._sky.pixelization import Labels
 from .._timestream import common_value
 from .assembly import Survey
 from .checks import disconnected_patches
@@ -41,7 +40,7 @@ _WHY_DROPPED = {
 @contextmanager
 def if_unconverged(fit: Fit, remarks: list[str], remark: str) -> Iterator[None]:
     """Add the remark if a solve in the block does not converge."""
-    system = fit.solver.system(fit.noise)
+    system = fit.system
     before = system.unconverged
     yield
     if fit.design.team.total(system.unconverged - before):
@@ -113,10 +112,10 @@ def map_warnings(survey: Survey, fit: Fit) -> list[str]:
 
 def one_pass_warning(fit: Fit, values: Array, sigma: Array) -> list[str]:
     """If the sky only drifts through, and most of the map stands out from its errors. A compact source does not."""
-    design, directions = fit.design, None if isinstance(fit.sky.pixelization, Labels) else fit.sky.directions()
-    if directions is None or fit.noiseless or not fit.estimating:
+    if not fit.sky.is_located or fit.noiseless or not fit.estimating:
         return []
-    offsets = (directions - directions.mean(axis=0)) / fit.sky.pixelization.pixel_rad  # type: ignore[union-attr]
+    design, directions = fit.design, fit.sky.directions()
+    offsets = (directions - directions.mean(axis=0)) / fit.sky.grid.pixel_rad
     _, breadth, length = np.ptp(offsets @ np.linalg.eigh(offsets.T @ offsets)[1], axis=0)
     if length < _SHORTEST_PIXELS or breadth > _NARROW * length:
         return []
@@ -125,7 +124,7 @@ def one_pass_warning(fit: Fit, values: Array, sigma: Array) -> list[str]:
     passes = max(design.crossings / most_detectors, design.crossings * design.n_pixels / n_rows / length)
     if passes > _ONE_PASS:
         return []
-    intensity, error = (x[: design.n_sky : design.n_stokes] for x in (values, sigma))
+    intensity, error = (x[design.intensity] for x in (values, sigma))
     ordered, half = np.sort(intensity), len(intensity) // 2
     flattest = np.min(ordered[half:] - ordered[: len(ordered) - half]) / 2  # a source may fill the other half
     if (pulls := MAD_TO_SIGMA * flattest / np.median(error)) < _BROAD_SIGMA:

@@ -1,17 +1,15 @@
 """Hold the errors to the data's own scatter."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Sparse
 from .._estimation.errors.widening import Widening, is_worth_more_nulls, sizes
 from .._estimation.fit import Fit
 from .._model.panel import Panel
 from .._model.pixel_means import published
 from .._model.terms.plate import has_plate
-from .._sky.pixelization import Labels
 from .nulls import in_time, null_maps
 
 # Where the sign changes in further nulls. With the halves' own, these are independent of each other.
@@ -21,7 +19,7 @@ _UNKNOWN_GAIN = 0.02  # the error of one that was not measured
 _MARGIN = 2.0  # on the variance of a few nulls, which may be low by chance
 
 
-def measure_widening(fit: Fit, means: Any, halves: Array, are_like_noise: bool) -> Widening:
+def measure_widening(fit: Fit, means: Sparse | None, halves: Array, are_like_noise: bool) -> Widening:
     """`halves` are the nulls between the halves. More are made only where those leave a doubt."""
     design, sky = fit.design, fit.sky
     misfit = np.zeros(design.n_pixels) if fit.model.misfit is None else fit.model.misfit
@@ -43,7 +41,7 @@ def measure_widening(fit: Fit, means: Any, halves: Array, are_like_noise: bool) 
     more = (as_maps(null_maps(fit, in_time(fit.layout, changes), 2)[0]) for changes in _CHANGES)
     nulls = np.stack([first[..., :2], *more], axis=2)
     found = Widening.of(sizes(sky, nulls, weight), is_turbulent) if are_like_noise else Widening()
-    if is_polarised and not isinstance(sky.pixelization, Labels):
+    if is_polarised and sky.is_located:
         return replace(found, by_pixel=_polarised_share(fit, nulls, misfit))
     return found
 
@@ -68,10 +66,9 @@ def _polarised_share(fit: Fit, nulls: Array, misfit: Array) -> Array:
 
 def _white_share(fit: Fit) -> Array:
     """Of each pixel's variance, what it would have with no slack."""
-    design, system = fit.design, fit.solver.system(fit.noise)
+    design, system = fit.design, fit.system
 
     def weights(panels: list[Panel]) -> Array:
         return system.adjoint(lambda i: panels[i].sample_weights(system.row_weights[i]))[: design.n_sky : 3]
 
-    firm = [replace(panel, loose=panel.loose[:0], slack=panel.slack[:0]) for panel in design.panels]
-    return weights(design.panels) / (weights(firm) + 1e-300)
+    return weights(design.panels) / (weights(design.without_slack().panels) + 1e-300)

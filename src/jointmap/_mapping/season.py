@@ -9,6 +9,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from numbers import Real
 from pathlib import Path
@@ -32,7 +33,6 @@ from .._results.atomic import DEFAULT_MODELS
 from .._results.map_result import describe_pixelization, described_pixelization
 from .._results.model_store import Learnt, ModelStore
 from .._settings import MapSettings, Progress, chosen_terms
-from .._sky.pixelization import Labels
 from .._solvers.matrix_free import WarmStart
 from .._team import Team
 from .._timestream import Timestream, take
@@ -87,14 +87,7 @@ class Season:
         self.fitted = [name for name in wanted if stored[name] is None]
         self._share, found = _SHARE_ALONE * len(self.fitted) / len(wanted), []
         for number, name in list(enumerate(self.fitted))[team.rank :: team.size]:
-
-            def own_progress(what: str, fraction: float, done: int = number) -> None:
-                progress(
-                    f"observation {done + 1} of {len(self.fitted)}: {what}",
-                    self._share * (done + fraction) / len(self.fitted),
-                )
-
-            if learnt := self._fitted_alone(wanted[name], own_progress):
+            if learnt := self._fitted_alone(wanted[name], partial(self._progress_alone, number)):
                 self._store.save(name, self._keys[name], learnt)
             found.append((name, learnt))
         models = stored | dict(team.join(found))
@@ -102,11 +95,16 @@ class Season:
         self.is_complete = len(self._models) == len(wanted) and any(own.noise for own in self._models.values())
         kept = len(wanted) - len(self.fitted)
         self.notes = [f"{counted(len(self.fitted), 'observation')} fitted alone, and {kept:,} taken from earlier runs."]
-        self.notes += ["Some are too short to be fitted alone, so all were fitted together."] * (not self.is_complete)
+        if not self.is_complete:
+            self.notes.append("Some are too short to be fitted alone, so all were fitted together.")
 
     def progress(self, what: str, fraction: float) -> None:
         """Of the gather."""
         self._report(f"all {len(self._keys)} observations: {what}", self._share + (1 - self._share) * fraction)
+
+    def _progress_alone(self, done: int, what: str, fraction: float) -> None:
+        n = len(self.fitted)
+        self._report(f"observation {done + 1} of {n}: {what}", self._share * (done + fraction) / n)
 
     def _key(self, segments: list[Segment]) -> str:
         """Of all that an observation's model depends on. Its name and its files' names are no part of that."""
@@ -147,37 +145,29 @@ class Season:
         return None
 
     def start(self, build: Callable[[Findings], Problem]) -> Snapshot:
-        last = self._survey.team.join([self._store.load(self._season_key())] if self._survey.team.rank == 0 else [])[0]
+        last = self._survey.team.from_first(lambda: self._store.load(self._season_key()))
         same = {name for name, key in self._keys.items() if last and last.plain["keys"].get(name) == key}
         new = {name: own for name, own in self._models.items() if name not in same}
         turns = {
             name: complex(np.mean([s.turn[1].mean() if s.turn else 0 for s in own]))
             for name, own in by_observation(self._survey.segments).items()
         }
-        findings = merged(
-            self._survey.given,
-            last.findings if last and same else None,
-            same,
-            {name: own.findings for name, own in new.items()},
-            turns,
-        )
+        last, of_new = last if same else None, {name: own.findings for name, own in new.items()}
+        findings = merged(self._survey.given, last.findings if last else None, same, of_new, turns)
         problem = build(findings)
         groups = []
         for group, (names, *rest) in zip(problem.layout.groups, group_shapes(problem.layout), strict=True):
             source, name = (last, names[0]) if last and names[0] in same else (new[names[0]], ALONE)
             if (noise := source.noise.get(((name,) * len(names), *rest))) is not None:  # type: ignore[arg-type]
-                gains = [
-                    findings.to_the_sky(names[0], d).gain / source.findings.to_the_sky(name, d).gain
-                    for d in group.detectors
-                ]
-                groups.append(noise.divided(np.array(gains)))
+                now, then = findings.gains(names[0], group.detectors), source.findings.gains(name, group.detectors)
+                groups.append(noise.divided(now / then))
         model = Model(findings, noise=Noise(tuple(groups)) if len(groups) == len(problem.layout.groups) else None)
-        if not (last and same) or problem.sky is None or isinstance(problem.sky.pixelization, Labels):
+        if not last or problem.sky is None or not problem.sky.is_located:
             return Snapshot(model)
         misfit, *skies = _regridded(last, problem.sky)
         starts = [np.pad(own.ravel(), (0, problem.design.n_templates)) for own in skies]
         return Snapshot(
-            replace(model, misfit=misfit[:, 0] if misfit.any() else None), WarmStart(0, False, starts[0], starts[1:])
+            replace(model, misfit=misfit[:, 0] if misfit.any() else None), WarmStart(0, 0, starts[0], starts[1:])
         )
 
     def remember(self, fit: Fit) -> None:
@@ -223,8 +213,7 @@ def _learnt(fit: Fit) -> Learnt:
 def _regridded(last: Learnt, sky: Sky) -> list[Array]:
     """The last season's misfit and skies on these pixels, as (pixels, Stokes). They are zero where it had none."""
     grid, pixels = described_pixelization(last.plain["grid"]), last.arrays["pixels"]
-    assert not isinstance(sky.pixelization, Labels)
-    corners, share = grid.corners(*sky.pixelization.centres_deg(sky.pixels))
+    corners, share = grid.corners(*sky.grid.centres_deg(sky.pixels))
     slot = Sky(grid, pixels, pixels).slot[corners]
     share = share * (slot > 0) / np.maximum(np.sum(share * (slot > 0), axis=1, keepdims=True), 1e-9)
     maps = (own.reshape(len(pixels), -1) for own in (last.arrays["misfit"], *last.arrays["skies"]))

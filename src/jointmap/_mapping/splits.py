@@ -81,13 +81,12 @@ def with_splits(
         progress(f"split {number + 1} of {len(parts)}", number / len(parts))
         own = _solved(replace(survey, segments=segments), fit, noise)
         means = mean_matrix(own.sky, own.design) if survey.bilinear else None
-        sigma = (
-            spread(own, errors_of(own, means, 0, lambda *_: None, Widening(widening), FurtherErrors(own, means)).sigma)
-            if settings.errors
-            else None
-        )
+        sigma = None
+        if settings.errors:
+            errors = errors_of(own, means, 0, lambda *_: None, Widening(widening), FurtherErrors(own, means))
+            sigma = spread(own, errors.sigma)
         splits.append(Split(spread(own, map_values(own, means)), sigma, hit_map(own.sky)))
-        settled &= own.solver.converged and not own.design.team.total(own.solver.system(own.noise).unconverged)
+        settled &= own.solver.converged and not own.design.team.total(own.system.unconverged)
     summary = dict(result.summary)
     shared = float(np.all([split.hits > 0 for split in splits], axis=0)[result.hits > 0].mean())
     summary["splits"] = {
@@ -115,22 +114,18 @@ def _solved(survey: Survey, whole: Fit, noise: NoiseTable) -> Fit:
     return fit
 
 
-def _segments(fit: Fit) -> list[Segment]:
-    return [segment for group in fit.layout.groups for epoch in group.epochs for segment in epoch]
-
-
 def _by_detector(fit: Fit, n: int) -> list[list[Segment]]:
     if len(names := fit.layout.detectors) < n:
         raise InputError(f"{n} splits are more than the {len(names)} detectors that could be used")
     turn = {name: k % n for k, name in enumerate(names)}
-    return [[s for s in _segments(fit) if turn[fit.layout.streams[s.stream].detector] == k] for k in range(n)]
+    return [[s for s in fit.layout.segments if turn[fit.layout.streams[s.stream].detector] == k] for k in range(n)]
 
 
 def _by_observation(fit: Fit, n: int) -> list[list[Segment]]:
     """In turn, in order of time."""
     if len(names := list(fit.layout.spans_s)) < n:
         raise InputError(f"{n} splits are more than the {len(names)} observations that could be used")
-    return [[s for s in _segments(fit) if s.observation in turn] for turn in (set(names[k::n]) for k in range(n))]
+    return [[s for s in fit.layout.segments if s.observation in turn] for turn in (set(names[k::n]) for k in range(n))]
 
 
 def _by_direction(fit: Fit, n: int) -> list[list[Segment]]:
@@ -190,10 +185,10 @@ def _looks(fit: Fit, numbers: dict[_When, int]) -> Array:
     cells = fit.sky.neighbourhoods(np.sqrt(32 * design.n_pixels * stride / design.n_good))
     for sheet, panel in zip(fit.layout.sheets, design.panels, strict=True):
         places = stride * np.flatnonzero(panel.good().ravel()[::stride])
-        firsts = sheet.segments[:: panel.signal.shape[1]]
+        firsts = sheet.segments[:: panel.n_detectors]
         epoch = places // panel.signal[0].size
         span, margin = np.array([(numbers[_when(first)], sheet.margin(first)) for first in firsts])[epoch].T
-        found.append(np.array([span, places % panel.length - margin, cells[panel.blocks[0].index[places, 0]]]))
+        found.append(np.array([span, places % panel.length - margin, cells[panel.sky.index[places, 0]]]))
     return np.hstack(design.team.join(found))
 
 

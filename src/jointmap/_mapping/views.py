@@ -6,9 +6,9 @@ from .._base import MAD_TO_SIGMA, Array
 from .._estimation.evidence import weighted_residual
 from .._estimation.fit import Fit
 from .._estimation.white_level import white_variance
-from .._model.layout import Places
+from .._model.layout import Places, first_directions
 from .._plots.contents import Stretch, Views
-from .._sky.sphere import local_axes, lon_lat_deg, unit_vectors
+from .._sky.sphere import local_axes, lon_lat_deg
 from .._timestream import take, usable
 from .assembly import Survey
 
@@ -32,13 +32,13 @@ def views_of(survey: Survey, fit: Fit) -> Views:
 def _brightest(fit: Fit) -> tuple[int, int, int]:
     """The panel, row and place of a sample that sees the brightest of the well-observed pixels."""
     design = fit.design
-    intensity = fit.solver.solution[: design.n_sky : design.n_stokes]
+    intensity = fit.solver.solution[design.intensity]
     if design.directions is not None and len(intensity) < _SMALL_FIELD:
         intensity = fit.sky.against_surroundings(intensity)
     height = (intensity * (fit.sky.hits >= np.median(fit.sky.hits) / 2)).astype(np.float32)
     found = []
     for i in range(0, len(design.panels), -(-len(design.panels) // _LOOKED_AT_PANELS)):
-        seen = height[design.panels[i].blocks[0].index[: 2**21, 0]]
+        seen = height[design.panels[i].sky.index[: 2**21, 0]]
         seen[design.panels[i].gaps[design.panels[i].gaps < len(seen)]] = -np.inf
         found.append((seen.max(), i, *divmod(int(seen.argmax()), design.panels[i].length)))
     return max(found)[1:]
@@ -46,9 +46,8 @@ def _brightest(fit: Fit) -> tuple[int, int, int]:
 
 def _first_of(fit: Fit, places: Places) -> list[tuple[int, int, int]]:
     for i, sheet in enumerate(fit.layout.sheets):
-        for row, segment in enumerate(sheet.segments):
-            if within := places.within(segment):
-                return [(i, row, sheet.margin(segment) + within[0])]
+        if len(positions := places.positions(sheet)):
+            return [(i, *divmod(int(positions[0]), sheet.length))]
     return []
 
 
@@ -57,7 +56,7 @@ def _stretch(fit: Fit, why: str, i: int, row: int, middle: int) -> Stretch:
     segment, own = sheet.segments[row], slice(row * panel.length, (row + 1) * panel.length)
     stream, margin = fit.layout.streams[segment.stream], sheet.margin(segment)
     alone = sheet.part(slice(row, row + 1))
-    present = alone.fill(lambda s: 1, bool)[0]
+    present = alone.present[0]
     raw = alone.fill(lambda s: take(stream.signal, s.rows), float)[0]
     raw /= findings.to_the_sky(segment.observation, stream.detector).gain
     signal, good = panel.signal.reshape(-1)[own], panel.good().reshape(-1)[own]
@@ -65,8 +64,8 @@ def _stretch(fit: Fit, why: str, i: int, row: int, middle: int) -> Stretch:
     shown = slice(first, min(first + _SHOWN_SAMPLES, margin + segment.length))
     near = good[shown] if good[shown].any() else present[shown]
     data = np.where(good, signal, raw - np.median((raw - signal)[shown][near]))
-    panel.blocks[0].part(own).apply(fit.solver.solution, sky := np.empty(panel.length))
-    white = weighted_residual(fit, i).reshape(-1)[own] * white_variance(fit.design.panels[i])[row]
+    panel.sky.part(own).apply(fit.solver.solution, sky := np.empty(panel.length))
+    white = weighted_residual(fit, i).reshape(-1)[own] * white_variance(panel)[row]
     white[good] = np.clip(white[good], *np.array([-1, 1]) * 50 * MAD_TO_SIGMA * np.median(np.abs(white[good])))
 
     def at(places: Array | list[int]) -> Array:
@@ -92,13 +91,7 @@ def _places_arcmin(survey: Survey) -> dict[str, tuple[float, float]]:
     firsts = {survey.streams[s.stream].detector: s for s in reversed(survey.segments)}
     if len(firsts) < 2 or np.ptp([s.start_s * s.rate_hz for s in firsts.values()]) > 1:
         return {}
-    pieces = [(survey.streams[s.stream], s.part(0, min(s.length, 256)).rows) for s in firsts.values()]
-    if any(stream.lon_deg is None for stream, _ in pieces):
+    if (at := first_directions(survey.streams, firsts.values())) is None:
         return {}
-    vectors = [unit_vectors(take(stream.lon_deg, rows), take(stream.lat_deg, rows)) for stream, rows in pieces]
-    together = np.array([own[: min(map(len, vectors))] for own in vectors])
-    if not (known := np.isfinite(together).all(axis=(0, 2))).any():
-        return {}
-    at = together[:, known.argmax()]
     _, south, east = 60 * np.degrees(local_axes(*lon_lat_deg(at.mean(axis=0))) @ at.T)
     return {name: (x, -y) for name, x, y in zip(firsts, east.tolist(), south.tolist(), strict=True)}

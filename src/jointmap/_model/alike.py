@@ -4,15 +4,11 @@ That keeps them in cache. Read from memory for each detector, they would cost se
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base import Array, compiled
+from .._base import Array, Sparse, compiled
 from .blocks import Block
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _RUN = 512  # samples that all detectors go through before the next
 
@@ -58,7 +54,7 @@ class Alike(Block):
         weight = self.columns[epochs, :, places % self.columns.shape[2]]
         return Block(self.index[places], np.ascontiguousarray(weight[:, None]), self.start)
 
-    def matrix(self, n_parameters: int) -> "csr_array":
+    def matrix(self, n_parameters: int) -> Sparse:
         matrix = self.in_full().matrix(n_parameters)
         matrix.eliminate_zeros()
         return matrix

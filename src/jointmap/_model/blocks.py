@@ -1,15 +1,11 @@
 """The blocks of the design matrix X: sky pointing and templates."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base import Array, compiled
+from .._base import Array, Sparse, compiled
 from . import bilinear_iqu
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +77,7 @@ class Block:
         weight = None if self.weight is None else self.weight.take(places, axis=0)
         return Block(self.index.take(places, axis=0), weight, self.start)
 
-    def matrix(self, n_parameters: int) -> "csr_array":
+    def matrix(self, n_parameters: int) -> Sparse:
         from scipy.sparse import csr_array
 
         columns = (self.start + self.width * self.index[..., None] + np.arange(self.width)).ravel()

@@ -10,20 +10,15 @@ parameter that adds to the model and has a Gaussian prior: the same as extra whi
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Sparse
 from .._scratch import Trimming
 from .._team import Team
 from .blocks import Block
 from .panel import Panel
 from .patches import link_rows, link_to
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 
 _NO_WEIGHT = 1e-3  # of one sample's
 
@@ -45,7 +40,7 @@ class Design:
     n_kinds: int = 0
     observations: list[Array] | None = None  # for each panel, the number of each epoch's
     template_prior: Array | None = None  # (2, templates): each one's centre and weight
-    links: "csr_array | None" = None  # each row is a sum of shared parameters that has a unit Gaussian prior
+    links: Sparse | None = None  # each row is a sum of shared parameters that has a unit Gaussian prior
     unpolarised: Array | None = None  # the pixels whose angles cannot separate Q and U
     level_on: Array | None = None  # whether each pixel counts for the published zero level; None for all
     free: Array | None = None  # orthonormal rows: modes of the sky that templates can stand in for
@@ -61,6 +56,36 @@ class Design:
     @property
     def n_shared(self) -> int:
         return self.n_sky + self.n_templates
+
+    @property
+    def intensity(self) -> slice:
+        """The parameters that are the pixels' Stokes I."""
+        return slice(0, self.n_sky, self.n_stokes)
+
+    @property
+    def templates(self) -> slice:
+        return slice(self.n_sky, self.n_shared)
+
+    def unpolarised_sky(self, intensity: Array) -> Array:
+        """The sky's parameters, with no Q or U."""
+        return np.outer(intensity, np.eye(1, self.n_stokes)).ravel()
+
+    @property
+    def numbers(self) -> range:
+        """Of this rank's panels."""
+        return range(len(self.panels))
+
+    def summed(self, add: Callable[[int, Array], object], *shape: int) -> Array:
+        """What `add(i, total)` adds to zeros of that shape, over the panels i of all ranks."""
+        return self.team.accumulate(add, self.numbers, *shape)
+
+    def binned(self, samples_of: Callable[[int], Array]) -> Array:
+        """For each pixel, the sum of the samples that see more of it than of any other."""
+
+        def add(i: int, total: Array) -> None:
+            Block(self.panels[i].main_pixels(slice(None))[:, None]).adjoint(samples_of(i).ravel(), total)
+
+        return self.summed(add, self.n_pixels)
 
     @cached_property
     def own(self) -> list[slice]:
@@ -87,14 +112,14 @@ class Design:
     @cached_property
     def interpolates(self) -> bool:
         """Whether the pointing is bilinear."""
-        return bool(self.n_pixels and any(self.team.join([p.blocks[0].index.shape[1] > 1 for p in self.panels[:1]])))
+        return bool(self.n_pixels and any(self.team.join([p.sky.index.shape[1] > 1 for p in self.panels[:1]])))
 
     @cached_property
     def samples_per_pixel(self) -> float:
         """The mean number of consecutive samples in one pixel."""
         counts = np.zeros(2)
         for panel in self.panels if self.n_pixels else []:
-            pixels = panel.blocks[0].index[: 2**15, 0]
+            pixels = panel.sky.index[: 2**15, 0]
             good = np.ones(len(pixels), dtype=bool)
             good[panel.gaps[: panel.gaps.searchsorted(len(pixels))]] = False
             visits = pixels[good][np.diff(pixels[good], prepend=-1) != 0]
@@ -104,6 +129,9 @@ class Design:
         samples, visits = self.team.sum(counts)
         return float(samples / visits) if visits else 1.0
 
+    def samples_across(self, pixels: float) -> int:
+        return max(round(pixels * self.samples_per_pixel), 1)
+
     @property
     def crossings(self) -> float:
         """Of the mean pixel, by all detectors."""
@@ -112,7 +140,7 @@ class Design:
     @cached_property
     def largest_first(self) -> list[int]:
         """The panels' numbers, in the order that lets threads end most nearly together."""
-        return sorted(range(len(self.panels)), key=lambda i: -self.panels[i].signal.size)
+        return sorted(self.numbers, key=lambda i: -self.panels[i].signal.size)
 
     @property
     def gap_team(self) -> Team:
@@ -130,7 +158,7 @@ class Design:
         def link(share: slice) -> Array:
             parent = np.arange(self.n_pixels, dtype=np.int32)
             for panel in self.panels[share] if self.n_pixels else []:
-                link_rows(parent, panel.blocks[0].index, panel.gaps, panel.length)
+                link_rows(parent, panel.sky.index, panel.gaps, panel.length)
             return parent
 
         parent, *others = self.team.divide(link, len(self.panels)) or [link(slice(0))]
@@ -145,9 +173,9 @@ class Design:
         """Whether no good sample sees a pixel. Spikes are flagged after the pixels have been chosen."""
 
         def add(i: int, total: Array) -> None:
-            self.panels[i].blocks[0].adjoint(self.panels[i].good().ravel().astype(float), total)
+            self.panels[i].sky.adjoint(self.panels[i].good().ravel().astype(float), total)
 
-        return self.team.accumulate(add, range(len(self.panels)), self.n_sky)[:: self.n_stokes] < _NO_WEIGHT
+        return self.summed(add, self.n_sky)[:: self.n_stokes] < _NO_WEIGHT
 
     @property
     def n_patches(self) -> int:
@@ -160,7 +188,7 @@ class Design:
         """The shared parameters, with each patch's unmeasured mean intensity, and any free modes, set to zero."""
         shared = amplitudes[: self.n_shared].copy()
         if self.n_pixels:
-            intensity = shared[: self.n_sky : self.n_stokes]
+            intensity = shared[self.intensity]
             means = np.bincount(self.patches, intensity) / np.bincount(self.patches)
             intensity -= means[self.patches]
         if self.free is not None:
@@ -171,7 +199,7 @@ class Design:
         """Likewise, but the zero level is the mean over the pixels that count for it, in each patch that has any."""
         shared = self.centre(amplitudes)
         if self.level_on is not None:
-            intensity, counts = shared[: self.n_sky : self.n_stokes], np.bincount(self.patches, self.level_on)
+            intensity, counts = shared[self.intensity], np.bincount(self.patches, self.level_on)
             intensity -= (np.bincount(self.patches, intensity * self.level_on) / np.maximum(counts, 1))[self.patches]
         return shared
 

@@ -91,6 +91,10 @@ class Findings:
         offsets = {key: getattr(own, key) + getattr(model, key) for key in CONDITIONS[1:]}
         return replace(own, gain=own.gain * model.transmission, **offsets)
 
+    def gains(self, observation: str, detectors: Sequence[str]) -> Array:
+        """To the sky."""
+        return np.array([self.to_the_sky(observation, name).gain for name in detectors])
+
     def values(self, detectors: Sequence[str], key: str) -> Array:
         return np.array([getattr(self.response(name), key) for name in detectors])
 

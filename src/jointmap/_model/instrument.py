@@ -15,6 +15,7 @@ import numpy as np
 from .._base import Array
 from .._sky.sphere import lon_lat_deg, unit_vectors
 from .._timestream import Timestream, coordinates_deg
+from .runs import filled_in
 from .segments import Segment
 
 POINTING_TERMS = ("lag", "time-constants", "offsets")
@@ -69,7 +70,7 @@ def drift_phase(time_s: Array, span_s: Sequence[float]) -> Array:
 def correct_signal(row: Array, good: Array, time_s: Array, rate_hz: float, response: Response) -> None:
     """In place. Undoing a time constant spoils the samples within `DERIVATIVE_REACH` of a bad one."""
     if response.high_pass_hz and good.any():
-        passed = np.interp(np.arange(len(row)), at := np.flatnonzero(good), row[good])
+        passed, at = filled_in(row, good), np.flatnonzero(good)
         passed -= passed[at[0] : at[-1] + 1].mean()  # no filter passes a constant, so that is the converter's own
         row += 2 * np.tan(np.pi * response.high_pass_hz / rate_hz) * (np.cumsum(passed) - passed / 2)
     row /= response.gain

@@ -83,6 +83,11 @@ class Sheet:
             values[row, where] = read(segment)
         return values
 
+    @property
+    def present(self) -> Array:
+        """Whether each place holds a sample, and is neither padding nor missing in time."""
+        return self.fill(lambda _: True, bool)
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -110,6 +115,11 @@ class Layout:
     @cached_property
     def detectors(self) -> list[str]:
         return sorted({name for group in self.groups for name in group.detectors})
+
+    @property
+    def segments(self) -> list[Segment]:
+        """Of all ranks."""
+        return [segment for group in self.groups for epoch in group.epochs for segment in epoch]
 
     @cached_property
     def owners(self) -> list[Array]:
@@ -159,23 +169,24 @@ class Layout:
 
     @cached_property
     def directions(self) -> list[Array | None]:
-        """For each group, where its detectors look at the first moment when all say so, as unit vectors."""
-
-        def at_first(epoch: tuple[Segment, ...]) -> Array | None:
-            if any(self.streams[segment.stream].lon_deg is None for segment in epoch):
-                return None
-            pieces = [(self.streams[s.stream], s.part(0, min(s.length, 256)).rows) for s in epoch]
-            vectors = [unit_vectors(take(stream.lon_deg, rows), take(stream.lat_deg, rows)) for stream, rows in pieces]
-            together = np.array([own[: min(map(len, vectors))] for own in vectors])
-            known = np.isfinite(together).all(axis=(0, 2))
-            return together[:, known.argmax()] if known.any() else None
-
-        return [at_first(group.epochs[0]) if len(group.detectors) > 1 else None for group in self.groups]
+        """For each group of several detectors, where they look."""
+        return [first_directions(self.streams, g.epochs[0]) if len(g.detectors) > 1 else None for g in self.groups]
 
     def place(self, sheet: Sheet, position: int) -> Place:
         """The sample at a position in a sheet's flattened rows."""
         segment = sheet.segments[position // sheet.length]
         return *self.channel(segment), int(segment.place + position % sheet.length - sheet.margin(segment))
+
+
+def first_directions(streams: list[Timestream], segments: Collection[Segment]) -> Array | None:
+    """Where simultaneous segments look at the first moment when all say so, as unit vectors."""
+    pieces = [(streams[s.stream], s.part(0, min(s.length, 256)).rows) for s in segments]
+    if any(stream.lon_deg is None for stream, _ in pieces):
+        return None
+    vectors = [unit_vectors(take(stream.lon_deg, rows), take(stream.lat_deg, rows)) for stream, rows in pieces]
+    together = np.array([own[: min(map(len, vectors))] for own in vectors])
+    known = np.isfinite(together).all(axis=(0, 2))
+    return together[:, known.argmax()] if known.any() else None
 
 
 def split_streams(

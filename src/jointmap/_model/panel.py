@@ -2,16 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array, compiled
+from .._base import Array, Sparse, compiled
 from .blocks import Block
 from .runs import Runs, bridge_runs, find_runs
-
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array
 
 _STRIP_SAMPLES = 2**17  # few enough to stay in cache from the gather to the transform
 _STRIP_ROWS = 4  # are transformed at once
@@ -46,6 +43,15 @@ class Panel:
     def length(self) -> int:
         return int(self.signal.shape[2])
 
+    @property
+    def n_detectors(self) -> int:
+        return int(self.signal.shape[1])
+
+    @property
+    def sky(self) -> Block:
+        """The first of a map's blocks. The terms' follow."""
+        return self.blocks[0]
+
     def good(self) -> Array:
         good = np.ones(self.signal.shape, dtype=bool)
         good.reshape(-1)[self.gaps] = False
@@ -73,15 +79,16 @@ class Panel:
         weight[self.loose] /= 1 + weight[self.loose] * self.slack
         return weight
 
-    def main_pixels(self, places: Array) -> Array:
+    def main_pixels(self, places: Array | slice) -> Array:
         """The pixel that each of these samples sees most of."""
-        sky = self.blocks[0]
+        sky = self.sky
         if sky.weight is None or sky.index.shape[1] == 1:
             return sky.index[places, 0]
-        return sky.index[places, sky.weight[places, :, 0].argmax(axis=-1)]
+        heaviest = sky.weight[places, :, 0].argmax(axis=-1, keepdims=True)
+        return np.take_along_axis(sky.index[places], heaviest, axis=-1)[..., 0]
 
     def part(self, epoch: int, detectors: slice) -> "Panel":
-        first, stop = (epoch * self.signal.shape[1] + d for d in (detectors.start, detectors.stop))
+        first, stop = (epoch * self.n_detectors + d for d in (detectors.start, detectors.stop))
         span = slice(first * self.length, stop * self.length)
         gaps = self.gaps[slice(*_between(self.gaps, span.start, span.stop))] - span.start
         loose = slice(*_between(self.loose, span.start, span.stop))
@@ -138,7 +145,7 @@ class Panel:
         for block in self.blocks:
             block.adjoint(flat, shared)
 
-    def matrix(self, n_shared: int) -> "csc_array":
+    def matrix(self, n_shared: int) -> Sparse:
         """X as a sparse matrix: the shared columns, then this panel's gaps, then its loose samples."""
         from scipy import sparse
 
@@ -157,6 +164,16 @@ class Panel:
         values = np.zeros(len(self.gaps))
         bridge_runs(samples.reshape(-1), self.length, self.gaps, self.runs.bounds, values)
         return values
+
+    def bridged(self, samples: Array) -> Array:
+        """The same array, with those values put in."""
+        samples.reshape(-1)[self.gaps] = self.bridge(samples)
+        return samples
+
+    def scanned(self, sky: Array) -> Array:
+        """The samples that the sky alone gives, as (rows, length). Those in the gaps mean nothing."""
+        self.sky.apply(sky, samples := np.empty(self.signal.size))
+        return samples.reshape(-1, self.length)
 
     def bridge_residual(self, shared: Array) -> Array:
         """Gap parameters that run the residual straight through each gap."""

@@ -1,13 +1,8 @@
 """Union-find over the pixels that rows of samples pass through."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._base import Array, compiled
-
-if TYPE_CHECKING:
-    pass
 
 
 @compiled

@@ -3,30 +3,23 @@
 Nodes overshoot: at three pixels a beam they read a peak 9% high, with twice a pixel's noise.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from .._base import Array
-from .._sky.pixelization import Labels
+from .._base import Array, Sparse
 from .design import Design
 from .pointing import Sky, keep_solved
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _CHUNK_PIXELS = 2**16
 
 
-def mean_matrix(sky: Sky, design: Design) -> "csr_array":
+def mean_matrix(sky: Sky, design: Design) -> Sparse:
     """S, which takes the shared parameters to pixel means and leaves the templates alone.
 
     On a flat grid it is (1/8, 3/4, 1/8) along each axis. Q and U are first carried to the pixel's own axes.
     """
     from scipy import sparse
 
-    grid, n = sky.pixelization, len(sky.pixels)
-    assert not isinstance(grid, Labels)
+    grid, n = sky.grid, len(sky.pixels)
     parts, slot = [], sky.slot.copy() if design.emptied.any() else sky.slot
     slot[sky.pixels[design.emptied]] = 0
     for own in np.array_split(np.arange(n, dtype=np.int32), -(-n // _CHUNK_PIXELS)):
@@ -56,10 +49,10 @@ def mean_matrix(sky: Sky, design: Design) -> "csr_array":
     return sparse.block_diag([matrix, sparse.eye_array(design.n_templates)], format="csr")
 
 
-def published(design: Design, means: "csr_array | None", amplitudes: Array) -> Array:
+def published(design: Design, means: Sparse | None, amplitudes: Array) -> Array:
     """The shared parameters as users get them. Nearest pointing has no `means`: its pixels are means already."""
     return design.levelled(amplitudes if means is None else means @ design.centre(amplitudes))
 
 
-def published_covariance(design: Design, means: "csr_array | None", covariance: Array) -> Array:
+def published_covariance(design: Design, means: Sparse | None, covariance: Array) -> Array:
     return covariance if means is None else design.centre_covariance(means @ (means @ covariance).T)

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._base import Array, compiled
+from .._base import Array, Sparse, compiled
 from .._errors import InputError
 from .._limits import MAX_NSIDE
 from .._sky.healpix import Healpix
+from .._sky.patch import Patch
 from .._sky.pixelization import Labels, Pixelization
 from .._sky.sphere import local_axes, lon_lat_deg
 from .._timestream import take
@@ -18,9 +19,6 @@ from .instrument import delayed
 from .layout import Layout, Sheet
 from .panel import Panel
 from .segments import Segment
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # Below this ratio of its Stokes block's eigenvalues a pixel is cut. Even angles give 0.5.
 _WORST_CONDITION = 1e-3
@@ -41,6 +39,20 @@ class Sky:
     n_cut: int = 0  # further pixels that were seen, at angles that cannot separate I, Q and U
     polarised: Array | None = None  # for IQU, whether each pixel has Q and U, and not I alone
 
+    @property
+    def is_located(self) -> bool:
+        """Whether the pixels have places on the sky, and are not only labels."""
+        return not isinstance(self.pixelization, Labels)
+
+    @property
+    def grid(self) -> Healpix | Patch:
+        assert not isinstance(self.pixelization, Labels)
+        return self.pixelization
+
+    @property
+    def pixel_arcmin(self) -> float:
+        return float(60 * np.degrees(self.grid.pixel_rad))
+
     @cached_property
     def slot(self) -> Array:
         """For each pixel of the pixelisation, one more than its place in `pixels`, or zero."""
@@ -56,14 +68,13 @@ class Sky:
         return self.axes[:, 0]
 
     @cached_property
-    def neighbours(self) -> "list[csr_array]":
+    def neighbours(self) -> list[Sparse]:
         """The matrices that read a map one pixel to the east, west, north and south of each pixel."""
         from scipy.sparse import csr_array
 
-        assert not isinstance(self.pixelization, Labels)
         n, (out, south, east), found = len(self.pixels), self.axes.swapaxes(0, 1), []
         for step in (east, -east, -south, south):
-            corners, share = self.pixelization.corners(*lon_lat_deg(out + self.pixelization.pixel_rad * step))
+            corners, share = self.grid.corners(*lon_lat_deg(out + self.grid.pixel_rad * step))
             keep_solved(corners, share, self.slot, np.arange(n, dtype=np.int32))
             found.append(csr_array((share.ravel(), corners.ravel(), 4 * np.arange(n + 1)), shape=(n, n)))
         return found
@@ -73,7 +84,7 @@ class Sky:
         return self._around @ values
 
     @cached_property
-    def _around(self) -> "csr_array":
+    def _around(self) -> Sparse:
         east, west, north, south = self.neighbours
         return (east + west + north + south) / 4
 
@@ -89,20 +100,18 @@ class Sky:
 
     def interpolation_from(self, factor: int) -> Block:
         """From a grid whose pixels are that many times as wide."""
-        assert not isinstance(self.pixelization, Labels)
-        index, share = self.pixelization.coarser(factor).corners(*self._centres_deg)
+        index, share = self.grid.coarser(factor).corners(*self._centres_deg)
         return Block(index, share[:, :, None])
 
     @cached_property
     def _centres_deg(self) -> list[Array]:
-        assert not isinstance(self.pixelization, Labels)
-        return [np.ascontiguousarray(angle) for angle in self.pixelization.centres_deg(self.pixels)]
+        return [np.ascontiguousarray(angle) for angle in self.grid.centres_deg(self.pixels)]
 
     def neighbourhoods(self, size_pixels: float) -> Array:
         """For each pixel, the number of a piece of sky of about this size. Labels have no neighbours."""
-        if isinstance(self.pixelization, Labels) or size_pixels <= 1:
+        if not self.is_located or size_pixels <= 1:
             return np.arange(len(self.pixels))
-        lattice = np.floor(self.directions() / (size_pixels * self.pixelization.pixel_rad)).astype(np.int64)
+        lattice = np.floor(self.directions() / (size_pixels * self.grid.pixel_rad)).astype(np.int64)
         return np.unique(lattice @ [1, 2**21 + 7, 2**42 + 1009], return_inverse=True)[1]
 
     @cached_property
@@ -113,10 +122,10 @@ class Sky:
 
     def coarse(self, n_stokes: int) -> Block | None:
         """Interpolation to these pixels, from the nodes of a coarse HEALPix grid that they need."""
-        if isinstance(self.pixelization, Labels):
+        if not self.is_located:
             return None
         most = int(np.clip(_COARSE_SCALE * np.cbrt(self.hits.sum()), *_COARSE_UNKNOWNS)) // n_stokes
-        node_sr = self.pixelization.pixel_rad**2 * max(len(self.pixels) / most, 4)
+        node_sr = self.grid.pixel_rad**2 * max(len(self.pixels) / most, 4)
         nside = int(np.clip(np.sqrt(np.pi / (3 * node_sr)), 1, MAX_NSIDE))
         while True:
             index, share = Healpix(nside).corners(*self._centres_deg)
@@ -164,9 +173,9 @@ def separable(layout: Layout, panels: list[Panel], blocks: list[Block], n_pixels
     """Whether each pixel's angles can tell I, Q and U apart; and whether they can at least tell I from the rest."""
 
     def add(i: int, total: Array) -> None:
-        blocks[i].add_outer(panels[i].good().ravel().astype(float), total)
+        blocks[i].add_outer(panels[i].good().ravel().astype(float), total.reshape(-1))
 
-    normal = layout.team.accumulate(add, range(len(panels)), 9 * n_pixels).reshape(-1, 3, 3)
+    normal = layout.team.accumulate(add, range(len(panels)), n_pixels, 3, 3)
     values = np.linalg.eigvalsh(normal)
     polarised = values[:, 0] > _WORST_CONDITION * values[:, 2]
     (i, q, u), qq, qu, uu = normal[:, :, 0].T, normal[:, 1, 1], normal[:, 2, 1], normal[:, 2, 2]
@@ -177,14 +186,13 @@ def separable(layout: Layout, panels: list[Panel], blocks: list[Block], n_pixels
 
 def bilinear_block(layout: Layout, sheet: Sheet, sky: Sky, nearest: Block) -> Block:
     """Corners that no sample hits are left out, and the others share their weight."""
-    assert not isinstance(sky.pixelization, Labels)
     shape = (len(sheet.segments), sheet.length)
     index = np.zeros((*shape, 4), dtype=np.int32)
     weight = np.zeros((*shape, 4, nearest.width), dtype=np.float32)
     for row, segment, where in sheet.rows():
         stream = layout.streams[segment.stream]
         lon, lat = map(np.ascontiguousarray, layout.pointing_deg(segment)[:2])
-        corners, share = sky.pixelization.corners(lon, lat)
+        corners, share = sky.grid.corners(lon, lat)
         keep_solved(corners, share, sky.slot, nearest.index.reshape(shape)[row, where])
         index[row, where] = corners
         if nearest.width == 1:

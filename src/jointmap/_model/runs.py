@@ -13,6 +13,11 @@ class Runs(NamedTuple):
     sides: Array  # 1 if a run opens its row, -1 if it closes it, 0 if neither or both
 
 
+def filled_in(row: Array, known: Array) -> Array:
+    """On straight lines between the values that are `known`, and level beyond them. Zero if none is."""
+    return np.interp(np.arange(len(row)), np.flatnonzero(known), row[known]) if known.any() else np.zeros(len(row))
+
+
 @compiled
 def find_runs(gaps: Array, length: int) -> tuple[Array, Array, Array]:
     bounds, rows, sides = np.empty(len(gaps) + 1, np.int32), np.empty(len(gaps), np.int32), np.empty(len(gaps), np.int8)

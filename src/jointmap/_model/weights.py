@@ -1,6 +1,6 @@
 """N^-1, and noise drawn from N, on the modes of one panel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +46,9 @@ class Weights:
     @property
     def coupled(self) -> bool:
         return bool(self.loadings.shape[2])
+
+    def of_epoch(self, epoch: int) -> "Weights":
+        return replace(self, level=self.level[epoch, None], downdate=self.downdate[epoch, None])
 
     def diagonal(self) -> Array:
         """Each detector's entry of N^-1, less the shape: (epochs, detectors, cells)."""

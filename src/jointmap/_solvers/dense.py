@@ -11,6 +11,7 @@ from .._limits import require_dense, require_memory
 from .._model.basis import to_modes
 from .._model.design import Design
 from .._model.noise import Noise
+from .interface import PRECISE, Effort
 
 
 class BandMatrices:
@@ -97,7 +98,7 @@ class DenseSolver:
             self._factored = noise, cho_factor(normal + lift * self.matrices.null_projector), lift
         return self._factored[1:]
 
-    def solve(self, noise: Noise, rough: bool = False) -> None:
+    def solve(self, noise: Noise, effort: Effort = PRECISE) -> None:
         self.solution = cho_solve(self._factor(noise)[0], (1 / noise.level) @ self.cross)
 
     def covariance(self, noise: Noise) -> Array:

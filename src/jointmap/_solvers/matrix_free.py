@@ -7,12 +7,11 @@ import numpy as np
 from .._base import Array
 from .._model.design import Design
 from .._model.noise import Noise, pool
-from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, Probe, System
+from .interface import PRECISE, Effort
+from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, Probe, Source, System
 
-_ROUGH_FRACTION = 1e-3
 _MOST_PROBE_ITERATIONS = 150  # the next solve goes on from where this one stops
 _PROBE_TOLERANCE_SIGMA = 1.0
-_ROUGH_TOLERANCE_SIGMA = 2.5
 _SAME_RMS = 0.02
 
 
@@ -37,6 +36,12 @@ class WarmStart(NamedTuple):
         return self._replace(solution=solution, probe_solutions=probes)
 
 
+class _Probed(NamedTuple):
+    noise: Noise
+    dof: Array
+    is_rough: bool
+
+
 class MatrixFreeSolver:
     def __init__(
         self,
@@ -48,12 +53,10 @@ class MatrixFreeSolver:
         """The start is zero, or the map that is binned with the given noise."""
         self.design, self.tolerance_sigma = design, tolerance_sigma
         self.probes = [Probe(seed) for seed in range(n_probes or default_probes(design))]
-        self.converged, self._rough, self._probed_roughly = True, False, False
-        self.draft_sigma = 0.0  # a looser tolerance, for solves that only serve the noise estimate
-        self.rough_iterations = _MOST_PROBE_ITERATIONS
+        self.converged, self._effort = True, PRECISE  # of the last solve
         self._earlier_iterations, self._slow = 0, 0
         self._system: System | None = None
-        self._probed: tuple[Noise, Array] | None = None
+        self._probed: _Probed | None = None
         self.solution = np.zeros(design.size)
         self.probe_solutions = [np.zeros(design.size) for _ in self.probes]
         if binned_with is None:
@@ -77,6 +80,11 @@ class MatrixFreeSolver:
     def probes_converged(self) -> bool:
         return self._probed is not None
 
+    @property
+    def fits(self) -> list[tuple[Array, Source]]:
+        """Each solution with what it is fitted to: the data, and then the probes."""
+        return [(self.solution, None), *zip(self.probe_solutions, self.probes, strict=True)]
+
     def complete_probes(self) -> None:
         """Add those that a rough estimate did without."""
         for seed in range(len(self.probes), default_probes(self.design)):
@@ -85,6 +93,7 @@ class MatrixFreeSolver:
             self._probed = None
 
     def system(self, noise: Noise) -> System:
+        """It is kept until the noise or the design changes, and then lends what it has learnt to the next."""
         old = self._system
         if old is None or old.noise is not noise or old.design is not self.design:
             self._system = old = System(self.design, noise, old)
@@ -114,7 +123,7 @@ class MatrixFreeSolver:
             if len(panel.loose):
                 self.solution[self.design.loose[i]] = panel.loose_excess(self.solution)
 
-        self.design.team.map(bridge, range(len(self.design.panels)))
+        self.design.team.map(bridge, self.design.numbers)
 
     def start_from_binned(self, noise: Noise) -> None:
         """A start whose error does not grow with the brightness of the sky."""
@@ -145,13 +154,13 @@ class MatrixFreeSolver:
         if not self._system or any(a.gaps is not b.gaps for a, b in zip(old.panels, design.panels, strict=True)):
             self.start_from(self.solution[:n])
 
-    def solve(self, noise: Noise, rough: bool = False) -> None:
-        self._rough = rough
+    def solve(self, noise: Noise, effort: Effort = PRECISE) -> None:
+        self._effort = effort
         self.converged = self.system(noise).solve(
             self.solution,
-            tolerance_sigma=max(self.tolerance_sigma, _ROUGH_TOLERANCE_SIGMA if rough else self.draft_sigma),
-            fraction=_ROUGH_FRACTION if rough else 0.0,
-            max_iterations=self.rough_iterations if rough else MAX_ITERATIONS,
+            tolerance_sigma=max(self.tolerance_sigma, effort.tolerance_sigma),
+            fraction=effort.fraction,
+            max_iterations=effort.most_iterations or MAX_ITERATIONS,
         )
 
     def power(self, noise: Noise) -> Array:
@@ -167,24 +176,32 @@ class MatrixFreeSolver:
 
     def residual_dof(self, noise: Noise) -> Array:
         """The power that the same fit leaves in noise drawn from the model."""
-        if self._probed is not None and self._rough >= self._probed_roughly and self._still_holds(*self._probed, noise):
-            return self._probed[1]
-        system, dof = self.system(noise), np.zeros(len(noise.level))
-        tolerance = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
-        tolerance, settled = max(tolerance, _ROUGH_TOLERANCE_SIGMA * self._rough), True
-        # Where the data's own solve crawls, these weights will not last.
-        most = self.rough_iterations if self._rough else _MOST_PROBE_ITERATIONS
-        most //= 1 + len(self.probes) * (self._rough and not self.converged)
-        growth = 1.0 if self._probed is None else np.sqrt(np.median(noise.level) / np.median(self._probed[0].level))
+        if self._probed and self._still_holds(self._probed, noise):
+            return self._probed.dof
+        system, dof, settled = self.system(noise), np.zeros(len(noise.level)), True
+        tolerance_sigma, most = self._limits_of_a_probe()
+        growth = np.sqrt(np.median(noise.level) / np.median(self._probed.noise.level)) if self._probed else 1.0
         for probe, solution in zip(self.probes, self.probe_solutions, strict=True):
             if abs(growth - 1) > _SAME_RMS and not self.design.n_loose:  # their slack does not grow
                 solution *= growth
-            settled &= system.solve(solution, probe, tolerance_sigma=tolerance, max_iterations=most)
+            settled &= system.solve(solution, probe, tolerance_sigma=tolerance_sigma, max_iterations=most)
             dof += system.power(solution, probe) / len(self.probes)
         if not settled:  # what it has yet to fit would pass for degrees of freedom, and the levels would sink
             dof = np.minimum(dof, self.modes(noise) * self._share_beside_slack(noise))
-        self._probed, self._probed_roughly = (noise, dof) if settled else None, self._rough
+        self._probed = _Probed(noise, dof, self._effort.is_rough) if settled else None
         return dof
+
+    def update_probes(self, noise: Noise) -> None:
+        """Solve for them under this noise, unless their solutions still hold."""
+        self.residual_dof(noise)
+
+    def _limits_of_a_probe(self) -> tuple[float, int]:
+        """Its tolerance, and its most iterations. They follow the data's last solve."""
+        tolerance_sigma = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
+        if (most := self._effort.most_iterations) is None:
+            return tolerance_sigma, _MOST_PROBE_ITERATIONS
+        # Where the data's own solve crawls, these weights will not last.
+        return self._effort.tolerance_sigma, most if self.converged else most // (1 + len(self.probes))
 
     def _share_beside_slack(self, noise: Noise) -> Array:
         """For each level, roughly the share of its modes that the loose samples leave to it."""
@@ -195,8 +212,11 @@ class MatrixFreeSolver:
         typical = np.quantile(slack, np.linspace(0.05, 0.95, 10))[:, None]
         return 1 - design.n_loose / design.n_good * np.mean(typical / (typical + noise.level), axis=0)
 
-    def _still_holds(self, old: Noise, dof: Array, new: Noise) -> bool:
+    def _still_holds(self, probed: _Probed, new: Noise) -> bool:
         """Whether the noise has moved too little to change n - h by a share of its error."""
+        old, dof, was_rough = probed
+        if was_rough and not self._effort.is_rough:
+            return False
         for a, b in zip(old.groups, new.groups, strict=True):
             if a.edges is not b.edges or a.loadings is not b.loadings or a.shape != b.shape:
                 return False
@@ -205,4 +225,4 @@ class MatrixFreeSolver:
         moved = np.sqrt(pool(dof * np.log(new.level / old.level) ** 2, band) / counted)
         absorbed = np.abs(1 - counted / np.maximum(pool(self.modes(new), band), 1))
         shift_sigma = moved * absorbed * np.sqrt(counted / 2)
-        return bool(shift_sigma.max() < (1.0 if self._rough else 2 * self.tolerance_sigma))
+        return bool(shift_sigma.max() < (1.0 if self._effort.is_rough else 2 * self.tolerance_sigma))

@@ -1,7 +1,6 @@
 """The exact weight matrix of the shared parameters, with the gaps and the loose samples integrated out."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, lapack, solve_triangular
@@ -24,16 +23,13 @@ def _pieces(system: System) -> Iterator[tuple[Panel, Weights]]:
     for panel, weights in zip(system.design.panels, system.weights, strict=True):
         n_epochs, n_detectors, _ = panel.signal.shape
         for e in range(n_epochs):
-            one = replace(weights, level=weights.level[e, None], downdate=weights.downdate[e, None])
+            one = weights.of_epoch(e)
             if weights.coupled:
                 yield panel.part(e, slice(0, n_detectors)), one
                 continue
             for d in (slice(i, i + 1) for i in range(n_detectors)):
-                yield (
-                    panel.part(e, d),
-                    Weights(one.bounds, one.level[:, d].copy(), one.loadings[:, d],
-                            one.downdate[:, :, d], one.shape),
-                )  # fmt: skip
+                own = Weights(one.bounds, one.level[:, d].copy(), one.loadings[:, d], one.downdate[:, :, d], one.shape)
+                yield panel.part(e, d), own
 
 
 def _dense_gaps(n_gaps: int, n_columns: int) -> bool:
@@ -59,9 +55,9 @@ def weight_matrix(system: System) -> Array:
 
     def add(piece: tuple[Panel, Weights], total: Array) -> None:
         columns, block = _piece_matrix(system, *piece, batch_team)
-        total.reshape(n, n)[np.ix_(columns, columns)] += block
+        total[np.ix_(columns, columns)] += block
 
-    matrix = design.team.accumulate(add, pieces, n * n).reshape(n, n)
+    matrix = design.team.accumulate(add, pieces, n, n)
     if design.links is not None:
         matrix += (design.links.T @ design.links).toarray()
     if design.template_prior is not None:
@@ -101,9 +97,8 @@ def _piece_matrix(system: System, panel: Panel, weights: Weights, team: Team) ->
         return columns, block[:n, :n]
     gaps = block[n:, n:] + 1e-13 * np.diag(np.diag(block[n:, n:]))  # a whole row may be a gap
     gaps += np.diag(np.append(np.zeros(len(panel.gaps)), 1 / panel.slack))
-    return columns, block[:n, :n] - (
-        taken := solve_triangular(cholesky(gaps, True), block[:n, n:].T, lower=True)
-    ).T @ taken
+    taken = solve_triangular(cholesky(gaps, True), block[:n, n:].T, lower=True)
+    return columns, block[:n, :n] - taken.T @ taken
 
 
 @compiled

@@ -18,7 +18,7 @@ class RecentModes:
 
     def __init__(self, design: Design) -> None:
         few_panels = len(design.panels) * design.size <= design.n_good
-        together = any(panel.signal.shape[1] > 1 for panel in design.panels)
+        together = any(panel.n_detectors > 1 for panel in design.panels)
         self._keeps = few_panels and design.n_good <= (_MOST_SAMPLES if together else _MOST_SAMPLES // 32)
         if scratch := design.team.scratch:
             self._keeps &= not scratch.written_bytes and _BYTES_A_SAMPLE * design.n_good < scratch.cap_bytes

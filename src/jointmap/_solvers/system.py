@@ -6,7 +6,7 @@ One product costs a gather, two FFTs and a scatter for each sample, panel by pan
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,14 @@ class Probe:
 Source = None | Probe | Callable[[int], Array]
 
 
+class _Precision(NamedTuple):
+    dtype: Any
+    reach: float  # the share of a squared residual, under which rounding decides
+
+
+_SINGLE, _DOUBLE = _Precision(np.float32, 1e-9), _Precision(np.float64, 1e-22)
+
+
 def _fits_single_precision(noise: Noise) -> bool:
     level = noise.level
     plain = all(group.shape is None and not group.n_modes for group in noise.groups)
@@ -73,7 +81,6 @@ class System:
         """`previous` lends what it learnt, if it was on the same sky."""
         self.design, self.noise = design, noise
         self.weights = weights or panel_weights(design, noise)
-        self.numbers = range(len(design.panels))
         self.fft_threads = design.team.threads if len(design.panels) == 1 else 1
         self._within_panel = Team(self.fft_threads)
         same = previous is not None and previous.design.panels is design.panels
@@ -249,7 +256,7 @@ class System:
         if design.links is not None:
             out[: design.n_shared] += design.links @ vector[: design.n_shared] @ design.links
         if design.template_prior is not None:
-            out[design.n_sky : design.n_shared] += design.template_prior[1] * vector[design.n_sky : design.n_shared]
+            out[design.templates] += design.template_prior[1] * vector[design.templates]
         return out
 
     def power(self, solution: Array, source: Source = None) -> Array:
@@ -296,6 +303,12 @@ class System:
         iterations, smallest = smallest_eigenvalue(self.apply, self.precondition, self.dot, residual, design.team)
         self.iterations, self._smallest = self.iterations + iterations, max(self._smallest, smallest)
 
+    def _precisions(self, can_restart: bool, precise: bool) -> list[_Precision]:
+        """To be tried in turn. A solve can start again only if its residual can be found again."""
+        if self._search_dtype != np.float32:
+            return [_DOUBLE]
+        return [_SINGLE, _SINGLE, _DOUBLE] if can_restart else [_DOUBLE if precise else _SINGLE]
+
     def solve(
         self,
         solution: Array,
@@ -312,16 +325,18 @@ class System:
     ) -> bool:
         """Improve `solution` in place, and say whether it converged.
 
-        `residual`, which is used up, replaces the source's own b - A x. Unless `precise`, four digits of its solution
-        will do. `enough` is asked after each iteration.
+        Args:
+            residual: It replaces the source's own b - A x, and is used up.
+            precise: Otherwise four digits of that residual's solution will do.
+            tolerance_sigma: No combination of parameters may be off by more than this much of its error;
+            fraction: or else, no more than this share of the fall in chi^2 may be left.
+            sky: Whether the sky moves. The gaps and the loose samples always do.
+            templates: Whether those move.
+            enough: It is asked after each iteration, and may end the solve.
         """
         if templates and self.design.n_templates and self.design.n_pixels and tolerance_sigma < 1:
             tolerance_sigma /= 10  # a template much like the sky is a slow mode that shows up late
-        single = self._search_dtype == np.float32
-        if residual is None:
-            precisions = [(1e-9, np.float32)] * (2 * single) + [(1e-22, float)]
-        else:  # it cannot be recomputed, so the solve has one precision throughout
-            precisions = [(1e-9, np.float32) if single and not precise else (1e-22, float)]
+        precisions = self._precisions(can_restart=residual is None, precise=precise)
         learnt = self.preconditioner.learnt
         while precisions:
             untried = self.preconditioner.resorts[self.slow :] if sky and templates else []
@@ -330,7 +345,7 @@ class System:
             # Learnt modes add nothing to the direct factors, and a short first try has few to teach.
             learns = sky and templates and most > PATIENCE and not (self._resort and self._resort.is_direct)
             descent = descend(
-                partial(self.apply, dtype=precisions[0][1]),
+                partial(self.apply, dtype=precisions[0].dtype),
                 partial(self.precondition, sky=sky, templates=templates),
                 self.dot,
                 solution,
@@ -338,10 +353,10 @@ class System:
                 team=self.design.team,
                 chi2_error=tolerance_sigma**2,
                 fraction=fraction,
-                precision=precisions[0][0],
+                precision=precisions[0].reach,
                 smallest_eigenvalue=self._smallest,
                 max_iterations=most,
-                most_kept=learnt.most_steps * learns,
+                most_kept=learnt.most_steps if learns else 0,
                 enough=enough,
             )
             self.iterations += descent.iterations

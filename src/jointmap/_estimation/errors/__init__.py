@@ -1,14 +1,13 @@
 """The error of each published value, correlated noise included: exact where that is cheap, else from simulations."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, Sparse
 from ..._model.pixel_means import published_covariance
 from ..._model.pointing import Sky
-from ..._sky.pixelization import Labels
 from ..._solvers.normal_matrix import pseudo_inverse, weight_matrix, weight_matrix_cost
 from ..._solvers.system import System
 from .sampled import sampled_variances
@@ -28,7 +27,7 @@ class Errors(NamedTuple):
 def parameter_sigma(
     system: System,
     sky: Sky,
-    means: Any = None,
+    means: Sparse | None = None,
     n_templates: int = 0,
     starts: Sequence[Array] = (),
     progress: Callable[[float], None] = lambda fraction: None,
@@ -50,11 +49,13 @@ def parameter_sigma(
     return Errors(sigma[: design.n_sky + n_templates], local[0] if local else None, method, draws, modes)
 
 
-def exact_variances(system: System, sky: Sky, means: Any, widen: Callable[[Array], Array] = lambda x: x) -> list[Array]:
+def exact_variances(
+    system: System, sky: Sky, means: Sparse | None, widen: Callable[[Array], Array] = lambda x: x
+) -> list[Array]:
     return _variances(_exact_covariance(system, means, widen), system, sky)
 
 
-def _exact_covariance(system: System, means: Any, widen: Callable[[Array], Array]) -> Array:
+def _exact_covariance(system: System, means: Sparse | None, widen: Callable[[Array], Array]) -> Array:
     covariance = published_covariance(system.design, means, pseudo_inverse(weight_matrix(system), system.design)[0])
     return widen(widen(covariance).T)
 
@@ -71,7 +72,7 @@ def _root(covariance: Array) -> Array:
 
 def _variances(covariance: Array, system: System, sky: Sky) -> list[Array]:
     design = system.design
-    if isinstance(sky.pixelization, Labels):
+    if not sky.is_located:
         return [np.diag(covariance)]
     contrast, local = sky.against_surroundings(np.eye(design.n_pixels)), np.empty(design.n_sky)
     for own in (slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)):

@@ -1,11 +1,10 @@
 """Errors that the noise model does not hold: the instrument's own uncertainty, and noise that the scan hides."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, Sparse
 from ..._model.pixel_means import published
 from ..._solvers.taken_up import taken_up
 from ..derivatives import CONDITION_QUANTITIES, Derivatives, Quantity, sure_sky
@@ -18,14 +17,15 @@ _HIDDEN_DRAWS = 48
 class FurtherErrors:
     """Of the shared parameters, as they are published."""
 
-    def __init__(self, fit: Fit, means: Any) -> None:
+    def __init__(self, fit: Fit, means: Sparse | None) -> None:
         self.hidden, design = HiddenNoise(fit), fit.design
         moves = [*_through_responses(fit), *_through_conditions(fit)] if design.n_pixels else []
         self._modes = np.reshape([published(design, means, move) for move in moves], (-1, design.n_shared))
 
     def modes(self) -> Array:
         """Rows whose products sum to the covariance."""
-        draws = [self.hidden.draw(seed) / np.sqrt(_HIDDEN_DRAWS) for seed in range(_HIDDEN_DRAWS * bool(self.hidden))]
+        seeds = range(_HIDDEN_DRAWS if self.hidden else 0)
+        draws = [self.hidden.draw(seed) / np.sqrt(_HIDDEN_DRAWS) for seed in seeds]
         return np.vstack([self._modes, *draws])
 
     def draw(self, seed: int) -> Array:
@@ -43,7 +43,7 @@ def _through_responses(fit: Fit) -> Iterator[Array]:
     }
     if not any(sigmas.values()):
         return
-    sure, system, team = Derivatives(fit, sure_sky(fit)), fit.solver.system(fit.noise), fit.design.team
+    sure, system, team = Derivatives(fit, sure_sky(fit)), fit.system, fit.design.team
     for quantity, sigma in sigmas.items():
         if sigma:
             patterns = [

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.basis import to_modes, to_samples
-from ..._model.blocks import Block
 from ..._model.links import MOST_CROSSINGS
 from ..._model.noise import GroupNoise, Noise
 from ..._model.panel import Panel
@@ -44,18 +43,17 @@ class HiddenNoise:
 
     def draw(self, seed: int) -> Array:
         """What it adds to the shared parameters."""
-        fit, values = self._fit, np.zeros(self._fit.design.n_shared)
+        fit, design, values = self._fit, self._fit.design, np.zeros(self._fit.design.n_shared)
         for variance, apart in ((self._alike, False), (self._apart, True)):
             if variance.any():
-                values[: fit.design.n_sky : fit.design.n_stokes] += _binned(
-                    fit, _series(fit, variance, 1 + seed, apart)
-                )
-        return fit.design.levelled(values)
+                series = _series(fit, variance, 1 + seed, apart)
+                values[design.intensity] += design.binned(series.__getitem__) / fit.sky.hits
+        return design.levelled(values)
 
 
 def _hidden_variance(fit: Fit, apart: bool) -> Array:
     """By group and bin, beyond what the noise model holds. It is zero where the scan measures the noise."""
-    design, system = fit.design.without_slack(), fit.solver.system(fit.noise)
+    design, system = fit.design.without_slack(), fit.system
     variance = np.zeros((len(fit.layout.groups), len(_MIDDLES)))
     # What the map can take up is a matter of the scan. The weights of bands that it hides are not to be trusted.
     unweighted = System(design, Noise(tuple(map(_as_white, fit.noise.groups))))
@@ -68,7 +66,8 @@ def _hidden_variance(fit: Fit, apart: bool) -> Array:
         return _spectra(fit, samples_of, apart)
 
     left = spectra(lambda i: _centred(design.panels[i], white[i] - unweighted.model(i, absorbed)))
-    whole, data, counts = spectra(white.__getitem__), spectra(lambda i: _bridged(design.panels[i])), spectra(None)
+    whole, counts = spectra(white.__getitem__), spectra(None)
+    data = spectra(lambda i: design.panels[i].bridged(design.panels[i].signal.copy()))
     residual = spectra(lambda i: design.panels[i].signal - system.model(i, fit.solver.solution))
     for k, (count, group) in enumerate(zip(counts, fit.noise.groups, strict=True)):
         # Of shared noise, a small share is enough to measure if it stands above the detectors' own.
@@ -101,26 +100,19 @@ def _series(fit: Fit, variance: Array, seed: int, apart: bool) -> list[Array]:
     """For each panel, noise of these spectra, less each row's mean."""
     found = []
     for panel in fit.design.panels:
-        shape = panel.signal.shape[1] if apart else 1, panel.length
+        shape = panel.n_detectors if apart else 1, panel.length
         rngs = (np.random.default_rng([seed, panel.group, epoch, apart]) for epoch in panel.epochs.tolist())
         signs = np.array([rng.choice([-1.0, 1.0], shape) for rng in rngs])
         rows = to_samples(signs * np.sqrt(variance[panel.group, _bins(panel)]), False)
-        found.append(fit.design.team.kept(_centred(panel, rows - apart * rows.mean(axis=1, keepdims=True))))
+        found.append(fit.design.team.kept(_centred(panel, rows - rows.mean(axis=1, keepdims=True) if apart else rows)))
     return found
-
-
-def _binned(fit: Fit, samples: list[Array]) -> Array:
-    def add(i: int, total: Array) -> None:
-        Block(fit.design.panels[i].main_pixels(np.arange(samples[i].size))[:, None]).adjoint(samples[i].ravel(), total)
-
-    return fit.design.team.accumulate(add, range(len(samples)), fit.design.n_pixels) / fit.sky.hits
 
 
 def _spectra(fit: Fit, samples_of: Callable[[int], Array] | None, apart: bool) -> Array:
     """For each group, the power in each bin. None counts the modes."""
     total = np.zeros((len(fit.layout.groups), len(_MIDDLES)))
     for i, panel in enumerate(fit.design.panels):
-        power = np.full(panel.length, len(panel.epochs) * (panel.signal.shape[1] - 1 if apart else 1))
+        power = np.full(panel.length, len(panel.epochs) * (panel.n_detectors - 1 if apart else 1))
         if samples_of:
             mean = (samples := samples_of(i)).mean(axis=1, keepdims=True)
             power = np.sum(to_modes(samples - mean if apart else mean, False) ** 2, axis=(0, 1))
@@ -132,12 +124,6 @@ def _centred(panel: Panel, rows: Array) -> Array:
     """Zero in the gaps. An offset is free, and would leave a step at each of them."""
     good = panel.good()
     return good * (rows - np.sum(rows * good, 2, keepdims=True) / np.maximum(good.sum(2, keepdims=True), 1))
-
-
-def _bridged(panel: Panel) -> Array:
-    samples = panel.signal.copy()
-    samples.reshape(-1)[panel.gaps] = panel.bridge(samples)
-    return samples
 
 
 def _bins(panel: Panel) -> Array:

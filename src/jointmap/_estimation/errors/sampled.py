@@ -10,14 +10,12 @@ which no pooling over pixels could average down. The rest is spread over many mo
 
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, Sparse
 from ..._model.pixel_means import published
 from ..._model.pointing import Sky
-from ..._sky.pixelization import Labels
 from ..._sky.polynomials import monomials, orthonormal
 from ..._solvers.system import Probe, System, noise_map
 from .shapes import variance_shapes
@@ -40,7 +38,7 @@ class _Draws:
         self,
         system: System,
         sky: Sky,
-        means: Any,
+        means: Sparse | None,
         starts: Sequence[Array],
         widen: Callable[[Array], Array] = lambda x: x,
     ) -> None:
@@ -56,7 +54,7 @@ class _Draws:
         """As published, and against the surroundings."""
         design = self.system.design
         values = self._widen(published(design, self._means, shared))
-        if isinstance(self._sky.pixelization, Labels):
+        if not self._sky.is_located:
             return [values]
         return [values, self._sky.against_surroundings(values[: design.n_sky].reshape(design.n_pixels, -1)).ravel()]
 
@@ -100,7 +98,7 @@ class _Draws:
 def sampled_variances(
     system: System,
     sky: Sky,
-    means: Any = None,
+    means: Sparse | None = None,
     n_templates: int = 0,
     starts: Sequence[Array] = (),
     progress: Callable[[float], None] = lambda fraction: None,
@@ -109,22 +107,21 @@ def sampled_variances(
     """The variance of the published values and of the sky against its surroundings; the draws' rests; the modes."""
     system.measure_weakest_mode()
     design, draws, pooling = system.design, _Draws(system, sky, means, starts, widen), Pooling(sky)
-    parts, shapes = (
-        [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)],
-        variance_shapes(system, sky, means),
-    )
-    unpooled = n_templates > _MOST_EXACT_TEMPLATES or design.n_pixels < 100
-    fewest = min(max(_CHEAP_SAMPLES // design.n_good, 32 * unpooled), _DRAWS[-1])
+    parts = [slice(j, design.n_sky, design.n_stokes) for j in range(design.n_stokes)]
+    shapes, has_many_templates = variance_shapes(system, sky, means), n_templates > _MOST_EXACT_TEMPLATES
+    is_unpooled = has_many_templates or design.n_pixels < 100
+    fewest = min(max(_CHEAP_SAMPLES // design.n_good, 32 if is_unpooled else 0), _DRAWS[-1])
     for turn, n_draws in enumerate(n for n in _DRAWS if n >= fewest):
         while len(draws.raw) < n_draws:
             draws.add()
             progress(len(draws.raw) / (len(draws.raw) + n_draws))
         if turn == 0:
-            for j, part in enumerate(() if design.directions is None else parts):
-                _condition_on_smooth_modes(draws, pooling, part, shapes[j])
             if design.directions is None:
                 _condition_on_further_draws(draws)
-            for k in range(n_templates * (n_templates <= _MOST_EXACT_TEMPLATES)):
+            else:
+                for part, own in zip(parts, shapes, strict=True):
+                    _condition_on_smooth_modes(draws, pooling, part, own)
+            for k in range(0 if has_many_templates else n_templates):
                 draws.condition_on(1.0 * (np.arange(design.n_shared) == design.n_sky + k))
         variances, excess = _pooled(draws, pooling, parts, shapes)
         # Draws alone would have to be excess^2 times as many.
@@ -135,7 +132,7 @@ def sampled_variances(
             break
     templates = slice(design.n_sky, design.n_sky + n_templates)
     variances[0][templates] += np.mean(draws.rests(0, templates) ** 2, axis=0)
-    if n_templates > _MOST_EXACT_TEMPLATES:
+    if has_many_templates:
         variances[0][templates] = _variance_of_many(draws, templates)
     return variances, draws.rests(0, slice(None)), np.reshape(draws.modes, (-1, design.n_shared))
 

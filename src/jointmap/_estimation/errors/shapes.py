@@ -1,20 +1,17 @@
 """The patterns that a map's variance is made of, each up to a factor."""
 
-from typing import Any
-
 import numpy as np
 
-from ..._base import Array, compiled
+from ..._base import Array, Sparse, compiled
 from ..._model.blocks import Block
 from ..._model.pointing import Sky
-from ..._sky.pixelization import Labels
 from ..._solvers.system import System
 
 _WAVELENGTHS_PIXELS = (3, 12)
 _RIDGE = 1e-6  # for what a pixel's samples do not measure
 
 
-def variance_shapes(system: System, sky: Sky, means: Any) -> Array:
+def variance_shapes(system: System, sky: Sky, means: Sparse | None) -> Array:
     """(Stokes, terms, pixels). The first term is the variance under white noise."""
     design, root = system.design, system.preconditioner.sky.root
     white = np.sum(root**2, axis=1).T if means is None else _variance_of_means(system, means).T
@@ -22,7 +19,7 @@ def variance_shapes(system: System, sky: Sky, means: Any) -> Array:
     # Rows of one white level may differ in their slower noise, which makes stripes.
     slower = [1 / _with_no_zeros(_summed_weights(system, wavelength)) for wavelength in _WAVELENGTHS_PIXELS]
     terms = [white, white * slower[0] / binned, binned, *slower, np.ones(design.n_pixels)]
-    if design.n_loose and not isinstance(sky.pixelization, Labels):  # a source's errors spread to its surroundings
+    if design.n_loose and sky.is_located:  # a source's errors spread to its surroundings
         terms.append(sky.blurred(white.T, 18).T)
     return np.stack([np.broadcast_to(term, white.shape) for term in terms], axis=1)
 
@@ -42,14 +39,14 @@ def _summed_weights(system: System, wavelength_pixels: float) -> Array:
         cell = np.clip(weights.bounds.searchsorted(mode) - 1, 0, len(weights.bounds) - 2)
         rows = weights.diagonal()[:, :, cell].ravel()
         for strip in panel.strips:
-            sky = strip.panel.blocks[0]
+            sky = strip.panel.sky
             intensity = sky if sky.weight is None else Block(sky.index, np.ascontiguousarray(sky.weight[:, :, :1]))
             intensity.adjoint(strip.panel.sample_weights(rows[strip.rows]), total)
 
-    return design.team.accumulate(add, system.numbers, design.n_pixels)
+    return design.summed(add, design.n_pixels)
 
 
-def _variance_of_means(system: System, means: Any) -> Array:
+def _variance_of_means(system: System, means: Sparse) -> Array:
     """s^T (P^T w P)^-1 s for each pixel's row s of the means, over the nodes in that row: (pixels, Stokes).
 
     Holding the other nodes fixed loses about a hundredth of it.
@@ -63,7 +60,7 @@ def _variance_of_means(system: System, means: Any) -> Array:
     blocks, stokes = np.zeros((pairs.nnz, n, n)), (0,) * n
     for panel, weights in zip(design.panels, system.row_weights, strict=True):
         for strip in panel.strips:
-            sky, weight = strip.panel.blocks[0], strip.panel.sample_weights(weights[strip.rows])
+            sky, weight = strip.panel.sky, strip.panel.sample_weights(weights[strip.rows])
             assert sky.weight is not None
             _add_blocks(
                 sky.index, sky.weight.reshape(len(weight), -1), weight, pairs.indptr, pairs.indices, blocks, stokes

@@ -13,7 +13,6 @@ import numpy as np
 from ..._base import Array
 from ..._model.blocks import Block
 from ..._model.pointing import Sky
-from ..._sky.pixelization import Labels
 
 _SCALES_PIXELS = (2, 5, 12, 30, 80)
 _GROUPS = 8  # of maps
@@ -33,7 +32,7 @@ class Pooling:
     def _grids(self) -> list[tuple[int, Block, Array]]:
         """Each scale, the interpolation from its grid, and the pixels that each of that grid's nodes stands for."""
         n, found = len(self._sky.pixels), []
-        for scale in () if isinstance(self._sky.pixelization, Labels) else _SCALES_PIXELS:
+        for scale in _SCALES_PIXELS if self._sky.is_located else ():
             if n > 8 * scale**2:
                 grid = self._sky.interpolation_from(scale)
                 grid.adjoint(np.ones(n), counts := np.zeros(grid.index.max() + 1))

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..._base import Array
 from ..._model.pointing import Sky
-from ..._sky.pixelization import Labels
 
 _BLUR_STEPS = (2, 10, 24)  # each takes one scale off a map, and the smoothest is left
 # One null shows the finest scale well, and holds only a few modes of the smoothest.
@@ -23,7 +22,7 @@ _LEAST_FACTOR, _LEAST_SIGMA = 1.1, 1.5
 def _scales(sky: Sky, values: Array) -> list[Array]:
     """They add up to `values`, whose first axis is the pixels."""
     found = [values.reshape(len(values), -1)]
-    for steps in () if isinstance(sky.pixelization, Labels) else _BLUR_STEPS:
+    for steps in _BLUR_STEPS if sky.is_located else ():
         smoother = sky.blurred(found[-1], steps)
         found[-1:] = [found[-1] - smoother, smoother]
     return [own.reshape(values.shape) for own in found]
@@ -58,9 +57,8 @@ class Widening:
         logs = np.log(size)
         excess = np.log(np.divide(*np.moveaxis(np.mean(size**2, axis=2), -1, 0))) / 2
         error = np.sqrt(logs.var(axis=2, ddof=1).sum(axis=-1) / size.shape[2])
-        sureness = np.clip(excess / np.maximum(error, 1e-9) - _LEAST_SIGMA, is_expected, 1) * (
-            excess > np.log(_LEAST_FACTOR)
-        )
+        sureness = 1.0 if is_expected else np.clip(excess / np.maximum(error, 1e-9) - _LEAST_SIGMA, 0, 1)
+        sureness = np.where(excess > np.log(_LEAST_FACTOR), sureness, 0)
         # What the model misses is mostly the air's, which grows with the scale. The finer scales show it more surely.
         factor = np.exp(np.maximum.accumulate(excess * np.maximum.accumulate(sureness)))
         return cls(np.where(factor > _LEAST_FACTOR, factor, 1.0))

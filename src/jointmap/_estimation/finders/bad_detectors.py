@@ -38,31 +38,36 @@ def find_bad_detectors(fit: Fit) -> Proposal | None:
 
     # A detector far quieter than the rest would outweigh them all, so it must show that it sees.
     typical = np.sort(rms)[n // 2]
+    quiet, noiseless, stuck = rms < _QUIET * typical, rms < _NOISELESS * typical, levels <= _FEW_LEVELS
     # With less noise, it would show clearly a sky that the others hint at.
-    has_sky = sees.any() or hinted(np.maximum(certainty[rms >= _QUIET * typical].max(keepdims=True), 0) ** 2, n)
-    stuck, noiseless = levels <= _FEW_LEVELS, rms < _NOISELESS * typical
-    bad = blind | (rms < _QUIET * typical) & ~sees & (has_sky | stuck | noiseless)
-    if bad.all():
+    has_sky = sees.any() or hinted(np.maximum(certainty[~quiet].max(keepdims=True), 0) ** 2, n)
+    if (bad := blind | (quiet & ~sees & (has_sky | stuck | noiseless))).all():
         return None
     dropped = {names[d]: "stuck" if stuck[d] else "noiseless" if noiseless[d] else "blind" for d in np.flatnonzero(bad)}
+    findings = replace(findings, dropped={**findings.dropped, **dropped})
 
-    # Gains far from 1 would upset the first fit, so they are set now. `find_responses` measures them again.
-    size, usable = np.abs(rough.value), is_decisive(rough) & ~bad
-    typical_gain = size.max() if n == 2 else 1.0  # the median of two lies halfway to each
-    far = np.abs(np.log(size[usable] / typical_gain)) > np.maximum(np.log(_FAR_GAIN), sigmas(n) * rough.sigma[usable])
-    factor, gain = np.where((rough.value < 0) & (usable | sees), -1.0, 1.0), findings.values(names, "gain")
-    # So are smaller ones under a faint sky. A map of short data would take up their share of the air, and hide them.
-    in_the_air = Estimate(size - 1, np.where(usable, rough.sigma, np.inf))
-    if "gains" in fit.options.terms and (far.any() or (not sees.any() and is_rough(fit, in_the_air, np.arange(n)))):
-        factor[usable] *= size[usable]
+    usable, gain = is_decisive(rough) & ~bad, findings.values(names, "gain")
+    factor, size = np.where((rough.value < 0) & (usable | sees), -1.0, 1.0), rough._replace(value=np.abs(rough.value))
+    if "gains" in fit.options.terms and _cannot_wait(fit, size.only(usable), bool(sees.any())):
+        factor[usable] *= size.value[usable]
         factor /= np.mean(np.abs(factor * gain)[~bad])
         findings = findings.with_terms({"gains": True})
-    findings = replace(findings, dropped={**findings.dropped, **dropped})
     suspect = (rms / np.abs(factor) < _SUSPECT * typical) & ~sees & ~bad
     return fit.propose(
         findings=findings.with_values(names, gain=Estimate.held(gain * factor)),
         suspect_floor=float(typical**2) if suspect.any() else 0.0,
     )
+
+
+def _cannot_wait(fit: Fit, gains: Estimate, sky_is_seen: bool) -> bool:
+    """Gains far from 1 would upset the first fit, so they are set now. `find_responses` measures them again.
+
+    So are smaller ones under a faint sky. A map of short data would take up their share of the air, and hide them.
+    """
+    n, (value, sigma) = len(gains.value), gains.at(gains.measured)
+    typical = gains.value.max() if n == 2 else 1.0  # the median of two lies halfway to each
+    is_far = np.abs(np.log(value / typical)) > np.maximum(np.log(_FAR_GAIN), sigmas(n) * sigma)
+    return bool(is_far.any()) or (not sky_is_seen and is_rough(fit, gains.plus(-1), np.arange(n)))
 
 
 def find_blind_channels(fit: Fit) -> Proposal | None:
@@ -85,7 +90,7 @@ def find_blind_channels(fit: Fit) -> Proposal | None:
 def _air(fit: Fit) -> Estimate:
     """Of two detectors whose signs differ, or of which one has no air, either may be right."""
     nothing = Estimate.unmeasured(len(fit.layout.channels))
-    air = Estimate(*(own[0] for own in air_gains(fit))) if len(fit.layout.detectors) > 1 else nothing
+    air = air_gains(fit).at(0) if len(fit.layout.detectors) > 1 else nothing
     return air if len(fit.layout.detectors) > 2 or np.all(air.value > _FULL_SHARE) else nothing
 
 
@@ -97,7 +102,7 @@ def rough_gains(sky: Estimate, sees: Array, air: Estimate) -> tuple[Estimate, Ar
     is_reversed = sky.value * air.value < -(air.value**2) / 2  # a line in step with the scan can mimic a little of that
     sky_decides = sees & is_decisive(sky) & ((sky.sigma < air.sigma) | is_reversed)
     air_decides = is_decisive(air) & ~is_blind(air, UNSHARED) & ~sky_decides
-    return Estimate(*np.where(air_decides, air, sky)), lacks_sky | (_lacks_air(air) & ~sees)
+    return air.where(air_decides, sky), lacks_sky | (_lacks_air(air) & ~sees)
 
 
 def _lacks_air(air: Estimate) -> Array:
@@ -120,9 +125,7 @@ def _levels(fit: Fit) -> tuple[Array, Array]:
         panel = fit.design.panels[i]
         ordered = np.sort(panel.signal.reshape(-1, panel.length)[:, :: 1 + panel.length // 256], axis=1)
         distinct = 1 + np.count_nonzero(np.diff(ordered, axis=1), axis=1)
-        total += np.ravel(
-            [np.bincount(owners[i], x, n) for x in (None, white_variance(fit.design.panels[i]) ** 0.5, distinct)]
-        )
+        total += [np.bincount(owners[i], x, n) for x in (None, white_variance(panel) ** 0.5, distinct)]
 
-    count, rms, distinct = fit.design.team.accumulate(add, range(len(owners)), 3 * n).reshape(3, n)
+    count, rms, distinct = fit.design.summed(add, 3, n)
     return rms / count, distinct / count

@@ -29,7 +29,7 @@ def find_misfit(fit: Fit) -> Proposal | None:
     design, old = fit.design, fit.model.misfit
     if not design.n_pixels or (fit.model.noise is None and not fit.estimating):  # given noise cannot be misled
         return None
-    widths = sorted({max(round(design.samples_per_pixel * share), 1) for share in (0.125, 0.5, 1.0)})
+    widths = sorted({design.samples_across(share) for share in (0.125, 0.5, 1.0)})
     # The widest contrasts are the fewest. In long data they show well enough whether there is any misfit.
     if old is None and design.n_good > _LONG_SAMPLES and (_is_faint(fit) or not _measure(fit, widths[-1:]).any()):
         return None
@@ -37,7 +37,8 @@ def find_misfit(fit: Fit) -> Proposal | None:
     if not _differs(misfit, old):
         return None
     noise, n_loose = fit.model.noise, fit.sky.hits[misfit > 0].sum()
-    if noise and fit.model.history and fit.estimating and 2 * design.n_loose < design.n_good / 2 < n_loose:
+    floods_the_data = design.n_loose < design.n_good / 4 and n_loose > design.n_good / 2
+    if noise and fit.model.history and fit.estimating and floods_the_data:
         # The levels hold this misfit. Under so much slack they could rise again from white, but not fall.
         whites = (np.broadcast_to(own.level.min(axis=2, keepdims=True), own.level.shape) for own in noise.groups)
         is_clear = noise.level > np.max(misfit)  # such as the slowest air
@@ -49,27 +50,26 @@ def _is_faint(fit: Fit) -> bool:
     """Whether a solved map's whole range is less than what counts as steep."""
     if fit.model.noise is None or not fit.solver.solution.any():
         return False
-    quietest = min((weights.max() ** -0.5 for weights in fit.solver.system(fit.noise).row_weights), default=np.inf)
+    quietest = min((weights.max() ** -0.5 for weights in fit.system.row_weights), default=np.inf)
     return bool(np.ptp(fit.solver.solution[: fit.design.n_sky]) < _STEEP_SIGMA * min(fit.design.team.join([quietest])))
 
 
 def _measure(fit: Fit, widths: list[int]) -> Array:
     from scipy.ndimage import maximum_filter1d
 
-    design = fit.design
-    n, crossing = design.n_pixels, design.samples_per_pixel
+    design, n = fit.design, fit.design.n_pixels
 
     def add(i: int, total: Array) -> None:
         panel = design.panels[i]
         rest = panel.unexplained(fit.solver.solution)
-        sky, loose = panel.blocks[0], np.zeros(panel.signal.size, dtype=bool)
+        sky, loose = panel.sky, np.zeros(panel.signal.size, dtype=bool)
         loose[panel.loose] = True
-        steep = _STEEP_SIGMA * np.sqrt(white_variance(design.panels[i]))
+        steep = _STEEP_SIGMA * np.sqrt(white_variance(panel))
         shares = np.ones((0, 1, 1), np.float32) if sky.weight is None else sky.weight
-        for width, sums in zip(widths, total.reshape(-1, n, 4), strict=True):
+        for width, sums in zip(widths, total, strict=True):
             value, valid, places = contrasts(panel, rest, width)
             quietest = 100 * fit.quietest[panel.group]
-            steps = _model_steps(panel.signal.ravel(), rest.ravel(), places, max(round(crossing), 1), steep)
+            steps = _model_steps(panel.signal.ravel(), rest.ravel(), places, design.samples_across(1), steep)
             if steps.any():
                 # One scan's interference is a stripe in the map, and so in the residual of the scans that cross it.
                 # Their own data show nothing there, as they would on a source.
@@ -78,7 +78,7 @@ def _measure(fit: Fit, widths: list[int]) -> Array:
             _add_excess(value, valid, places, steps, loose, quietest, sky.index, shares, sums)
             del value, valid, places, steps
 
-    sums = design.team.accumulate(add, range(len(design.panels)), 4 * n * len(widths)).reshape(-1, n, 4)
+    sums = design.summed(add, len(widths), n, 4)
     count, ratio, weight, step2 = np.moveaxis(np.maximum(sums, 1e-300), 2, 0)
     limit = mean_square_limit(count / OVERLAP, count.size)
     excess = np.where((ratio > limit * count) & (count > 1e-3), (ratio - count) / weight, 0)
@@ -95,10 +95,10 @@ def _levelled(design: Design, misfit: Array) -> Array:
     """Each pixel that has a misfit is raised towards its neighbours'. Weights that vary across a peak would bias it."""
     levelled = misfit.copy()
     for panel in design.panels:
-        corners = panel.blocks[0].index[:: max(int(design.samples_per_pixel / 2), 1)]
+        corners = panel.sky.index[:: max(int(design.samples_per_pixel / 2), 1)]
         corners = corners[(misfit > 0)[corners].any(axis=1)]
         np.maximum.at(levelled, corners.ravel(), np.repeat(misfit[corners].max(axis=1), corners.shape[1]))
-    return np.minimum(np.max(design.team.join([levelled]), axis=0), _MOST_RAISED * misfit)
+    return np.minimum(design.team.max(levelled), _MOST_RAISED * misfit)
 
 
 def _differs(new: Array, old: Array | None) -> bool:

@@ -20,6 +20,7 @@ from .intruders import HOLDS_A_SOURCE
 _LEAST_FACTOR = 0.3  # of one step, which is linear
 _LEAST_TRANSMISSION = 0.1  # of the best one's. Such an observation has a hundredth of the weight.
 _ROUGHEST_SIGMA = 0.2  # of a transmission, for an observation that sees the sky at five sigma
+_TERMS = {"transmission": "transmission", "offset_x_arcmin": "pointing", "offset_y_arcmin": "pointing"}
 SEES_NO_SKY = "does not see the sky that the others see"
 
 
@@ -27,40 +28,56 @@ def find_conditions(fit: Fit) -> Proposal | None:
     findings, names = fit.findings, fit.layout.observations
     if len(names) < 2 or not (steps := observation_steps(fit)):
         return None
-    if (gain := steps.get(Quantity.GAIN)) and len(names) > 2:
-        seen = Estimate(1 + gain.value, gain.sigma).times(_values(findings, names, "transmission"))
-        if (blind := is_blind(seen.times(1 / seen.value.max()), _LEAST_TRANSMISSION)).any() and blind.mean() != 0.5:
-            few, why = (blind, SEES_NO_SKY) if blind.mean() < 0.5 else (~blind, HOLDS_A_SOURCE)
-            left_out = {names[k]: {"dropped": why} for k in np.flatnonzero(few)}
-            return fit.propose(findings=findings.with_observations(left_out))
+    if (gain := steps.get(Quantity.GAIN)) and (left_out := _odd_ones_out(fit, gain)):
+        return fit.propose(findings=findings.with_observations(left_out))
     measured = {key: _after(fit, key, steps[q]) for key, q in CONDITION_QUANTITIES.items() if q in steps}
     centres = {key: _centre(fit, key, own) for key, own in measured.items()}
     stepped, strides, shown = findings, [], {}
     for key, own in measured.items():
-        term, least = "transmission" if key == "transmission" else "pointing", CONDITION_QUANTITIES[key].least(fit)
-        alike = [other for other in measured if (other == "transmission") == (key == "transmission")]
-        evidence = Estimate(*np.hstack([measured[other].less(centres[other]) for other in alike]))
-        now, centre, shown[term] = _values(findings, names, key), centres[key], evidence.is_worth_reporting(least)
-        has_moved = np.any(now != _values(fit.options.given, names, key))
-        is_free = has_moved or (evidence.matters(least) and hinted(evidence.chi2))
-        new = np.where(own.measured & is_free, own.around(centre, scatters=True).value, now)
-        if key == "transmission":  # the signal is divided by it
-            new = np.where(own.measured, np.maximum(new, _LEAST_TRANSMISSION / 2 * new.max()), new)
-        if not _known(fit, key).any():
-            new = new / new.mean() if key == "transmission" else new - new.mean()
-        strides.append(Estimate(now, own.sigma).stride_to(new, least))
+        least = CONDITION_QUANTITIES[key].least(fit)
+        evidence = Estimate.joined(measured[k].less(centres[k]) for k in measured if _TERMS[k] == _TERMS[key])
+        shown[_TERMS[key]] = evidence.is_worth_reporting(least)
+        is_free = _has_moved(fit, findings, key).any() or (evidence.matters(least) and hinted(evidence.chi2))
+        new = _new_values(fit, key, own, centres[key], bool(is_free))
+        strides.append(Estimate(_values(findings, names, key), own.sigma).stride_to(new, least))
         stepped = stepped.with_observations({name: {key: x} for name, x in zip(names, new.tolist(), strict=True)})
     findings = stepped if max(strides) >= 1 else findings
-    sigmas = {key: _stated_sigma(fit, key, own) for key, own in measured.items()}
-    # On blank sky the map's own noise passes for something to fit on.
-    sees = np.full(len(names), True) if gain is None else gain.sigma < _ROUGHEST_SIGMA
-    for key, sigma in sigmas.items():
-        sigma[~sees & (_values(findings, names, key) == _values(fit.options.given, names, key))] = np.inf
-    errors = {
-        name: {"sigma": {key: float(own[k]) for key, own in sigmas.items() if own[k] < np.inf}}
-        for k, name in enumerate(names)
-    }
-    return fit.propose(findings=findings.with_observations(errors).with_terms(shown))
+    return fit.propose(findings=_with_errors(fit, findings, measured, gain).with_terms(shown))
+
+
+def _odd_ones_out(fit: Fit, gain_step: Estimate) -> dict[str, dict[str, str]]:
+    """A minority that sees no sky; or one that alone sees it."""
+    if len(names := fit.layout.observations) < 3:
+        return {}
+    seen = gain_step.plus(1).times(_values(fit.findings, names, "transmission"))
+    blind = is_blind(seen.times(1 / seen.value.max()), _LEAST_TRANSMISSION)
+    few, why = (blind, SEES_NO_SKY) if blind.mean() < 0.5 else (~blind, HOLDS_A_SOURCE)
+    return {} if blind.mean() == 0.5 else {names[k]: {"dropped": why} for k in np.flatnonzero(few)}
+
+
+def _new_values(fit: Fit, key: str, measured: Estimate, centre: Estimate, is_free: bool) -> Array:
+    now = _values(fit.findings, fit.layout.observations, key)
+    new = np.where(measured.measured & is_free, measured.around(centre, scatters=True).value, now)
+    if key == "transmission":  # the signal is divided by it
+        new = np.where(measured.measured, np.maximum(new, _LEAST_TRANSMISSION / 2 * new.max()), new)
+    if _known(fit, key).any():
+        return new
+    return new / new.mean() if key == "transmission" else new - new.mean()
+
+
+def _with_errors(fit: Fit, findings: Findings, measured: dict[str, Estimate], gain_step: Estimate | None) -> Findings:
+    """On blank sky the map's own noise passes for something to fit on, so a value that stayed there has none."""
+    sees = gain_step is None or gain_step.sigma < _ROUGHEST_SIGMA
+    errors: dict[str, dict[str, float]] = {name: {} for name in fit.layout.observations}
+    for key, own in measured.items():
+        stated = np.where(sees | _has_moved(fit, findings, key), _stated_sigma(fit, key, own), np.inf)
+        for of_observation, sigma in zip(errors.values(), stated.tolist(), strict=True):
+            of_observation |= {key: sigma} if sigma < np.inf else {}
+    return findings.with_observations({name: {"sigma": own} for name, own in errors.items()})
+
+
+def _has_moved(fit: Fit, findings: Findings, key: str) -> Array:
+    return np.not_equal(*(_values(own, fit.layout.observations, key) for own in (findings, fit.options.given)))
 
 
 def _values(findings: Findings, names: list[str], key: str) -> Array:
@@ -80,13 +97,13 @@ def _centre(fit: Fit, key: str, own: Estimate) -> Estimate:
 def _after(fit: Fit, key: str, step: Estimate) -> Estimate:
     now, known = _values(fit.findings, fit.layout.observations, key), _known(fit, key)
     if (anchors := known & step.measured).any():
-        origin = Estimate(step.value[anchors], step.sigma[anchors]).pooled(np.zeros(anchors.sum(), int), 1)
+        origin = step.at(anchors).pooled(np.zeros(anchors.sum(), int), 1)
         step = step.less(origin)
-    step = Estimate(np.where(known, 0, step.value), np.where(known, np.inf, step.sigma))
+    step = step.where(~known, Estimate.unmeasured(len(now)))
     if key == "transmission":
-        return Estimate(np.maximum(1 + step.value, _LEAST_FACTOR), step.sigma).times(now)
+        return step.plus(1).clipped(_LEAST_FACTOR).times(now)
     largest = CONDITION_QUANTITIES[key].largest_step(fit)
-    return Estimate(now + np.clip(step.value, -largest, largest), step.sigma)
+    return step.clipped(-largest, largest).plus(now)
 
 
 def _stated_sigma(fit: Fit, key: str, own: Estimate) -> Array:
@@ -94,7 +111,7 @@ def _stated_sigma(fit: Fit, key: str, own: Estimate) -> Array:
     n = np.count_nonzero(own.measured)
     of_mean = 0.0 if _known(fit, key).any() else np.sqrt(np.sum(own.sigma[own.measured] ** 2)) / max(n, 1)
     own = own._replace(sigma=own.sigma * np.sqrt(max(1 - 2 / n, 0.25) if of_mean else 1))
-    return own.widened(np.hypot(of_mean, _gains_in_it(fit) * (key == "transmission"))).sigma
+    return own.widened(np.hypot(of_mean, _gains_in_it(fit) if key == "transmission" else 0)).sigma
 
 
 def _gains_in_it(fit: Fit) -> float:

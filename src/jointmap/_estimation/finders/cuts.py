@@ -1,6 +1,7 @@
 """Cut long segments where their noise changes, so that the parts can have their own spectra."""
 
 from collections import Counter
+from itertools import chain
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _LEAST_SHARE = 0.1  # of the detectors must ask for a cut, since all of them get
 def find_cuts(fit: Fit) -> Proposal | None:
     if fit.is_stationary:
         return None
-    layout, solver, system = fit.layout, fit.solver, fit.solver.system(fit.noise)
+    layout, solver, system = fit.layout, fit.solver, fit.system
     # A cut frees the offset between its parts. Only a scan that crosses itself can tie them again, and such a scan
     # leaves the slowest noise in the residual.
     unmeasured = how_unmeasured(fit.noise, fit.step.dof / np.maximum(solver.modes(fit.noise), 1e-9))
@@ -35,30 +36,26 @@ def find_cuts(fit: Fit) -> Proposal | None:
         sheet = layout.sheets[i]
         if not crosses[sheet.group] or max(segment.length for segment in sheet.segments) < 2 * sizes[sheet.group]:
             return []
-        probes = zip(solver.probe_solutions, solver.probes, strict=True)
-        power = _piece_power(layout, system, i, sizes[sheet.group], solver.solution, None)
-        dofs = [_piece_power(layout, system, i, sizes[sheet.group], *probe) for probe in probes]
+        power, *dofs = (_piece_power(layout, system, i, sizes[sheet.group], *own) for own in solver.fits)
         return [
             (sheet.group, int(epoch), power[e], np.mean([dof[e] for dof in dofs], axis=0))
             for e, epoch in enumerate(sheet.epochs)
         ]
 
     cuts = []
-    for part in layout.team.map(measure, system.numbers):
-        for number, epoch, power, dof in part:
-            group = layout.groups[number]
-            # A cut loses the correlations across it, so it must clear a higher bar than a stretch.
-            strictness = 2 + np.log(len(power)) / 2
-            votes = Counter(
-                int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, strictness)[1:]
-            )
-            starts = [start for start, count in votes.items() if count >= _LEAST_SHARE * len(power)]
-            for segment in group.epochs[epoch]:
-                cuts += [
-                    (*layout.channel(segment), segment.place + s * (segment.length // power.shape[1])) for s in starts
-                ]
+    for number, epoch, power, dof in chain(*layout.team.map(measure, system.design.numbers)):
+        for piece in _first_pieces(power, dof):
+            segments = layout.groups[number].epochs[epoch]
+            cuts += [(*layout.channel(s), s.place + piece * (s.length // power.shape[1])) for s in segments]
     cuts = layout.team.join(cuts)
     return fit.propose(findings=fit.findings.with_places(cuts=cuts)) if cuts else None
+
+
+def _first_pieces(power: Array, dof: Array) -> list[int]:
+    """Of the later parts. A cut loses the correlations across it, so it must clear a higher bar than a stretch."""
+    strictness = 2 + np.log(len(power)) / 2
+    votes = Counter(int(s) for q, n in zip(power, dof, strict=True) for s in change_points(q, n, strictness)[1:])
+    return [piece for piece, count in votes.items() if count >= _LEAST_SHARE * len(power)]
 
 
 def _piece_power(layout: Layout, system: System, i: int, size: int, solution: Array, source: Source) -> list[Array]:

@@ -10,11 +10,11 @@ from ..._base import MAD_TO_SIGMA, Array
 from ..._model.findings import CONDITIONS
 from ..._sky.patch import Patch
 from ..chance import sigmas
-from ..contrast import OVERLAP, contrasts_without_air
+from ..contrast import OVERLAP
 from ..fit import Fit
+from ..looks import summed_looks
 from ..model import Proposal
 
-_WIDTH_PIXELS = 2
 _REACH_PIXELS = 12  # a few beams. A source that is further off may well be another.
 _SHARE = 0.5  # of a match: with more, two views are taken for alike
 _CLIP_SIGMA = 4.0  # so that it takes many looks, and no glitch passes for a source
@@ -24,8 +24,9 @@ _BRIGHTER = 2.5  # than the others' mean: more than weather does
 
 
 def find_far_pointing(fit: Fit) -> Proposal | None:
-    names, grid = fit.layout.observations, fit.design.interpolates and fit.sky.pixelization
-    if len(names) < 2 or "pointing" not in fit.options.terms or not isinstance(grid, Patch):
+    if len(names := fit.layout.observations) < 2 or "pointing" not in fit.options.terms:
+        return None
+    if not (fit.design.interpolates and isinstance(grid := fit.sky.pixelization, Patch)):
         return None
     is_given = [bool({*CONDITIONS[1:]} & {*fit.options.given.observation(name).known}) for name in names]
     total, moves = sum(_binned(fit, number) for number in range(len(names))), np.zeros((len(names), 2))
@@ -35,7 +36,7 @@ def find_far_pointing(fit: Fit) -> Proposal | None:
         total += np.roll(own, move, axis=(1, 2)) - own
     if not moves.any():
         return None
-    north, west = grid.pixel_arcmin * (moves - moves.mean(axis=0) * (not any(is_given))).T
+    north, west = grid.pixel_arcmin * (moves if any(is_given) else moves - moves.mean(axis=0)).T
     models = {name: fit.findings.observation(name) for name in names}
     changes = {
         name: {"offset_x_arcmin": model.offset_x_arcmin - x, "offset_y_arcmin": model.offset_y_arcmin + y}
@@ -46,19 +47,15 @@ def find_far_pointing(fit: Fit) -> Proposal | None:
 
 def _binned(fit: Fit, number: int) -> Array:
     """One observation's sums in each pixel: of its contrasts, of their weights, and of the contrasts once clipped."""
-    design, shape = fit.design, fit.sky.pixelization.shape
-    width, n = max(round(_WIDTH_PIXELS * design.samples_per_pixel), 1), int(np.prod(shape))
+    shape, n = fit.sky.grid.shape, int(np.prod(fit.sky.grid.shape))
 
-    def add(i: int, total: Array) -> None:
-        value, valid, places = contrasts_without_air(design.panels[i], width)
-        value = value[valid := valid & (fit.layout.row_observations[i] == number)[:, None]]
-        if len(value) and (rms := MAD_TO_SIGMA * np.median(np.abs(value))):
-            clipped = np.clip(value, -_CLIP_SIGMA * rms, _CLIP_SIGMA * rms)
-            where = fit.sky.pixels[design.panels[i].main_pixels(places[valid])]
-            total += np.ravel([np.bincount(where, x, n) for x in (value, None, clipped)]) / (OVERLAP * rms**2)
+    def sums_of(value: Array, pixels: Array) -> list[Array]:
+        if not (rms := MAD_TO_SIGMA * np.median(np.abs(value))):
+            return [np.zeros(n)] * 3
+        clipped = np.clip(value, -_CLIP_SIGMA * rms, _CLIP_SIGMA * rms)
+        return [np.bincount(fit.sky.pixels[pixels], x, n) / (OVERLAP * rms**2) for x in (value, None, clipped)]
 
-    own = [i for i, rows in enumerate(fit.layout.row_observations) if number in rows]
-    return design.team.accumulate(add, own, 3 * n).reshape(3, *shape)
+    return summed_looks(fit, number, sums_of, 3, n).reshape(3, *shape)
 
 
 def _best_move(own: Array, others: Array, n_observations: int) -> tuple[int, int]:

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base import Array
-from ..._model.panel import Panel
 from ..._model.terms.glow import Glow
 from ..._solvers.taken_up import taken_up
 from ..chance import beyond_chance, hinted
@@ -44,21 +43,16 @@ def find_glow(fit: Fit) -> Proposal | None:
     return fit.propose(findings=findings.with_form(Glow.kind, 1, changes=True).with_terms({Glow.kind: bool(shown)}))
 
 
-def _bridged(panel: Panel, samples: Array) -> Array:
-    samples.reshape(-1)[panel.gaps] = panel.bridge(samples)
-    return samples
-
-
 def _pattern(fit: Fit, i: int) -> Array:
     panel = fit.design.panels[i]
     weight = Glow(1).block(fit.layout, i, panel, 0).weight
     assert weight is not None
-    return fit.design.team.kept(_bridged(panel, weight.astype(float).reshape(panel.signal.shape)))
+    return fit.design.team.kept(panel.bridged(weight.astype(float).reshape(panel.signal.shape)))
 
 
 def _against_the_data(fit: Fit, patterns: dict[int, Array]) -> Array:
     """For each observation, under N^-1: the pattern times the data and times itself, and the fitted sky's power."""
-    design, system, n = fit.design, fit.solver.system(fit.noise), len(fit.layout.observations)
+    design, system, n = fit.design, fit.system, len(fit.layout.observations)
     no_sky, sums = fit.solver.amplitudes * (np.arange(design.n_shared) >= design.n_sky), np.zeros((3, n))
     for i, pattern in patterns.items():
         if not pattern.any():
@@ -69,7 +63,7 @@ def _against_the_data(fit: Fit, patterns: dict[int, Array]) -> Array:
             panel, share = replace(panel, gaps=np.union1d(panel.gaps, panel.loose).astype(np.int32)), 1.0
         else:
             share = panel.sample_weights(system.row_weights[i]).mean() / system.row_weights[i].mean()
-        data, sky, own = (system.to_modes(_bridged(panel, x)) for x in (data.copy(), data - rest, pattern.copy()))
+        data, sky, own = (system.to_modes(panel.bridged(x)) for x in (data.copy(), data - rest, pattern.copy()))
         own[..., :_SLOWEST_MODE] = 0
         weighted_sky, weighted = (system.weights[i].weigh(x.copy()) for x in (sky, own))
         products = (weighted * data, weighted * own, weighted_sky * sky)
@@ -79,13 +73,13 @@ def _against_the_data(fit: Fit, patterns: dict[int, Array]) -> Array:
 
 def _in_the_residual(fit: Fit, patterns: dict[int, Array]) -> tuple[Estimate, float]:
     """The glow's amplitude, from the share of it that the map cannot take up: as much as the field has turned."""
-    design, system = fit.design, fit.solver.system(fit.noise)
+    design, system = fit.design, fit.system
 
     def pattern(i: int) -> Array:
         return patterns[i] if i in patterns else np.zeros(design.panels[i].signal.shape)
 
     mapped, sums = taken_up(system, pattern), np.zeros(3)
-    for i in system.numbers:
+    for i in system.design.numbers:
         left = system.weighted_residual(i, mapped, pattern)
         for k, (solution, source) in enumerate(((fit.solver.solution, None), (mapped, pattern))):
             sums[k] += np.sum(left * system.to_samples(system.residual_modes(i, solution, source)))

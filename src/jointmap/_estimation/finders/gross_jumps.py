@@ -31,12 +31,12 @@ def find_gross_jumps(fit: Fit) -> Proposal | None:
 
     def look(i: int) -> tuple[Array, Array, Array]:
         panel = design.panels[i]
-        noise = np.sqrt(2 * np.maximum(white_variance(design.panels[i]), fit.quietest[panel.group]))
+        noise = np.sqrt(2 * np.maximum(white_variance(panel), fit.quietest[panel.group]))
         rows, good = (x.reshape(len(noise), -1) for x in (panel.signal, panel.good()))
         places, heights, lasting = _steps(rows, good, _SKY_MARGIN * sigmas(design.n_good) * noise, reach)
         return places, lasting, np.array([panel.main_pixels(places), heights, layout.sheets[i].moments(places)])
 
-    found = design.team.map(look, range(len(design.panels)))
+    found = design.team.map(look, design.numbers)
     own = [
         layout.place(sheet, at)
         for sheet, (places, lasting, _) in zip(layout.sheets, found, strict=True)

@@ -45,7 +45,7 @@ def find_gross_spikes(fit: Fit) -> Proposal | None:
         gaps = panel.gaps[slice(*panel.gaps.searchsorted([at, at + 1 + n_after]))]
         return [layout.place(layout.sheets[i], t) for t in range(at, at + 1 + n_after) if t not in gaps]
 
-    found = design.team.map(look, range(len(design.panels)))
+    found = design.team.map(look, design.numbers)
     spikes = design.team.join(
         [with_tail(i, at, noise) for i, (places, sharp, _, noise) in enumerate(found) for at in places[sharp].tolist()]
     )

@@ -9,8 +9,9 @@ from collections import defaultdict
 import numpy as np
 
 from ..._base import Array
+from ..._model.runs import filled_in
 from ..._model.segments import first_row
-from ..._model.terms.ground import EVERY_OBSERVATION, Ranges, azimuth_deg
+from ..._model.terms.ground import EVERY_OBSERVATION, Ranges, azimuth_deg, azimuth_in_range
 from ..._solvers.system import Source
 from ..._timestream import take
 from ..chance import beyond_chance, mean_square_limit
@@ -63,9 +64,8 @@ def find_ground(fit: Fit, wrong: float = _WRONG_AT_LAST) -> Proposal | None:
 
 def find_sweeps(fit: Fit) -> Proposal | None:
     """A lag looks much like it, and so has its turn first."""
-    if not (ranges := fit.findings.forms.get("ground")) or not _is_shown(
-        fit, ranges, _WRONG_AT_LAST, by_direction=True
-    ):
+    ranges = fit.findings.forms.get("ground")
+    if not (ranges and _is_shown(fit, ranges, _WRONG_AT_LAST, by_direction=True)):
         return None
     return fit.propose(findings=fit.findings.with_form("sweeps", ranges))
 
@@ -73,7 +73,7 @@ def find_sweeps(fit: Fit) -> Proposal | None:
 def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
     """Of each observation in which the telescope moves."""
     layout, headings = fit.layout, defaultdict[str, complex](complex)
-    for segment in (segment for group in layout.groups for epoch in group.epochs for segment in epoch):
+    for segment in layout.segments:
         if (az := layout.streams[segment.stream].az_deg) is not None:
             headings[segment.observation] += np.nansum(np.exp(1j * np.radians(take(az, first_row(segment.rows)))))
     ends: list[tuple[str, float, float]] = []
@@ -96,33 +96,31 @@ def _azimuth_ranges_deg(fit: Fit) -> dict[str, tuple[float, float]]:
 def _is_shown(fit: Fit, ranges: Ranges, wrong: float, by_direction: bool = False) -> bool:
     layout, apart = fit.layout, EVERY_OBSERVATION not in ranges
     waves = {i: _waves(fit, i, ranges, by_direction) for i in some_panels(fit)}
-    of_the_sky = wrong * (_curved_share(fit, waves) < _MOSTLY)
+    of_the_sky = wrong if _curved_share(fit, waves) < _MOSTLY else 0.0
     if _differs_by_detector(fit, waves, layout.row_channels if apart else layout.owners, wrong, of_the_sky):
         return True
-    observations = [apart * rows for rows in layout.row_observations]
+    observations = [rows if apart else np.zeros_like(rows) for rows in layout.row_observations]
     few = max(len(group.detectors) for group in layout.groups) <= _FEW_DETECTORS
     return few and _is_in_all_detectors(fit, waves, observations, wrong)
 
 
 def _waves(fit: Fit, i: int, ranges: Ranges, by_direction: bool) -> Array:
     """Their modes on panel i, as (epochs, waves, length). The first detector's azimuth stands for all."""
-    sheet = fit.layout.sheets[i].part(slice(None, None, fit.design.panels[i].signal.shape[1]))
-    others = ranges.get(EVERY_OBSERVATION, (np.nan, np.nan))
-    low, high = np.array([ranges.get(segment.observation, others) for segment in sheet.segments], float).T
-    place = (azimuth_deg(fit.layout, sheet, (low + high) / 2) - low[:, None]) / (high - low)[:, None]
-    for row, known in zip(place, sheet.fill(lambda _: True, bool) & np.isfinite(place), strict=True):
-        row[:] = np.interp(np.arange(len(row)), np.flatnonzero(known), row[known].clip(0, 1)) if known.any() else 0
-    waves = np.cos(np.pi * (np.arange(_WAVES) + (not by_direction))[:, None] * place[:, None])
-    modes = fit.solver.system(fit.noise).to_modes(
-        waves * np.gradient(place, axis=1)[:, None] if by_direction else waves
-    )
+    sheet = fit.layout.sheets[i].part(slice(None, None, fit.design.panels[i].n_detectors))
+    az, low, high = azimuth_in_range(fit.layout, sheet, ranges)
+    place = (az - low[:, None]) / (high - low)[:, None]
+    for row, known in zip(place, sheet.present & np.isfinite(place), strict=True):
+        row[:] = filled_in(row.clip(0, 1), known)
+    orders = np.arange(_WAVES) if by_direction else np.arange(1, _WAVES + 1)  # an even ground is only an offset
+    waves = np.cos(np.pi * orders[:, None] * place[:, None])
+    modes = fit.system.to_modes(waves * np.gradient(place, axis=1)[:, None] if by_direction else waves)
     modes[..., :_SLOWEST_MODE] = 0
     return modes
 
 
 def _sky_modes(fit: Fit, i: int) -> Array:
     """As far as a wrong response could leave it in the residual: loose samples take up most of that."""
-    panel, system = fit.design.panels[i], fit.solver.system(fit.noise)
+    panel, system = fit.design.panels[i], fit.system
     seen, weights = Derivatives(fit, fit.solver.solution).pattern(i, Quantity.GAIN), system.row_weights[i]
     if len(panel.loose):
         seen -= np.median(seen, axis=1, keepdims=True)
@@ -158,9 +156,9 @@ def _differs_by_detector(
     fit: Fit, waves: dict[int, Array], owners: list[Array], wrong: float, of_the_sky: float
 ) -> bool:
     """The residual less the mean detector is weighted by its own spectrum: shared modes would hide such a ground."""
-    system, parts, alike = fit.solver.system(fit.noise), [], [1.0]
+    system, parts, alike = fit.system, [], [1.0]
     for i, own in waves.items():
-        if fit.design.panels[i].signal.shape[1] < 2 or not own.any():
+        if fit.design.panels[i].n_detectors < 2 or not own.any():
             continue
         rest = system.residual_modes(i, fit.solver.solution)
         rest -= rest.mean(axis=1, keepdims=True)
@@ -187,13 +185,13 @@ def _differs_by_detector(
 
 def _is_in_all_detectors(fit: Fit, waves: dict[int, Array], observations: list[Array], wrong: float) -> bool:
     """The map takes up most of such a ground, and so tells its shape. The residual must hold the rest of that shape."""
-    design, system, parts = fit.design, fit.solver.system(fit.noise), []
+    design, system, parts = fit.design, fit.system, []
     for i, own in waves.items():
         panel, weigh = design.panels[i], system.weights[i].weigh
         views = system.residual_modes(i, fit.solver.solution), _sky_modes(fit, i)
         score = np.einsum("vek,eak->eva", [weigh(view).sum(axis=1) for view in views], own)
         matrix = np.einsum("eak,ek,ebk->eab", own, weigh(np.ones(panel.signal.shape)).sum(axis=1), own)
-        parts.append((observations[i][:: panel.signal.shape[1]], score, matrix))
+        parts.append((observations[i][:: panel.n_detectors], score, matrix))
     scores, inverse = _normal(fit, parts)
     dof, left, both = _WAVES * int(inverse.any(axis=(1, 2)).sum()), scores[:, 0], scores.sum(axis=1)
     shape, limit = np.einsum("oab,ob->oa", inverse, both), dof * mean_square_limit(dof, _TRIALS)
@@ -214,7 +212,7 @@ def _is_in_all_detectors(fit: Fit, waves: dict[int, Array], observations: list[A
         own = sum(np.sum(pattern(i) * system.weighted_residual(i, solution, source)) for i in waves)
         return design.team.total(own) - system.dot(mapped, system.gradient(solution, source))
 
-    pattern, mapped = design.team.collect(ground, system.numbers).__getitem__, np.zeros(design.size)
+    pattern, mapped = design.team.collect(ground, system.design.numbers).__getitem__, np.zeros(design.size)
     system.solve(mapped, pattern, tolerance_sigma=1.0, max_iterations=_MOST_ITERATIONS)
     found, expected = against_ground(fit.solver.solution, None), against_ground(mapped, pattern)
     return bool(found > (_LEAST_SHARE + wrong) * expected > 0 and found**2 > limit * expected)

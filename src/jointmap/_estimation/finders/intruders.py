@@ -8,12 +8,11 @@ import numpy as np
 
 from ..._base import Array
 from ..chance import sigmas
-from ..contrast import contrasts_without_air
 from ..fit import Fit
+from ..looks import WIDTH_PIXELS, summed_looks
 from ..model import Proposal
 
 HOLDS_A_SOURCE = "holds a source that the others do not see"
-_WIDTH_PIXELS = 2
 _FEWEST_CONTRASTS = 6  # in a piece of sky. They must agree with each other, so one spike or jump cannot count.
 _BRIGHTER = 5.0  # than any other observation could be there: more than weather and pointing can do
 _MARGIN_SIGMA = 3.0
@@ -25,14 +24,14 @@ def find_intruders(fit: Fit) -> Proposal | None:
     sky = fit.sky
     # For each pixel: the height that one observation surely has there, its number, and the two highest limits.
     surest, owner, limits = np.zeros(len(sky.pixels)), np.zeros(len(sky.pixels), int), np.zeros((2, len(sky.pixels)))
-    leader, witnesses, cells = owner.copy(), np.zeros(len(sky.pixels)), sky.neighbourhoods(_WIDTH_PIXELS)
+    leader, witnesses, cells = owner.copy(), np.zeros(len(sky.pixels)), sky.neighbourhoods(WIDTH_PIXELS)
     for number in range(len(names)):
         count, mean, error = (x[cells] for x in _looks(fit, number, cells))
         typical = np.median(error[count > 0]) if count.any() else 0.0
         sure = (mean > np.maximum(sigmas(len(names) * len(cells)) * typical, _MARGIN_SIGMA * error)) * mean
         owner, surest = np.where(sure > surest, number, owner), np.maximum(sure, surest)
         limit = np.abs(mean) + _MARGIN_SIGMA * error
-        for _ in range(2 * _WIDTH_PIXELS):  # it may have pointed a little differently
+        for _ in range(2 * WIDTH_PIXELS):  # it may have pointed a little differently
             limit = np.max([limit, *(matrix @ limit for matrix in sky.neighbours)], axis=0)
         leader, limits = np.where(limit > limits[1], number, leader), np.sort([*limits, limit], axis=0)[1:]
         witnesses += count > 0
@@ -47,18 +46,10 @@ def find_intruders(fit: Fit) -> Proposal | None:
 
 def _looks(fit: Fit, number: int, cells: Array) -> Array:
     """For each piece of sky: one observation's contrasts there, their mean and its error. All are zero if too few."""
-    design, n = fit.design, int(cells.max()) + 1
-    width = max(round(_WIDTH_PIXELS * design.samples_per_pixel), 1)
-
-    def add(i: int, total: Array) -> None:
-        panel = design.panels[i]
-        value, valid, places = contrasts_without_air(panel, width)
-        valid &= (fit.layout.row_observations[i] == number)[:, None]
-        where = cells[panel.main_pixels(places[valid])]
-        total += np.ravel([np.bincount(where, x, n) for x in (None, value[valid], value[valid] ** 2)])
-
-    own = [i for i, rows in enumerate(fit.layout.row_observations) if number in rows]
-    count, total, squares = design.team.accumulate(add, own, 3 * n).reshape(3, n)
+    n = int(cells.max()) + 1
+    count, total, squares = summed_looks(
+        fit, number, lambda value, pixels: [np.bincount(cells[pixels], x, n) for x in (None, value, value**2)], 3, n
+    )
     mean = total / np.maximum(count, 1)
     error = np.sqrt(np.maximum(squares - count * mean**2, 0) / np.maximum(count * (count - 1), 1))
     return (count >= _FEWEST_CONTRASTS) * np.array([count, mean, error])

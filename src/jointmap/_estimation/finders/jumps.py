@@ -4,6 +4,9 @@ The best filter for a step at t is the sum of N^-1 (d - X b) from t on. What it 
 sudden, which weather is not, and larger than the sky's own changes nearby, which a source's edge is not.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._base import MAD_TO_SIGMA, Array
@@ -26,7 +29,7 @@ _MOST_IN_A_ROW = 50
 def find_jumps(fit: Fit) -> Proposal | None:
     if "jumps" not in fit.options.terms:
         return None
-    parts = fit.design.team.map(lambda i: _in_panel(fit, i), range(len(fit.design.panels)))
+    parts = fit.design.team.map(lambda i: _in_panel(fit, i), fit.design.numbers)
     return with_jumps(fit, fit.design.team.join([jump for part in parts for jump in part])) or _without_false_jumps(fit)
 
 
@@ -46,9 +49,8 @@ def _without_false_jumps(fit: Fit) -> Proposal | None:
         return None
     levels, false = fit.solver.solution[design.n_shared - len(jumps) : design.n_shared], []
     for i, sheet in enumerate(fit.layout.sheets):
-        for row, white in zip(
-            jump_numbers(fit.layout, sheet, jumps), white_variance(design.panels[i]) ** 0.5, strict=True
-        ):
+        white_rms = white_variance(design.panels[i]) ** 0.5
+        for row, white in zip(jump_numbers(fit.layout, sheet, jumps), white_rms, strict=True):
             numbers = [number for _, number in row]
             heights = np.abs(np.diff(levels[numbers], prepend=0))
             false += [jumps[n] for n, height in zip(numbers, heights, strict=True) if height < _LEAST_HEIGHT * white]
@@ -64,58 +66,77 @@ def _without_false_jumps(fit: Fit) -> Proposal | None:
     return fit.propose(findings=findings.with_terms({"jumps": len(gone) < len(jumps)}), ends_turn=True)
 
 
+class _Row(NamedTuple):
+    """One row, in every view that a jump is judged by."""
+
+    heights: Array  # of a step after each place, by the best filter
+    good: Array  # the places that are not gaps; and there:
+    signal: Array
+    sky: Array  # as it is fitted
+    rest: Array  # the residual
+    firm: Array  # the places that are not loose either; and there:
+    lone: Array  # the residual, less the noise that all detectors share
+
+
 def _in_panel(fit: Fit, i: int) -> list[tuple[Place, list[Place]]]:
     """Each jump, and the samples that may be on either side of it."""
-    panel, sheet, system = fit.design.panels[i], fit.layout.sheets[i], fit.solver.system(fit.noise)
+    panel, sheet, found = fit.design.panels[i], fit.layout.sheets[i], []
     sums = np.cumsum(firm_residual(fit, i).reshape(-1, panel.length), axis=1)
     scores = np.abs(np.negative(sums, out=sums))
     limit = sigmas(fit.design.n_good) * MAD_TO_SIGMA * np.median(scores[:, :: 1 + panel.length // 2048], axis=1)
-    if not len(rows := np.flatnonzero(scores.max(axis=1) > limit)):
+    if not (numbers := np.flatnonzero(scores.max(axis=1) > limit).tolist()):
         return []
-    rest = panel.unexplained(fit.solver.solution)
-    weights = system.weights[i]
-    own = rest - np.median(rest, axis=1, keepdims=True) if weights.coupled and rest.shape[1] > 4 else rest
-    rest, own, good = (x.reshape(scores.shape) for x in (rest, own, panel.good()))
-    firm = good.copy()
-    firm.reshape(-1)[panel.loose] = False
-    sky = np.empty(scores.shape)
-    panel.blocks[0].apply(fit.solver.solution, sky.reshape(-1))
-    # The weight of a unit step: its modes have power 1 / (4 n sin^2(pi k / 2 n)) on average.
-    power = 1 / (4 * panel.length * np.sin(np.pi * np.arange(1, panel.length) / (2 * panel.length)) ** 2)
-    energy = weights.diagonal().reshape(len(scores), -1) @ np.diff(np.cumsum(np.append([0, 0], power))[weights.bounds])
-    found, reach = [], max(round(4 * fit.design.samples_per_pixel), 2)
-    sudden = students_sigmas(_SCATTER_DOF, len(rows) * _MOST_IN_A_ROW)
-    is_one_pass = fit.design.crossings < _ONE_PASS * panel.signal.shape[1]
-    for row in rows.tolist():
-        peaks = _peaks(scores[row], limit[row])
-        places: list[int] = []
-        kept, anchors = np.flatnonzero(good[row]), np.flatnonzero(firm[row])
-        values, beneath, lone = rest[row, kept], sky[row, kept], own[row, anchors]
-        for peak in peaks[np.argsort(-scores[row, peaks])][:_MOST_IN_A_ROW]:
-            at, height, unsure_samples = _sudden_step(values, int(kept.searchsorted(peak, "right")), sudden) or (
-                0,
-                0.0,
-                0,
-            )
-            # The best filter must see most of the step too, and a source's edge is no higher than the source.
-            if height and (
-                (is_one_pass and is_abrupt(panel.signal.reshape(scores.shape)[row, kept], at, height))
-                or (
-                    sums[row, kept[at] - 1] / energy[row] / height > 0.5
-                    and abs(height) > np.ptp(beneath[max(at - reach, 0) : at + reach])
-                )
-            ):
-                first, place, last = kept[np.clip([at - unsure_samples, at, at + unsure_samples - 1], 0, len(kept) - 1)]
-            elif _lasts(lone, at := int(anchors.searchsorted(peak)), sudden):
-                first, place, last = anchors[at - 1] - _WIDTHS[0], anchors[at], anchors[at] + _WIDTHS[0]
-            else:
+    sudden = students_sigmas(_SCATTER_DOF, len(numbers) * _MOST_IN_A_ROW)
+    is_one_pass = fit.design.crossings < _ONE_PASS * panel.n_detectors
+    reach = max(fit.design.samples_across(4), 2)
+    for number, row in zip(numbers, _rows(fit, i, sums, numbers), strict=True):
+        peaks, places, start = _peaks(scores[number], limit[number]), list[int](), number * panel.length
+        for peak in peaks[np.argsort(-scores[number, peaks])][:_MOST_IN_A_ROW]:
+            if not (jump := _sudden(row, peak, sudden, reach, is_one_pass) or _lasting(row, peak, sudden)):
                 continue
+            first, place, last = jump
             if all(not first - _APART < other < last + _APART for other in places):
                 places.append(place)
-                start = row * panel.length
-                around = [fit.layout.place(sheet, start + t) for t in range(first, last + 1) if good[row, t]]
-                found.append((fit.layout.place(sheet, start + int(place)), around))
+                around = row.good[(first <= row.good) & (row.good <= last)].tolist()
+                at, *unsure = (fit.layout.place(sheet, start + t) for t in (place, *around))
+                found.append((at, unsure))
     return found
+
+
+def _rows(fit: Fit, i: int, sums: Array, numbers: list[int]) -> Iterator[_Row]:
+    """`sums` are those of the weighted residual, from each sample on."""
+    panel, weights = fit.design.panels[i], fit.system.weights[i]
+    rest, good, sky = panel.unexplained(fit.solver.solution), panel.good(), panel.scanned(fit.solver.solution)
+    lone = rest - np.median(rest, axis=1, keepdims=True) if weights.coupled and panel.n_detectors > 4 else rest
+    firm = good.copy()
+    firm.reshape(-1)[panel.loose] = False
+    # The weight of a unit step: its modes have power 1 / (4 n sin^2(pi k / 2 n)) on average.
+    power = 1 / (4 * panel.length * np.sin(np.pi * np.arange(1, panel.length) / (2 * panel.length)) ** 2)
+    energy = weights.diagonal().reshape(len(sums), -1) @ np.diff(np.cumsum(np.append([0, 0], power))[weights.bounds])
+    signal, rest, lone, good, firm = (x.reshape(sums.shape) for x in (panel.signal, rest, lone, good, firm))
+    for k in numbers:
+        at, firm_at = np.flatnonzero(good[k]), np.flatnonzero(firm[k])
+        yield _Row(sums[k] / energy[k], at, signal[k, at], sky[k, at], rest[k, at], firm_at, lone[k, firm_at])
+
+
+def _sudden(row: _Row, peak: int, limit: float, reach: int, is_one_pass: bool) -> tuple[int, int, int] | None:
+    """A jump near the peak that the residual makes at once: the first sample in doubt, its own, and the last."""
+    if not (step := _sudden_step(row.rest, int(row.good.searchsorted(peak, "right")), limit)):
+        return None
+    at, height, unsure = step
+    is_in_the_filter = row.heights[row.good[at] - 1] / height > 0.5
+    is_above_the_sky = abs(height) > np.ptp(row.sky[max(at - reach, 0) : at + reach])  # no source's edge
+    if not ((is_in_the_filter and is_above_the_sky) or (is_one_pass and is_abrupt(row.signal, at, height))):
+        return None
+    first, place, last = row.good.take([at - unsure, at, at + unsure - 1], mode="clip").tolist()
+    return first, place, last
+
+
+def _lasting(row: _Row, peak: int, limit: float) -> tuple[int, int, int] | None:
+    """Likewise, of one that shows only in the firm samples on either side."""
+    if not _lasts(row.lone, at := int(row.firm.searchsorted(peak)), limit):
+        return None
+    return row.firm[at - 1] - _WIDTHS[0], int(row.firm[at]), row.firm[at] + _WIDTHS[0]
 
 
 def is_abrupt(signal: Array, at: int, height: float) -> bool:
@@ -177,11 +198,7 @@ def _sudden_step(values: Array, near: int, limit: float) -> tuple[int, float, in
         if abs(steps[top]) <= limit * scatter:
             continue
         # A spike comes back, and a ramp goes on. A step leaves the samples beyond it alone.
-        beyond = np.abs(
-            steps[
-                np.maximum(np.minimum(top + np.r_[-4 * width : -width - 1, width + 2 : 4 * width], len(steps) - 1), 0)
-            ]
-        )
+        beyond = np.abs(steps.take(top + np.r_[-4 * width : -width - 1, width + 2 : 4 * width], mode="clip"))
         if abs(steps[top]) > 2 * beyond.max():
             sides = local[top + width : top + 2 * width], local[top : top + width]
             if abs(np.median(sides[0]) - np.median(sides[1])) > abs(steps[top]) / 2:

@@ -13,9 +13,7 @@ from ..model import Proposal
 
 
 def find_lines(fit: Fit) -> Proposal | None:
-    if fit.model.losses:  # the lost sky is itself in lines, at the harmonics of the scan
-        return None
-    if fit.options.single_tone:
+    if fit.options.single_tone or fit.model.losses:  # a lost sky is itself in lines, at the harmonics of the scan
         return None
     layout, solver, noise = fit.layout, fit.solver, fit.noise
     if not solver.probes_converged:  # what they leave unfitted would pass for a line in every bin

@@ -32,10 +32,9 @@ def _votes(fit: Fit, orders: int) -> list[Array]:
             )
             index = block.index.reshape(*strip.panel.signal.shape, -1)
             index += chunks * np.int32(n * n_terms // block.width)
-            block.adjoint(strip.of(residual).ravel(), total)
+            block.adjoint(strip.of(residual).ravel(), total.reshape(-1))
 
-    votes = fit.design.team.accumulate(add, some_panels(fit), CHUNKS * n * n_terms)
-    votes = np.moveaxis(votes.reshape(CHUNKS, n, n_terms), 0, 2)
+    votes = np.moveaxis(fit.design.team.accumulate(add, some_panels(fit), CHUNKS, n, n_terms), 0, 2)
     if n == len(layout.detectors):
         return [votes]
     # A vote should span many sweeps, so a detector's chunks are joined end to end, and not laid over each other.

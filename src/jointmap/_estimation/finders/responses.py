@@ -15,7 +15,7 @@ from ..._model.findings import Findings
 from ..chance import hinted
 from ..derivatives import Quantity
 from ..fit import Fit
-from ..gains import with_gains
+from ..gains import ChannelGains, blind_at_times, with_gains
 from ..model import Proposal
 from ..priors import Estimate
 from ..response_steps import sky_steps
@@ -30,17 +30,20 @@ _DELAYS = (Quantity.DELAY, Quantity.MEAN_DELAY, Quantity.SMEAR)
 
 def find_responses(fit: Fit) -> Proposal | None:
     findings, names, steps = fit.findings, fit.layout.detectors, sky_steps(fit)
-    step, sigma = steps.pop(Quantity.GAIN, Estimate.unmeasured(len(names)))
-    factor = Estimate(1 + step, sigma)
+    factor = steps.pop(Quantity.GAIN, Estimate.unmeasured(len(names))).plus(1)
+    # Whatever is blind goes first, and alone: the other steps were found with it in.
     if (blind := is_blind(factor.times(1 / np.sort(np.abs(factor.value))[len(names) // 2]))).any():
         dropped = {**findings.dropped, **{names[d]: "blind" for d in np.flatnonzero(blind)}}
-        return fit.propose(findings=replace(findings, dropped=dropped))  # the other steps were found with them in
-    stepped, stride = with_gains(fit, factor)
-    if stride == np.inf and stepped.responses is findings.responses:  # some were dropped
-        return fit.propose(findings=stepped)
+        return fit.propose(findings=replace(findings, dropped=dropped))
+    stepped, stride = findings, 0.0
+    if len(names) > 1:
+        if channels := blind_at_times(fit, seen := ChannelGains.of(fit)):
+            return fit.propose(findings=findings.with_passing(channels))
+        stepped, stride = with_gains(fit, seen, factor)
     stepped, pointing_stride = _with_pointing(fit, stepped, steps)
     # Steps that go on for long are noise, so each must be larger than the last to be worth taking.
-    if max(stride, pointing_stride) < _IMPATIENCE ** max(fit.model.agenda.changes.get("responses", 0) - _FREE_STEPS, 0):
+    least_stride = _IMPATIENCE ** max(fit.model.agenda.changes.get("responses", 0) - _FREE_STEPS, 0)
+    if max(stride, pointing_stride) < least_stride:  # only the errors, and what is reported, are new
         errors = {name: replace(findings.response(name), sigma=new.sigma) for name, new in stepped.responses.items()}
         return fit.propose(
             findings=replace(findings, responses=errors, terms=stepped.terms, shared_sigma=stepped.shared_sigma)
@@ -60,12 +63,9 @@ def _with_pointing(fit: Fit, findings: Findings, steps: _Estimates) -> tuple[Fin
         is_delayed = bool(new[Quantity.MEAN_DELAY].sigma.any())
         is_spurious = quantity is Quantity.SMEAR and not is_delayed
         evidence = Estimate.unmeasured(1) if is_spurious else _departure(fit, quantity, measured)
-        new[quantity] = Estimate(
-            *np.where(own.measured, own.under(_prior(fit, quantity, own, evidence, is_delayed)), now[quantity])
-        )
+        new[quantity] = own.under(_prior(fit, quantity, own, evidence, is_delayed)).where(own.measured, now[quantity])
         if not quantity.is_shared:  # the mean is the sky's own, and stays as it was given
-            mean = np.mean(new[quantity].value - _given(fit, quantity).value)
-            new[quantity] = new[quantity]._replace(value=new[quantity].value - mean)
+            new[quantity] = new[quantity].plus(-np.mean(new[quantity].value - _given(fit, quantity).value))
         term = quantity.term if quantity.term in fit.options.terms else "time-constants"
         shown[term] = shown.get(term, False) or evidence.is_worth_reporting(quantity.least(fit))
     if _are_far_out(fit):
@@ -95,32 +95,33 @@ def _departure(fit: Fit, quantity: Quantity, measured: _Estimates) -> Estimate:
     alike = [
         q for q in measured if q is quantity or (q.term == quantity.term == "offsets" and q.turns == quantity.turns)
     ]
-    return Estimate(*np.hstack([measured[q].less(_given(fit, q)) for q in alike]))
+    return Estimate.joined(measured[q].less(_given(fit, q)) for q in alike)
 
 
 def _prior(fit: Fit, quantity: Quantity, measured: Estimate, evidence: Estimate, is_delayed: bool) -> Estimate:
-    given, least = _given(fit, quantity), quantity.least(fit)
-    # A step's errors say nothing of such distances.
-    if quantity.term == "offsets" and _are_far_out(fit) and (not quantity.turns or hinted(evidence.chi2)):
-        return Estimate.held(quantity.of(fit.findings, fit.layout.detectors)).widened(quantity.unit(fit))
-    # Where each detector crosses a source a few times, the others' offsets are all of its errors. So offsets are tried
-    # with no evidence but a glaring misfit, if their errors could hide its cause and not put samples in a wrong pixel.
-    errors = Estimate(evidence.sigma, evidence.sigma)
-    if (
-        quantity.term == "offsets"
-        and not quantity.turns
-        and _has_glaring_misfit(fit)
-        and errors.matters(_UNSETTLED * quantity.unit(fit) / 3)
-        and not errors.matters(quantity.unit(fit) / 2)
-    ):
-        return given.widened(quantity.unit(fit))
+    given, least, is_hinted = _given(fit, quantity), quantity.least(fit), hinted(evidence.chi2)
+    if quantity.term == "offsets":
+        if _are_far_out(fit) and (is_hinted or not quantity.turns):  # a step's errors say nothing of such distances
+            return Estimate.held(quantity.of(fit.findings, fit.layout.detectors)).widened(quantity.unit(fit))
+        if not quantity.turns and _are_worth_a_try(fit, evidence.sigma):
+            return given.widened(quantity.unit(fit))
     # A first step finds only a part of a high-pass. On a bright sky the rest leaves a misfit that swells its error.
-    hints = fit.design.n_loose > 0, hinted(evidence.chi2)
-    likely = evidence.matters(least) and (any(hints) if quantity is Quantity.HIGH_PASS else all(hints))
-    likely &= quantity is not Quantity.DELAY or is_delayed
+    is_bright = fit.design.n_loose > 0
+    is_likely = (is_bright or is_hinted) if quantity is Quantity.HIGH_PASS else (is_bright and is_hinted)
+    is_likely &= evidence.matters(least) and (is_delayed or quantity is not Quantity.DELAY)
     # What has moved stays free, or it could come and go for ever.
-    is_free = evidence.is_shown(least) or likely or quantity.has_moved(fit)
+    is_free = evidence.is_shown(least) or is_likely or quantity.has_moved(fit)
     return given.widened(measured.less(given).spread()) if is_free else given
+
+
+def _are_worth_a_try(fit: Fit, sigma_arcmin: Array) -> bool:
+    """Where each detector crosses a source a few times, the others' offsets are all of its errors.
+
+    So offsets are tried with no evidence but a glaring misfit, if their errors could hide its cause, and yet would not
+    put samples in a wrong pixel.
+    """
+    errors, pixel = Estimate(sigma_arcmin, sigma_arcmin), fit.sky.pixel_arcmin
+    return _has_glaring_misfit(fit) and errors.matters(_UNSETTLED * pixel / 3) and not errors.matters(pixel / 2)
 
 
 def _are_far_out(fit: Fit) -> bool:
@@ -138,16 +139,16 @@ def offsets_are_unsettled(fit: Fit) -> bool:
 
 
 def _has_glaring_misfit(fit: Fit) -> bool:
-    intensity = fit.solver.solution[: fit.design.n_sky : fit.design.n_stokes]
+    intensity = fit.solver.solution[fit.design.intensity]
     return fit.model.misfit is not None and bool(fit.model.misfit.max() > (_GLARING * np.ptp(intensity)) ** 2)
 
 
 def _after(fit: Fit, quantity: Quantity, now: Array, step: Estimate) -> Estimate:
     largest = quantity.largest_step(fit)
-    change = np.clip(step.value, -largest, largest)
-    if quantity is Quantity.SMEAR:  # a sum of squares, whose steps overshoot once a time constant is being undone
-        return Estimate(np.maximum(now + change * (0.8 if now.any() else 1), 0), step.sigma)
-    return Estimate(np.maximum(now + change, 0) if quantity is Quantity.HIGH_PASS else now + change, step.sigma)
+    step = step.clipped(-largest, largest)
+    if quantity is Quantity.SMEAR and now.any():  # its steps overshoot once a time constant is being undone
+        step = step._replace(value=0.8 * step.value)
+    return step.plus(now).clipped(0) if quantity in (Quantity.SMEAR, Quantity.HIGH_PASS) else step.plus(now)
 
 
 def _with_delays(fit: Fit, findings: Findings, new: _Estimates, steps: _Estimates) -> Findings:
@@ -156,7 +157,7 @@ def _with_delays(fit: Fit, findings: Findings, new: _Estimates, steps: _Estimate
     delay = Estimate(mean.value + own.value, np.hypot(mean.sigma, own.sigma))
     lag, tau = (Estimate.held(findings.values(names, key)) for key in ("lag_s", "time_constant_s"))
     if "lag" not in fit.options.terms:
-        return findings.with_values(names, time_constant_s=delay._replace(value=np.maximum(delay.value - lag.value, 0)))
+        return findings.with_values(names, time_constant_s=delay.plus(-lag.value).clipped(0))
     mean_tau_sigma = 0.0
     if Quantity.SMEAR in steps:
         varying = delay.value - lag.value - np.mean(delay.value - lag.value)
@@ -167,6 +168,7 @@ def _with_delays(fit: Fit, findings: Findings, new: _Estimates, steps: _Estimate
     findings = findings.with_values(names, lag_s=lag, time_constant_s=tau)
     # For the map's errors. A smear that was not fitted may be anything that the step and the delay allow.
     step = steps.get(Quantity.SMEAR, Estimate.unmeasured(1))
-    room = np.maximum(mean.value[0] - fit.options.given.values(names, "lag_s").mean(), 0) ** 2 * bool(mean.sigma[0])
+    fitted_delay_s = mean.value[0] - fit.options.given.values(names, "lag_s").mean() if mean.sigma[0] else 0.0
+    room = np.maximum(fitted_delay_s, 0) ** 2
     errors = {"mean delay": mean.sigma[0], "smear": min(np.hypot(*step)[0], room / 2)}
     return replace(findings, shared_sigma={key: float(value) for key, value in errors.items()})

@@ -31,7 +31,7 @@ class _Event(NamedTuple):
 def find_spikes(fit: Fit) -> Proposal | None:
     if not fit.options.despike:
         return None
-    design, system = fit.design, fit.solver.system(fit.noise)
+    design, system = fit.design, fit.system
     team, sigma = design.team, [weights**-0.5 for weights in system.row_weights]
 
     def scores(i: int) -> Array:
@@ -49,12 +49,12 @@ def find_spikes(fit: Fit) -> Proposal | None:
         )
         return events, witnesses, sigma[i][peaks // panel.length]
 
-    found = team.map(lambda i: _events(fit, i, scores(i), sigma[i]), system.numbers)
+    found = team.map(lambda i: _events(fit, i, scores(i), sigma[i]), system.design.numbers)
     spikes = team.join([event.places for part in found for event in part])
     if spikes and design.n_pixels:
         from scipy.special import ndtr
 
-        parts = team.map(look_again, system.numbers)
+        parts = team.map(look_again, system.design.numbers)
         events, witnesses = (Excursions.joined([part[k] for part in parts], team) for k in range(2))
         size, noise = np.abs(events.height), np.concatenate(team.join([part[2] for part in parts]))
         bar = np.maximum(size / 4, _WITNESS_SIGMA * noise)

@@ -27,20 +27,22 @@ def find_stretches(fit: Fit) -> Proposal | None:
     """Give steady noise local factors wherever the residual asks for them."""
     if fit.is_stationary:
         return None
-    noise, power, dof, groups = fit.noise, fit.step.power, fit.step.dof, []
-    for number, group in enumerate(noise.groups):
-        stretch, zone = np.zeros_like(group.stretch), np.zeros_like(group.zone)
-        n_epochs, n_components, n_cells = group.level.shape
-        pieces = np.arange(0, n_epochs, -(-n_epochs // _MOST_PIECES))
-        for c in range(n_components * (n_epochs > 1)):
-            q, n = (noise.view(x, number)[:, c] for x in (power, dof))
-            bounds = _zone_bounds(group, c, n.sum(axis=0) / len(pieces), 8)
-            q_pooled, n_pooled = (np.add.reduceat(np.add.reduceat(x, pieces), bounds[:-1], axis=1) for x in (q, n))
-            starts = pieces[change_points(q_pooled, n_pooled)]
-            stretch[:, c] = starts.searchsorted(np.arange(n_epochs), "right") - 1
-            for s in range(len(starts) * (len(starts) > 1)):
-                inside = stretch[:, c] == s
-                bounds = _zone_bounds(group, c, n[inside].sum(axis=0), ZONE_FLOOR_DOF)
-                zone[inside, c] = bounds.searchsorted(np.arange(n_cells), "right") - 1
-        groups.append(replace(group, stretch=stretch, zone=zone))
+    noise, power, dof = fit.noise, fit.step.power, fit.step.dof
+    groups = [_with_stretches(own, noise.view(power, k), noise.view(dof, k)) for k, own in enumerate(noise.groups)]
     return fit.propose(noise=Noise(tuple(groups))) if any(group.stretch.any() for group in groups) else None
+
+
+def _with_stretches(group: GroupNoise, power: Array, dof: Array) -> GroupNoise:
+    stretch, zone = np.zeros_like(group.stretch), np.zeros_like(group.zone)
+    n_epochs, n_components, n_cells = group.level.shape
+    pieces = np.arange(0, n_epochs, -(-n_epochs // _MOST_PIECES))
+    for c in range(n_components if n_epochs > 1 else 0):
+        bounds = _zone_bounds(group, c, dof[:, c].sum(axis=0) / len(pieces), 8)
+        q, n = (np.add.reduceat(np.add.reduceat(x[:, c], pieces), bounds[:-1], axis=1) for x in (power, dof))
+        if len(starts := pieces[change_points(q, n)]) == 1:
+            continue
+        stretch[:, c] = starts.searchsorted(np.arange(n_epochs), "right") - 1
+        for inside in (stretch[:, c] == s for s in range(len(starts))):
+            bounds = _zone_bounds(group, c, dof[inside, c].sum(axis=0), ZONE_FLOOR_DOF)
+            zone[inside, c] = bounds.searchsorted(np.arange(n_cells), "right") - 1
+    return replace(group, stretch=stretch, zone=zone)

@@ -9,6 +9,7 @@ from ..air_trend import airmass_trend
 from ..blocks import Block
 from ..layout import Layout
 from ..panel import Panel
+from ..runs import filled_in
 from .templates import template_block
 from .term import Term
 
@@ -28,5 +29,5 @@ class Glow(Term):
         values = sheet_airmass(layout, layout.sheets[i]) - airmass_trend(layout, layout.sheets[i])
         for row, good in zip(values, panel.good().reshape(values.shape), strict=True):
             if not (known := good & np.isfinite(row))[good].all():
-                row[:] = np.interp(np.arange(len(row)), np.flatnonzero(known), row[known]) if known.any() else 0
+                row[:] = filled_in(row, known)
         return template_block(panel, values, self.owners(layout, i)[:, None], start)

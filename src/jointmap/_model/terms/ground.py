@@ -47,11 +47,16 @@ def azimuth_deg(layout: Layout, sheet: Sheet, middles_deg: Array) -> Array:
     return found
 
 
-def ground_block(layout: Layout, sheet: Sheet, ranges_deg: Ranges, owners: Array, start: int) -> Block:
-    """Cubic B-splines in azimuth, `GROUND_TERMS` of them for each owner. They are zero where there is no range."""
+def azimuth_in_range(layout: Layout, sheet: Sheet, ranges_deg: Ranges) -> tuple[Array, Array, Array]:
+    """Each sample's azimuth, and the two ends of each row's range. All are NaN where there is no range."""
     others = ranges_deg.get(EVERY_OBSERVATION, (np.nan, np.nan))
     low, high = np.array([ranges_deg.get(segment.observation, others) for segment in sheet.segments], float).T.copy()
-    az = azimuth_deg(layout, sheet, (low + high) / 2)
+    return azimuth_deg(layout, sheet, (low + high) / 2), low, high
+
+
+def ground_block(layout: Layout, sheet: Sheet, ranges_deg: Ranges, owners: Array, start: int) -> Block:
+    """Cubic B-splines in azimuth, `GROUND_TERMS` of them for each owner. They are zero where there is no range."""
+    az, low, high = azimuth_in_range(layout, sheet, ranges_deg)
     index, weight = np.empty((*az.shape, 4), np.int32), np.empty((*az.shape, 4), np.float32)
     _splines(az, low, high, owners * GROUND_TERMS, index, weight)
     return Block(index.reshape(-1, 4), weight.reshape(-1, 4, 1), start)

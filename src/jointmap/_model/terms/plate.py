@@ -42,9 +42,9 @@ class Plate(Term):
             )
             for owner, harmonics, signal, good in zip(self.owners(layout, i), *rows, strict=True):
                 steps = np.diff(np.hstack([harmonics, signal]), axis=0) * (good[1:] & good[:-1])
-                total.reshape(n, width, -1)[owner] += steps[:, :-1].T @ steps
+                total[owner] += steps[:, :-1].T @ steps
 
-        sums = layout.team.accumulate(add, range(len(panels)), n * width * (width + 1)).reshape(n, width, -1)
+        sums = layout.team.accumulate(add, range(len(panels)), n, width, width + 1)
         amplitudes = (np.linalg.pinv(sums[..., :-1], 1e-6, hermitian=True) @ sums[..., -1:]).ravel()
         rests = (
             replace(p, blocks=(replace(b, start=0),)).unexplained(amplitudes) for p, b in zip(panels, own, strict=True)

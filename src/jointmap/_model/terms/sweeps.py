@@ -21,7 +21,7 @@ class Sweeps(Ground):
 
 
 def sweeps_block(layout: Layout, sheet: Sheet, ranges_deg: Ranges, owners: Array, start: int) -> Block:
-    block, present = ground_block(layout, sheet, ranges_deg, owners, start), sheet.fill(lambda _: True, bool)
+    block, present = ground_block(layout, sheet, ranges_deg, owners, start), sheet.present
     assert block.weight is not None
     az = np.where(present, azimuth_deg(layout, sheet, np.zeros(len(present))), np.nan)
     steps = np.pad((np.diff(az) + 180) % 360 - 180, ((0, 0), (1, 1)), constant_values=np.nan)

@@ -81,9 +81,8 @@ class Preconditioner:
         slow = 1 / (self._design.samples_per_pixel * np.sqrt(self._design.n_pixels))
         for group in self._noise.groups:
             own = np.median(group.level[:, : group.n_detectors], axis=(0, 1))
-            if np.median(own[max(int(group.edges.searchsorted(slow)) - 3, 0) :][:5]) > 4 * own.min(
-                where=own > np.median(own) / 2, initial=np.inf
-            ):
+            across_the_field = np.median(own[max(int(group.edges.searchsorted(slow)) - 3, 0) :][:5])
+            if across_the_field > 4 * own.min(where=own > np.median(own) / 2, initial=np.inf):  # the white level
                 return True
         return False
 
@@ -133,7 +132,7 @@ class Preconditioner:
         """In the order in which they are tried."""
         patience = direct_patience(self._design, self._noise)
         has_white = patience != PATIENCE and self._design.n_stokes > 1 and WhiteFactors.are_affordable(self._design)
-        return [Resort(PATIENCE, False)] * bool(has_white) + ([Resort(patience, True)] if patience else [])
+        return ([Resort(PATIENCE, False)] if has_white else []) + ([Resort(patience, True)] if patience else [])
 
     @cached_property
     def _white(self) -> WhiteFactors:

@@ -33,16 +33,16 @@ def coarse_correction(design: Design, spectra: list[WeightSpectrum]) -> Correcti
     def add(i: int, total: Array) -> None:
         panel, (drawn, weight) = design.panels[i], pairs(spectra[i])
         # The coarse grid hardly tells a sample's corners apart, so the heaviest stands for all.
-        ends = panel.blocks[0].at(places := held(panel, drawn))
+        ends = panel.sky.at(places := held(panel, drawn))
         pixels, stokes = panel.main_pixels(places), 1 if ends.weight is None else ends.weight.sum(axis=1)[:, None]
-        _add_pairs(grid.index[pixels], shares[pixels] * stokes, weight, total.reshape(2, n, n), (0,) * width)
+        _add_pairs(grid.index[pixels], shares[pixels] * stokes, weight, total, (0,) * width)
 
-    white, cross = team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
+    white, cross = design.summed(add, 2, n, n)
     white[np.diag_indices(n)] += _PRIOR_PAIRS * white[::width, ::width].sum() * stride / design.n_good
     normal = white - cross - cross.T
     root = solve_triangular(cholesky(normal, True), np.eye(n) - cho_solve(cho_factor(white), normal).T, lower=True)
     # LAPACK may round otherwise on another rank, and all must agree on every bit of the map.
-    middle, basis = team.join([root.T @ root] if team.rank == 0 else [])[0], grid.matrix(n // width)
+    middle, basis = team.from_first(lambda: root.T @ root), grid.matrix(n // width)
     restriction = basis.T.tocsr()
     # Not BLAS, whose idle threads spin on our cores for longer than an iteration takes.
     return lambda pull: basis @ np.einsum("ij,j->i", middle, (restriction @ pull).ravel()).reshape(-1, width)

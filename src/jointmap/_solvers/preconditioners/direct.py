@@ -72,17 +72,10 @@ def _baselines(panel: Panel, weights: Weights, edges: Array, least_spacing: int)
         directions = strongest_directions(weights)
         alone = np.einsum("dm,edc->emc", directions**2, 1 / weights.level[:, :n_detectors])
         shared = (1 / weight_along(weights, directions) - 1 / alone).reshape(-1, len(frequency))
-        parts.append(
-            (
-                shared,
-                (1 / white.reshape(n_epochs, -1) @ directions**2).ravel() ** -1,
-                sparse.kron(sparse.eye_array(n_epochs), directions),
-            )
-        )
-    responses, priors = (
-        [sparse.kron(sparse.eye_array(len(own)), np.ones((length, 1)))],
-        [sparse.csr_array((len(own),) * 2)],
-    )
+        white_along = (1 / white.reshape(n_epochs, -1) @ directions**2).ravel() ** -1
+        parts.append((shared, white_along, sparse.kron(sparse.eye_array(n_epochs), directions)))
+    responses = [sparse.kron(sparse.eye_array(len(own)), np.ones((length, 1)))]
+    priors = [sparse.csr_array((len(own),) * 2)]
     for excess, scale, pattern in parts:
         red = np.mean(excess > scale[:, None], axis=0) > 0.2
         if not red.any():
@@ -92,10 +85,8 @@ def _baselines(panel: Panel, weights: Weights, edges: Array, least_spacing: int)
         spacing = int(np.clip(0.3 / knee, least_spacing, max(length // 4, least_spacing)))
         left, right = np.divmod(np.arange(length), spacing)
         n = left[-1] + 3
-        entries = (
-            np.append(1 - right / spacing, right / spacing),
-            (np.tile(np.arange(length), 2), np.append(left, left + 1)),
-        )
+        places = np.tile(np.arange(length), 2), np.append(left, left + 1)
+        entries = np.append(1 - right / spacing, right / spacing), places
         responses.append(sparse.kron(pattern, sparse.csr_array(entries, shape=(length, n))))
         step = sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
         forms = sparse.eye_array(n), step.T @ step, (step.T @ step) @ (step.T @ step)

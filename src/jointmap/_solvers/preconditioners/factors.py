@@ -23,14 +23,11 @@ def factorised(normal: Any, ridge: float, weight: Array) -> Callable[[Array], Ar
     wide, thin = np.flatnonzero(is_wide), np.flatnonzero(~is_wide)
     factors = splu(scaled[thin][:, thin], "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     # The pivots are on the diagonal, so U = D L^T, and half of the factors will do.
-    lower, order, inverse_pivots = (
-        sparse.tril(factors.L, -1, "csc"),
-        np.argsort(factors.perm_c),
-        1 / factors.U.diagonal(),
-    )
+    lower, inverse_pivots = sparse.tril(factors.L, -1, "csc"), 1 / factors.U.diagonal()
     border = scaled[:, wide].toarray()
     taken = factors.solve(border[thin])
     values, vectors = np.linalg.eigh(border[wide] - border[thin].T @ taken)
+    order = np.argsort(factors.perm_c)
     thin, taken = thin[order], taken[order]
     inverse = vectors / np.maximum(values, ridge) @ vectors.T
 
@@ -52,11 +49,8 @@ def _substitute(firsts: Array, rows: Array, values: Array, inverse_pivots: Array
         for k in range(len(below)):
             x[np.uint32(below[k])] -= column[k] * value
     for j in range(len(x) - 1, -1, -1):
-        value, below, column = (
-            x[j] * inverse_pivots[j],
-            rows[firsts[j] : firsts[j + 1]],
-            values[firsts[j] : firsts[j + 1]],
-        )
+        below, column = rows[firsts[j] : firsts[j + 1]], values[firsts[j] : firsts[j + 1]]
+        value = x[j] * inverse_pivots[j]
         for k in range(len(below)):
             value -= column[k] * x[np.uint32(below[k])]
         x[j] = value

@@ -17,7 +17,7 @@ class HeldGaps:
         for panel, span in zip(design.panels, design.own, strict=True):
             if len(panel.gaps):
                 firsts, sources = _parts(panel.gaps, panel.runs.bounds, panel.length)
-                self._parts.append((span, firsts, np.diff(firsts, append=len(panel.gaps)), panel.blocks[0].at(sources)))
+                self._parts.append((span, firsts, np.diff(firsts, append=len(panel.gaps)), panel.sky.at(sources)))
 
     def add_to(self, out: Array, residual: Array, corrections: Sequence[Correction]) -> None:
         design, pull = self._design, np.zeros(self._design.n_sky)

@@ -60,7 +60,7 @@ class LoosePreconditioner:
         for panel, span, spectrum in zip(design.panels, design.loose, spectra, strict=True):
             if len(panel.loose):
                 ratio = panel.slack * spectrum.kernel[panel.loose // panel.length, 0]
-                sky = panel.blocks[0].at(panel.loose)
+                sky = panel.sky.at(panel.loose)
                 self._parts.append((span, sky, ratio / (1 + ratio), _factor(panel, spectrum.kernel)))
 
     def apply(self, residual: Array, out: Array) -> None:

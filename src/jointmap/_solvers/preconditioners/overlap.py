@@ -33,10 +33,10 @@ class Overlap:
             overlap, sums = np.zeros(neighbours.shape), np.zeros(n)
             for panel, weights in zip(design.panels[share], row_weights[share], strict=True):
                 good = panel.good().reshape(len(weights), -1)
-                places, weight = _thin(panel.blocks[0].index, good, weights.copy(), strides)
+                places, weight = _thin(panel.sky.index, good, weights.copy(), strides)
                 if len(panel.loose):
                     weight *= panel.sample_weights(weights)[places] / weights[places // panel.length]
-                sky = panel.blocks[0].at(places)
+                sky = panel.sky.at(places)
                 assert sky.weight is not None
                 _add_overlap(sky.index, sky.weight, weight, neighbours, overlap, sums)
             used = neighbours >= 0
@@ -73,11 +73,11 @@ def _twisted_pixels(design: Design) -> Array:
         return np.zeros(0, dtype=int)
 
     def add(i: int, found: Array) -> None:
-        sky = design.panels[i].blocks[0]
+        sky = design.panels[i].sky
         assert sky.weight is not None
         _mark_twisted(sky.index, sky.weight, found)
 
-    return np.flatnonzero(design.team.accumulate(add, range(len(design.panels)), design.n_pixels))
+    return np.flatnonzero(design.summed(add, design.n_pixels))
 
 
 @compiled

@@ -134,11 +134,11 @@ def smooth_correction(design: Design, all_weights: list[Weights], row_weights: l
         panel, weights = design.panels[i], all_weights[i]
         most = 1 if design.periodic else int(np.clip(longest_stride, 1, max(panel.length // 64, 1)))
         stride = next(s for s in range(most, 0, -1) if panel.length % s == 0)
-        sky = panel.blocks[0].at(held(panel, np.arange(stride // 2, panel.signal.size, stride)))
+        sky = panel.sky.at(held(panel, np.arange(stride // 2, panel.signal.size, stride)))
         spectra = to_modes(_scanned(sky, modes).reshape(n, *panel.signal.shape[:2], -1), design.periodic)
-        total += stride * _products(spectra, weights, row_weights[i]).ravel()
+        total += stride * _products(spectra, weights, row_weights[i])
 
-    normal, white = design.team.accumulate(add, range(len(design.panels)), 2 * n * n).reshape(2, n, n)
+    normal, white = design.summed(add, 2, n, n)
     values, vectors = np.linalg.eigh((white + white.T) / 2)
     kept = values > 1e-10 * values.max(initial=0)
     root = vectors[:, kept] / np.sqrt(values[kept])

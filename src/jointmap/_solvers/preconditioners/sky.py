@@ -28,9 +28,9 @@ class SkyPreconditioner:
         self.n_stokes = n = design.n_stokes
 
         def add(i: int, blocks: Array) -> None:
-            design.panels[i].blocks[0].add_outer(design.panels[i].sample_weights(row_weights[i]), blocks)
+            design.panels[i].sky.add_outer(design.panels[i].sample_weights(row_weights[i]), blocks)
 
-        blocks = design.team.accumulate(add, range(len(design.panels)), design.n_pixels * n * n)
+        blocks = design.summed(add, design.n_pixels * n * n)
         # Where Q and U cannot be told apart, a weak prior holds what is not measured. It would take a solve for ever.
         pixels = np.zeros(0, int) if design.unpolarised is None else design.unpolarised
         self.held = (n * pixels[:, None] + np.arange(1, n)).ravel()
@@ -88,10 +88,10 @@ class WhiteFactors:
         from scipy import sparse
 
         def own(i: int) -> Any:
-            sky = design.panels[i].blocks[0].matrix(design.n_sky)
+            sky = design.panels[i].sky.matrix(design.n_sky)
             return sky.T @ (sparse.diags_array(design.panels[i].sample_weights(row_weights[i])) @ sky)
 
-        normal: Any = sum(design.team.map(own, range(len(design.panels))))
+        normal: Any = sum(design.team.map(own, design.numbers))
         normal += sparse.csr_array((lumped.prior, (lumped.held, lumped.held)), normal.shape)
         self._solve = factorised(normal, _RIDGE, np.repeat(normal.diagonal()[:: design.n_stokes], design.n_stokes))
 

@@ -34,9 +34,9 @@ def template_weights(design: Design, panel: Panel, weights: Weights, slots: Arra
     have_same_gaps = is_gap.sum(axis=1).max() - len(in_all.gaps) < _FEW_GAPS * panel.length
     is_alike, alike, own = _columns(design, panel, slots, have_same_gaps)
     for samples in alike:
-        samples[in_all.gaps] = in_all.bridge(samples)
+        in_all.bridged(samples)
     for samples in own:
-        samples.reshape(-1)[panel.gaps] = panel.bridge(samples)
+        panel.bridged(samples)
     in_gaps[is_alike] = alike[:, panel.gaps % panel.length]
     in_gaps[~is_alike] = own.reshape(len(own), is_gap.size)[:, panel.gaps]
     for samples in (alike, own):

@@ -4,7 +4,6 @@ Their weight matrix is found row by row. Under shared noise, a template that all
 is far weaker, and is solved for apart.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,12 +30,10 @@ class TemplatePreconditioner:
             if not slots.size:
                 self._in_gaps.append(sparse.csr_array((len(panel.gaps), n)))
                 continue
-            columns, n_detectors, found = np.maximum(slots, 0), panel.signal.shape[1], []
-            for e, (observation, own_slots) in enumerate(
-                zip(observations, np.split(slots, len(observations)), strict=True)
-            ):
-                of_epoch = replace(weights, level=weights.level[e, None], downdate=weights.downdate[e, None])
-                found.append(template_weights(design, panel.part(e, slice(0, n_detectors)), of_epoch, own_slots))
+            columns, n_detectors, found = np.maximum(slots, 0), panel.n_detectors, []
+            for e, observation in enumerate(observations):
+                part, own_slots = panel.part(e, slice(0, n_detectors)), slots[e * n_detectors : (e + 1) * n_detectors]
+                found.append(template_weights(design, part, weights.of_epoch(e), own_slots))
                 together[observation] += found[-1].together[:k, :k]
             places = np.tile(np.arange(len(panel.gaps)), slots.shape[1]), columns[panel.gaps // panel.length].T.ravel()
             in_gaps = np.hstack([own.in_gaps for own in found]).astype(float).ravel()
