@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import QUICK, rms, warned
 
-from jointmap import NoiseTable, Timestream, make_map
+from jointmap import NoiseTable, Timestream, load_map, make_map
 from jointmap._estimation.noise_table import known_noise
 from jointmap._mapping.assembly import Assembler
 from jointmap._mapping.prepare import prepare
@@ -102,3 +102,11 @@ def test_sigma_holds_air_that_is_far_above_the_white_noise_across_a_pixel():
 def test_a_line_is_not_taken_for_the_end_of_a_steep_law():
     signal = np.random.default_rng(0).normal(size=N) + 3 * np.sin(0.15 * np.arange(N))
     assert rms(drift(signal)[0].sigma) < 1  # no pixel is worse than one sample of the white noise
+
+
+def test_a_stored_result_keeps_the_prior_that_links_rows(tmp_path):
+    result = make_map(side_by_side([0, 0.7], np.random.default_rng(0)), pixel_size_arcmin=1, **QUICK)
+    result.write(tmp_path / "map", report=False)
+    fresh, stored = (System(*own._model()[:2]) for own in (result, load_map(tmp_path / "map")))
+    assert fresh.design.links is not None
+    np.testing.assert_allclose(weight_matrix(stored), weight_matrix(fresh), rtol=1e-9, atol=1e-12)

@@ -19,7 +19,8 @@ from jointmap._solvers.preconditioners.factors import factorised
 from jointmap._solvers.preconditioners.gaps import GapPreconditioner
 from jointmap._solvers.preconditioners.sample_pairs import draw_pairs
 from jointmap._solvers.preconditioners.weight_spectrum import KERNEL_LAGS, Frequencies, WeightSpectrum
-from jointmap._solvers.system import Probe, System
+from jointmap._solvers.probes import Probe
+from jointmap._solvers.system import System
 from jointmap._team import Team
 
 

@@ -12,7 +12,8 @@ from .._model.design import Design
 from .._model.layout import Layout
 from .._model.noise import GroupNoise, Noise
 from .._solvers.matrix_free import MatrixFreeSolver
-from .._solvers.system import Source, System
+from .._solvers.probes import Source
+from .._solvers.system import System
 from .knee_fit import band_average, fit_knee
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._base import Array
 from .._model.panel import Panel
-from .._solvers.system import Source, System
+from .._solvers.probes import Source
+from .._solvers.system import System
 from .._solvers.taken_up import taken_up
 from .derivatives import Derivatives, Quantity
 from .fit import Fit

@@ -15,7 +15,7 @@ from .._estimation.chance import mean_square_limit
 from .._estimation.fit import Fit
 from .._model.instrument import derivative
 from .._model.layout import Layout
-from .._solvers.system import Source
+from .._solvers.probes import Source
 
 Signs = Callable[[int], Array]  # for a panel, they broadcast to its samples
 

@@ -19,6 +19,7 @@ from .._team import Team
 from .blocks import Block
 from .panel import Panel
 from .patches import link_rows, link_to
+from .prior import Prior
 
 _NO_WEIGHT = 1e-3  # of one sample's
 
@@ -180,6 +181,14 @@ class Design:
     @property
     def n_patches(self) -> int:
         return len(np.unique(self.patches[~self.emptied]))
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        found = [] if self.links is None else [Prior(self.links, 2)]
+        if self.template_prior is not None:
+            centre, weight = self.template_prior
+            found.append(Prior.on_each(weight, self.n_sky, self.n_shared, 0, centre))
+        return found
 
     def without_slack(self) -> "Design":
         return replace(self, panels=[replace(p, loose=p.loose[:0], slack=p.slack[:0]) for p in self.panels])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base import Sparse
 from .._errors import InputError
 from .._model.blocks import Block
 from .._model.design import Design
@@ -36,14 +37,16 @@ class StoredModel(NamedTuple):
 
     design: Design
     noise: Noise
-    means: Any  # the sparse matrix from bilinear nodes to the map's values; None if those are what was solved for
+    means: (
+        Sparse | None
+    )  # the sparse matrix from bilinear nodes to the map's values; None if those are what was solved for
 
 
-def write_model(path: Path, design: Design, noise: Noise, means: Any) -> None:
+def write_model(path: Path, design: Design, noise: Noise, means: Sparse | None) -> None:
     arrays = noise_arrays(noise)
     arrays |= {name: value for name in _OPTIONAL if (value := getattr(design, name)) is not None}
-    if means is not None:
-        arrays |= {f"means_{part}": getattr(means, part) for part in _SPARSE_PARTS}
+    for name, matrix in (("means", means), ("links", design.links)):
+        arrays |= {} if matrix is None else {f"{name}_{part}": getattr(matrix, part) for part in _SPARSE_PARTS}
     arrays["sizes"] = [len(design.panels), design.n_pixels, design.n_stokes, design.n_templates, design.periodic]
     for i, panel in enumerate(design.panels):
         arrays[f"panel{i}_shape"] = [panel.group, *panel.signal.shape]
@@ -58,8 +61,6 @@ def write_model(path: Path, design: Design, noise: Noise, means: Any) -> None:
 
 
 def read_model(path: Path) -> StoredModel:
-    from scipy.sparse import csr_array
-
     with reading(path), np.load(path, allow_pickle=False) as arrays:
         n_panels, n_pixels, n_stokes, n_templates, periodic = arrays["sizes"].tolist()
         panels = []
@@ -85,9 +86,18 @@ def read_model(path: Path) -> StoredModel:
             ):
                 raise InputError(f"{path} is damaged: an index is out of range")
             panels.append(Panel(group, arrays[f"panel{i}_epochs"], signal, gaps, blocks, *loose))
-        design, means = Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team()), None
-        design = replace(design, **{name: arrays[name] for name in _OPTIONAL if name in arrays})
-        if "means_data" in arrays:
-            means = csr_array(tuple(arrays[f"means_{part}"] for part in _SPARSE_PARTS), shape=(design.n_shared,) * 2)
-            means.check_format()
+        design = Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team())
+        means, links = (_sparse_from(arrays, name, design.n_shared) for name in ("means", "links"))
+        design = replace(design, links=links, **{name: arrays[name] for name in _OPTIONAL if name in arrays})
         return StoredModel(design, noise_from(arrays), means)
+
+
+def _sparse_from(arrays: Mapping[str, Any], name: str, n_columns: int) -> Sparse | None:
+    from scipy.sparse import csr_array
+
+    if f"{name}_data" not in arrays:
+        return None
+    data, indices, pointers = (arrays[f"{name}_{part}"] for part in _SPARSE_PARTS)
+    matrix = csr_array((data, indices, pointers), shape=(len(pointers) - 1, n_columns))
+    matrix.check_format()
+    return matrix

@@ -8,7 +8,8 @@ from .._base import Array
 from .._model.design import Design
 from .._model.noise import Noise, pool
 from .interface import PRECISE, Effort
-from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, Probe, Source, System
+from .probes import Probe, Source
+from .system import MAX_ITERATIONS, TOLERANCE_SIGMA, System
 
 _MOST_PROBE_ITERATIONS = 150  # the next solve goes on from where this one stops
 _PROBE_TOLERANCE_SIGMA = 1.0

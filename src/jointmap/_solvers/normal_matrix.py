@@ -58,10 +58,8 @@ def weight_matrix(system: System) -> Array:
         total[np.ix_(columns, columns)] += block
 
     matrix = design.team.accumulate(add, pieces, n, n)
-    if design.links is not None:
-        matrix += (design.links.T @ design.links).toarray()
-    if design.template_prior is not None:
-        matrix[design.n_sky :, design.n_sky :] += np.diag(design.template_prior[1])
+    for prior in design.priors:
+        matrix += prior.weight.toarray()
     return (matrix + matrix.T) / 2
 
 

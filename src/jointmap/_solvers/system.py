@@ -4,8 +4,7 @@ One product costs a gather, two FFTs and a scatter for each sample, panel by pan
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,37 +20,15 @@ from .conjugate_gradient import descend, inner, smallest_eigenvalue
 from .multirate import Multirate
 from .preconditioners import Preconditioner, Resort
 from .preconditioners.direct import PATIENCE
+from .probes import Probe, Source
 from .recent_modes import RecentModes
 
 TOLERANCE_SIGMA = 0.1
 MAX_ITERATIONS = 2000
 # From this many samples, single precision and shorter FFTs are used where the spectrum allows.
 FAST_FROM_SAMPLES = 2**20
+_PRIORS = 2**31  # stands for a group in the seeds of their draws, and is the number of none
 _WORTH_MEASURING = 0.01  # an eigenvalue that lengthens each solve by several iterations
-
-
-@lru_cache(maxsize=2**14)
-def _key(*numbers: int) -> np.uint64:
-    return np.uint64(np.random.SeedSequence(numbers).generate_state(1, np.uint64)[0])
-
-
-@dataclass(frozen=True)
-class Probe:
-    """Stands for a fixed, seeded draw of noise in place of the data."""
-
-    seed: int
-
-    def keys(self, group: int, epochs: Array) -> Array:
-        return np.array([_key(self.seed, group, epoch) for epoch in epochs.tolist()])
-
-    def signs(self, group: int, epoch: int, places: Array) -> Array:
-        """A sign for each place, which does not depend on the other places."""
-        rng = np.random.default_rng([self.seed, group, int(epoch), 1])
-        return 2.0 * rng.integers(2, size=int(places.max()) + 1, dtype=np.int8)[places] - 1
-
-
-# What is fitted: the design's data (None), a probe, or samples for each panel by its number.
-Source = None | Probe | Callable[[int], Array]
 
 
 class _Precision(NamedTuple):
@@ -217,19 +194,11 @@ class System:
         out = self.adjoint(weighted, self._at_full_rate)
         for i, span in enumerate(self.design.loose):
             out[span] -= self.weighted_excess(i, solution, source)
-        if self.design.unpolarised is not None:
-            sky = self.preconditioner.sky
-            out[sky.held] -= sky.prior * solution[sky.held]
-            if isinstance(source, Probe) and len(sky.held):
-                out[sky.held] += np.sqrt(sky.prior) * source.signs(2**31, 1, sky.held)
-        if (links := self.design.links) is not None:
-            centre = source.signs(2**31, 2, np.arange(links.shape[0])) if isinstance(source, Probe) else 0
-            out[: self.design.n_shared] += (centre - links @ solution[: self.design.n_shared]) @ links
-        if self.design.template_prior is not None:
-            (centre, weight), span = self.design.template_prior, slice(self.design.n_sky, self.design.n_shared)
-            out[span] += weight * ((centre if source is None else 0) - solution[span])
+        for prior in self.preconditioner.priors:
+            centre = prior.centre if source is None else 0.0
             if isinstance(source, Probe):
-                out[span] += np.sqrt(weight) * source.signs(2**31, 0, np.arange(len(weight)))
+                centre = source.signs(_PRIORS, prior.number, np.arange(prior.rows.shape[0]))
+            out[: self.design.n_shared] += (centre - prior.rows @ solution[: self.design.n_shared]) @ prior.rows
         return out
 
     def apply(self, vector: Array, dtype: Any = np.float64) -> Array:
@@ -250,13 +219,8 @@ class System:
         for panel, span in zip(design.panels, design.loose, strict=True):
             if len(panel.loose):
                 out[span] += vector[span] / panel.slack
-        if design.unpolarised is not None:
-            sky = self.preconditioner.sky
-            out[sky.held] += sky.prior * vector[sky.held]
-        if design.links is not None:
-            out[: design.n_shared] += design.links @ vector[: design.n_shared] @ design.links
-        if design.template_prior is not None:
-            out[design.templates] += design.template_prior[1] * vector[design.templates]
+        for prior in self.preconditioner.priors:
+            out[: design.n_shared] += prior.weight @ vector[: design.n_shared]
         return out
 
     def power(self, solution: Array, source: Source = None) -> Array:

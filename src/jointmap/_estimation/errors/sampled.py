@@ -17,7 +17,8 @@ from ..._base import Array, Sparse
 from ..._model.pixel_means import published
 from ..._model.pointing import Sky
 from ..._sky.polynomials import monomials, orthonormal
-from ..._solvers.system import Probe, System, noise_map
+from ..._solvers.probes import Probe
+from ..._solvers.system import System, noise_map
 from .shapes import variance_shapes
 from .variance_field import Pooling
 

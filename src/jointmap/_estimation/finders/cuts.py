@@ -8,7 +8,8 @@ import numpy as np
 from ..._base import Array
 from ..._model.basis import to_modes
 from ..._model.layout import Layout
-from ..._solvers.system import Source, System
+from ..._solvers.probes import Source
+from ..._solvers.system import System
 from ..change_points import change_points
 from ..fit import Fit
 from ..floors import how_unmeasured

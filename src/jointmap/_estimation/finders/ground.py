@@ -12,7 +12,7 @@ from ..._base import Array
 from ..._model.runs import filled_in
 from ..._model.segments import first_row
 from ..._model.terms.ground import EVERY_OBSERVATION, Ranges, azimuth_deg, azimuth_in_range
-from ..._solvers.system import Source
+from ..._solvers.probes import Source
 from ..._timestream import take
 from ..chance import beyond_chance, mean_square_limit
 from ..derivatives import Derivatives, Quantity

@@ -9,6 +9,7 @@ import numpy as np
 from ..._base import Array
 from ..._model.design import Design
 from ..._model.noise import Noise
+from ..._model.prior import Prior
 from ..._model.weights import Weights
 from ..._team import even_shares
 from .coarse import coarse_correction
@@ -96,6 +97,11 @@ class Preconditioner:
         return self._part(SkyPreconditioner, self.row_weights, outlines=outlines, factor=_CHEAP, on_loose=True)
 
     @cached_property
+    def priors(self) -> list[Prior]:
+        """The design's, and the weak one on Q and U where a solve needs it."""
+        return [*self._design.priors, *(() if self._design.unpolarised is None else self.sky.priors)]
+
+    @cached_property
     def _spectra(self) -> list[WeightSpectrum]:
         groups = [panel.group for panel in self._design.panels]
         spectrum = {group: cache(Frequencies(self._noise.groups[group]).spectrum) for group in set(groups)}
@@ -141,7 +147,7 @@ class Preconditioner:
 
     @cached_property
     def _direct(self) -> DirectPreconditioner:
-        given = self._noise, self._weights, self.sky.held, self.sky.prior
+        given = self._noise, self._weights, self.priors
         return self._part(DirectPreconditioner, *given, outlines=self._outlines, factor=_DEAREST, on_loose=True)
 
     @cached_property

@@ -14,6 +14,7 @@ from ..._base import Array
 from ..._model.design import Design
 from ..._model.noise import Noise
 from ..._model.panel import Panel
+from ..._model.prior import Prior
 from ..._model.weights import Weights
 from .factors import factorised
 from .shared import strongest_directions, weight_along
@@ -96,7 +97,7 @@ def _baselines(panel: Panel, weights: Weights, edges: Array, least_spacing: int)
 
 
 class DirectPreconditioner:
-    def __init__(self, design: Design, noise: Noise, all_weights: list[Weights], held: Array, sky_prior: Array) -> None:
+    def __init__(self, design: Design, noise: Noise, all_weights: list[Weights], shared_priors: list[Prior]) -> None:
         from scipy import sparse
 
         self._design, n = design, design.n_shared
@@ -119,12 +120,8 @@ class DirectPreconditioner:
         share = 1 - reduced[own] / full[own]
         self._own_variance, self._taken = share / full[own], sparse.diags_array(share) @ whole[own]
         self._given = self._taken.T.tocsr()
-        own_prior = np.zeros(n)
-        own_prior[held] = sky_prior
-        own_prior[design.n_sky :] = 0 if design.template_prior is None else design.template_prior[1]
-        normal = whole.T @ (sparse.diags_array(reduced) @ whole) + sparse.block_diag(
-            [sparse.diags_array(own_prior) + (0 if design.links is None else design.links.T @ design.links), *priors]
-        )
+        of_shared = sum((prior.weight for prior in shared_priors), sparse.csr_array((n, n)))
+        normal = whole.T @ (sparse.diags_array(reduced) @ whole) + sparse.block_diag([of_shared, *priors])
         self._solve = factorised(normal, _RIDGE, normal.diagonal())
 
     def apply(self, residual: Array) -> Array:

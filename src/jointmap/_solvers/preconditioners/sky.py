@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._base import Array, compiled
 from ..._model.design import Design
+from ..._model.prior import Prior
 from .factors import factorised
 from .overlap import Overlap
 
@@ -32,10 +33,12 @@ class SkyPreconditioner:
 
         blocks = design.summed(add, design.n_pixels * n * n)
         # Where Q and U cannot be told apart, a weak prior holds what is not measured. It would take a solve for ever.
-        pixels = np.zeros(0, int) if design.unpolarised is None else design.unpolarised
-        self.held = (n * pixels[:, None] + np.arange(1, n)).ravel()
-        self.prior = np.repeat(_WEAK_PRIOR * blocks[n * n * pixels], n - 1)
-        blocks[n * self.held + self.held % n] += self.prior
+        self.priors = []
+        if (pixels := design.unpolarised) is not None and len(pixels):
+            weight = np.zeros((design.n_pixels, n))
+            weight[pixels, 1:] = _WEAK_PRIOR * blocks[n * n * pixels, None]
+            blocks.reshape(-1, n * n)[:, :: n + 1] += weight
+            self.priors.append(Prior.on_each(weight.ravel(), 0, design.n_shared, 1))
         self.root = np.zeros((design.n_pixels, n, n))
         design.team.sliced(_inverse_roots, blocks.reshape(-1, n, n), self.root)
         self.overlap = Overlap(design, row_weights) if design.interpolates else None
@@ -92,7 +95,7 @@ class WhiteFactors:
             return sky.T @ (sparse.diags_array(design.panels[i].sample_weights(row_weights[i])) @ sky)
 
         normal: Any = sum(design.team.map(own, design.numbers))
-        normal += sparse.csr_array((lumped.prior, (lumped.held, lumped.held)), normal.shape)
+        normal = sum((prior.weight[: design.n_sky, : design.n_sky] for prior in lumped.priors), normal)
         self._solve = factorised(normal, _RIDGE, np.repeat(normal.diagonal()[:: design.n_stokes], design.n_stokes))
 
     @staticmethod
