@@ -138,8 +138,8 @@ def _pointed(
         return replace(panels[i], blocks=(nearest[i],))
 
     design = Design(
-        team.map(with_sky, numbers), len(sky.pixels), survey.n_stokes, 0, survey.periodic, team, sky.hits,
-        sky.coarse(survey.n_stokes), sky.directions if sky.is_located else None,
+        team.map(with_sky, numbers), len(sky.pixels), survey.n_stokes, periodic=survey.periodic, team=team,
+        hits=sky.hits, coarse=sky.coarse(survey.n_stokes), directions=sky.directions if sky.is_located else None,
         unpolarised=np.flatnonzero(~sky.polarised) if sky.polarised is not None and survey.bilinear else None,
         level_on=level_pixels(sky, survey.shown, survey.blank_beyond_arcmin),
     )  # fmt: skip
@@ -161,7 +161,7 @@ def _with_terms(problem: Problem, terms: list[Term]) -> tuple[Problem, list[list
         return block and stored_once(block, panel.signal.shape, term.owners(layout, i), term.width)
 
     blocks = design.team.collect(lambda i: [block_of(i, *own) for own in placed], numbers)
-    apart = any(term.by_observation for term in terms)  # terms that all observations share make them as one
+    observations = [rows[:: p.n_detectors] for rows, p in zip(layout.row_observations, design.panels, strict=True)]
     design = replace(
         design,
         panels=[
@@ -170,9 +170,7 @@ def _with_terms(problem: Problem, terms: list[Term]) -> tuple[Problem, list[list
         n_templates=len(labels),
         template_slots=list(map(slots_of, numbers)),
         n_kinds=sum(term.width for term in terms),
-        observations=[
-            apart * rows[:: p.n_detectors] for rows, p in zip(layout.row_observations, design.panels, strict=True)
-        ],
+        observations=observations if any(term.by_observation for term in terms) else None,
     )
     free = find_free_modes(layout, design, labels)
     return replace(problem, design=replace(design, free=free.modes), labels=labels, free=free), blocks

@@ -40,8 +40,8 @@ def header_cards(survey: Survey, used: Collection[str], settings: MapSettings) -
         cards = cards | {"BMIN": cards.get("BMIN", cards["BMAJ"]), "BPA": cards.get("BPA", 0.0)}
     if "FREQ" in cards:  # where astropy.wcs, and so spectral-cube, looks for it
         cards.setdefault("RESTFRQ", cards["FREQ"])
-    differing = [key for key in differing if key not in cards]
-    return cards, [f"The inputs differ in {', '.join(differing)}, so the header has none."] * bool(differing)
+    lacking = ", ".join(key for key in differing if key not in cards)
+    return cards, [f"The inputs differ in {lacking}, so the header has none."] if lacking else []
 
 
 def _plausible(cards: Any) -> dict[str, Any]:

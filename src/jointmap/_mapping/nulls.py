@@ -165,11 +165,8 @@ def compare_parts(fit: Fit, halves_chi2: Array) -> tuple[dict[str, dict[str, Any
         figures[name] = _figures(chi2, signal, design.n_sky, len(_WARNINGS))
     differing = {name: own for name, own in figures.items() if own["differ"] and own["chi2_per_dof"] > _GROSS}
     # Slack is white, and the misfit that it stands for is not. That decides a null which has few other modes.
-    if (
-        design.n_loose
-        and not is_like_noise(fit, figures["halves"])
-        and figures["halves"]["share_of_signal"] < _MISFIT_SHARE
-    ):
+    is_only_misfit = design.n_loose and figures["halves"]["share_of_signal"] < _MISFIT_SHARE
+    if is_only_misfit and not is_like_noise(fit, figures["halves"]):
         differing.pop("halves", None)
     if "halves" not in differing and not any(own["share_of_signal"] > _TOLERATED_SHARE for own in differing.values()):
         return figures, None

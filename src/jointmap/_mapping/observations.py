@@ -72,7 +72,7 @@ def with_observations(
             f"the table of observations needs the column observation, and some of used, tau, {', '.join(CONDITIONS)}"
         )
     changes: dict[str, dict[str, Any]] = {}
-    for row, names in enumerate(_meant(list(map(str, table["observation"])), streams, segments)):
+    for row, names in enumerate(_meant(table, streams, segments)):
         numbers = {key: float(table[key][row]) for key in (*CONDITIONS, "used") if key in table}
         numbers = {key: value for key, value in numbers.items() if not np.isnan(value)}
         change: dict[str, Any] = {**numbers, "known": tuple(key for key in CONDITIONS if key in numbers)}
@@ -97,18 +97,16 @@ def opacities(table: Mapping[str, Array], streams: list[Timestream], segments: l
     """Of the observations for which the table has one."""
     found: dict[str, float] = {}
     if "tau" in table:
-        for names, tau in zip(
-            _meant(list(map(str, table["observation"])), streams, segments), table["tau"], strict=True
-        ):
+        for names, tau in zip(_meant(table, streams, segments), table["tau"], strict=True):
             if float(tau) < 0 or np.isinf(float(tau)):
                 raise InputError(f"the table gives observation {names[0]} the opacity {tau}, which cannot be")
             found |= {} if np.isnan(float(tau)) else dict.fromkeys(names, float(tau))
     return found
 
 
-def _meant(words: list[str], streams: list[Timestream], segments: list[Segment]) -> list[list[str]]:
-    """The observations that each word names: one by its own name, or those of a file."""
-    known, in_file = list(by_observation(segments)), defaultdict(set)
+def _meant(table: Mapping[str, Array], streams: list[Timestream], segments: list[Segment]) -> list[list[str]]:
+    """The observations that each row names: one by its own name, or those of a file."""
+    words, known, in_file = list(map(str, table["observation"])), list(by_observation(segments)), defaultdict(set)
     for observation, source in {(segment.observation, streams[segment.stream].source) for segment in segments}:
         for word in {source, Path(source).name, Path(source).stem} - {""}:
             in_file[word].add(observation)

@@ -37,7 +37,7 @@ from .detectors import empty_cells, given_findings, require_columns, with_high_p
 from .grid import choose_grid
 from .noise_maps import require_room_for_draws
 from .observations import opacities, with_observations
-from .splits import require_splittable
+from .split_parts import require_splittable
 
 
 def prepare(streams: list[Timestream], settings: MapSettings, known: NoiseTable | None = None) -> Survey:

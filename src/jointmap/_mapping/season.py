@@ -5,15 +5,11 @@ on a sky of its own, and kept. The gather starts from those, and from the last s
 seeks only what all of them show better: transmission, pointing and the instrument's lasting responses.
 """
 
-import hashlib
-import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from numbers import Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -28,28 +24,21 @@ from .._model.noise import Noise
 from .._model.observations import PAUSE_S
 from .._model.pointing import Sky
 from .._model.segments import Segment
-from .._readers.grids import read_grid
 from .._results.atomic import DEFAULT_MODELS
 from .._results.map_result import describe_pixelization, described_pixelization
 from .._results.model_store import Learnt, ModelStore
-from .._settings import MapSettings, Progress, chosen_terms
+from .._settings import MapSettings, Progress
 from .._solvers.matrix_free import WarmStart
 from .._team import Team
-from .._timestream import Timestream, take
-from .._version import __version__
 from .assembly import Assembler, Survey
+from .model_keys import observation_key, season_key
 from .observations import NO_SAMPLES, by_observation
-from .prepare import is_automatic, options_of, with_grid
+from .prepare import options_of, with_grid
 
 # Without --models, a season is fitted in this way when it has many observations, each long enough to measure its own
 # noise. With fewer, one search over all of them is quicker.
 _MANY_OBSERVATIONS, _LONG_SAMPLES = 12, 50_000
 _SHARE_ALONE = 0.7  # of the time, if no model is known yet
-_SETTINGS_OF_A_MODEL = (
-    "despike", "stationary", "nside", "pixel_size_arcmin", "stokes", "interpolation", "estimator", "common_modes",
-    "instrument", "like",
-)  # fmt: skip
-_COLUMNS = ("signal", "lon_deg", "lat_deg", "pixel", "psi_rad", "flag", "az_deg", "el_deg", "hwp_rad")
 
 
 def is_a_season(survey: Survey, settings: MapSettings) -> bool:
@@ -81,8 +70,8 @@ class Season:
             for name, own in by_observation(survey.segments).items()
             if not survey.given.observation(name).dropped
         }
-        mine = list(wanted)[team.rank :: team.size]
-        self._keys = dict(team.join([(name, self._key(wanted[name])) for name in mine]))
+        self._season_key, mine = season_key(survey, settings), list(wanted)[team.rank :: team.size]
+        self._keys = dict(team.join([(name, observation_key(survey, settings, wanted[name])) for name in mine]))
         stored = dict(team.join([(name, self._store.load(self._keys[name])) for name in mine]))
         self.fitted = [name for name in wanted if stored[name] is None]
         self._share, found = _SHARE_ALONE * len(self.fitted) / len(wanted), []
@@ -105,20 +94,6 @@ class Season:
     def _progress_alone(self, done: int, what: str, fraction: float) -> None:
         n = len(self.fitted)
         self._report(f"observation {done + 1} of {n}: {what}", self._share * (done + fraction) / n)
-
-    def _key(self, segments: list[Segment]) -> str:
-        """Of all that an observation's model depends on. Its name and its files' names are no part of that."""
-        streams, given, settings = self._survey.streams, self._survey.given, self._settings
-        digest = hashlib.sha256(json.dumps([__version__, _described(settings)], default=str).encode())
-        for segment in sorted(segments, key=lambda s: (streams[s.stream].detector, s.place)):
-            stream = streams[segment.stream]
-            known = given.response(stream.detector), given.dropped.get(stream.detector)
-            digest.update(
-                repr((stream.detector, stream.pol_efficiency, segment.length, segment.rate_hz, known)).encode()
-            )
-            for values in _samples(stream, segment):
-                digest.update(np.ascontiguousarray(values).data)
-        return digest.hexdigest()[:20]
 
     def _fitted_alone(self, segments: list[Segment], progress: Progress) -> Learnt | None:
         """None if it has too few samples, even for pixels that suit it."""
@@ -145,7 +120,7 @@ class Season:
         return None
 
     def start(self, build: Callable[[Findings], Problem]) -> Snapshot:
-        last = self._survey.team.from_first(lambda: self._store.load(self._season_key()))
+        last = self._survey.team.from_first(lambda: self._store.load(self._season_key))
         same = {name for name, key in self._keys.items() if last and last.plain["keys"].get(name) == key}
         new = {name: own for name, own in self._models.items() if name not in same}
         turns = {
@@ -180,30 +155,8 @@ class Season:
         # One that was left out is judged again, against the observations of that day.
         keys = {name: key for name, key in self._keys.items() if name in fit.layout.spans_s}
         self._store.save(
-            "season", self._season_key(), replace(_learnt(fit), plain={"keys": keys, "grid": grid}, arrays=arrays)
+            "season", self._season_key, replace(_learnt(fit), plain={"keys": keys, "grid": grid}, arrays=arrays)
         )
-
-    def _season_key(self) -> str:
-        settings, given = self._settings, self._survey.given
-        known = {name: own for name, own in given.observations.items() if own.known}
-        described = json.dumps([__version__, _described(settings), repr(known)], default=str)
-        return hashlib.sha256(described.encode()).hexdigest()[:20]
-
-
-def _described(settings: MapSettings) -> list[Any]:
-    """In one form, whether they came from Python or from the command line."""
-    values = settings.record() | {"instrument": sorted(chosen_terms(settings.instrument)), "like": None}
-    values["auto"] = is_automatic(settings)
-    if settings.like is not None:  # the pixels' size alone, so that a map may be made again like its last self
-        values["like"] = read_grid(settings.like)[0].pixel_rad
-    chosen = (values[name] for name in (*_SETTINGS_OF_A_MODEL, "auto"))
-    return [float(value) if isinstance(value, Real) else value for value in chosen]
-
-
-def _samples(stream: Timestream, segment: Segment) -> Iterator[Array]:
-    columns = [*(getattr(stream, name) for name in _COLUMNS), *stream.templates.values()]
-    yield from (take(column, segment.rows, None) for column in columns if column is not None)
-    yield from [] if segment.slots is None else [segment.slots]
 
 
 def _learnt(fit: Fit) -> Learnt:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,34 +36,33 @@ def calibrated(
     """
     if gains is not None:
         _require_gains(gains, streams)
-    converted = []
-    for stream in streams:
-        are_absolute = gains is not None and "t_start" in gains and not is_a_flux(stream.unit)
-        own = unit if unit is not None and scale is None else "K" if are_absolute else stream.unit
-        kelvin = factor(own, "temperature")
-        subtracts = bool(are_absolute and kelvin) if remove_dipole is None else remove_dipole
-        if subtracts and kelvin is None:
-            raise InputError(
-                f"{stream.name}: to take the dipole out, give a calibration's gains, or state that the signal is in "
-                "K, mK or uK"
-            )
-        signal, warnings = stream.signal, list[str]()
-        if gains is not None:
-            intervals, warnings = _intervals(stream, gains)
-            signal = Lazy(len(signal), partial(_divided, stream, intervals))
-        if subtracts and kelvin:
-            signal = Lazy(len(signal), partial(_less_dipole, stream, signal, dipole, kelvin))
-        in_kelvin = subtracts and unit is None and scale is None
-        if (last := kelvin if in_kelvin else scale) not in (None, 1):
-            signal = derive(partial(np.multiply, last, dtype=float), signal)
-        notes = [_SUBTRACTED if subtracts else _NOT_SUBTRACTED] * (subtracts or gains is not None)
-        converted.append(
-            replace(
-                stream, signal=signal, unit="K" if in_kelvin else own if unit is None else unit,
-                warnings=(*stream.warnings, *warnings), notes=(*stream.notes, *notes),
-            )
-        )  # fmt: skip
-    return converted
+    return [_calibrated(stream, gains, dipole, remove_dipole, scale, unit) for stream in streams]
+
+
+def _calibrated(
+    stream: Timestream, gains: Mapping[str, Array] | None, dipole: Dipole, remove_dipole: bool | None,
+    scale: float | None, unit: str | None,
+) -> Timestream:  # fmt: skip
+    are_absolute = gains is not None and "t_start" in gains and not is_a_flux(stream.unit)
+    divided_unit = unit if unit is not None and scale is None else "K" if are_absolute else stream.unit
+    kelvin, signal, warnings, notes = factor(divided_unit, "temperature"), stream.signal, list[str](), []
+    subtracts = bool(are_absolute and kelvin) if remove_dipole is None else remove_dipole
+    if subtracts and kelvin is None:
+        raise InputError(
+            f"{stream.name}: to take the dipole out, give a calibration's gains, or state that the signal is in "
+            "K, mK or uK"
+        )
+    if gains is not None:
+        intervals, warnings = _intervals(stream, gains)
+        signal, notes = Lazy(len(signal), partial(_divided, stream, intervals)), [_NOT_SUBTRACTED]
+    if subtracts and kelvin:
+        signal, notes = Lazy(len(signal), partial(_less_dipole, stream, signal, dipole, kelvin)), [_SUBTRACTED]
+    if subtracts and unit is None and scale is None:
+        scale, unit = kelvin, "K"
+    if scale not in (None, 1):
+        signal = derive(partial(np.multiply, scale, dtype=float), signal)
+    remarks: dict[str, Any] = {"warnings": (*stream.warnings, *warnings), "notes": (*stream.notes, *notes)}
+    return replace(stream, signal=signal, unit=divided_unit if unit is None else unit, **remarks)
 
 
 def _require_gains(gains: Mapping[str, Array], streams: list[Timestream]) -> None:

@@ -38,11 +38,8 @@ def _in_time(layout: Layout, segment: Segment, times_s: Array) -> Array:
 def _coefficients(layout: Layout, observation: str) -> Array:
     """From the steps within segments. What the scan's own motion can explain is no trend."""
     firsts = {e[0].start_s: e[0] for group in layout.groups for e in group.epochs if e[0].observation == observation}
-    located = [
-        s
-        for s in firsts.values()
-        if (stream := layout.streams[s.stream]).el_deg is not None and stream.lon_deg is not None
-    ]
+    streams = ((s, layout.streams[s.stream]) for s in firsts.values())
+    located = [s for s, stream in streams if stream.el_deg is not None and stream.lon_deg is not None]
     if len(located) < 2:
         return np.zeros(_DEGREE + 1)
     stride = len(located) // _MOST_SEGMENTS | 1  # an odd one keeps both directions of a raster
@@ -60,8 +57,7 @@ def _steps(layout: Layout, segment: Segment) -> tuple[Array, Array, Array]:
     stream = layout.streams[segment.stream]
     values = airmass(stream, segment.rows)
     used = np.flatnonzero(usable(stream, segment.rows) & np.isfinite(values))[:: 1 + len(values) // _MOST_STEPS]
-    slots = used if segment.slots is None else segment.slots[used]
-    polynomials = _in_time(layout, segment, segment.start_s + slots / segment.rate_hz)
+    polynomials = _in_time(layout, segment, segment.times_s()[used])
     moves = np.diff(unit_vectors(*(take(x, segment.rows)[used] for x in (stream.lon_deg, stream.lat_deg))), axis=0)
     turning = (moves[:, :, None] * polynomials[1:, None]).reshape(-1, 3 * (_DEGREE + 1))
     return np.diff(values[used]), np.diff(polynomials, axis=0), turning

@@ -39,7 +39,7 @@ class Design:
     # same in all.
     template_slots: list[Array] | None = None
     n_kinds: int = 0
-    observations: list[Array] | None = None  # for each panel, the number of each epoch's
+    observations: list[Array] | None = None  # for each panel, each epoch's number; None if all share their terms
     template_prior: Array | None = None  # (2, templates): each one's centre and weight
     links: Sparse | None = None  # each row is a sum of shared parameters that has a unit Gaussian prior
     unpolarised: Array | None = None  # the pixels whose angles cannot separate Q and U

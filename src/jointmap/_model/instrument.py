@@ -99,8 +99,7 @@ def pointing_deg(stream: Timestream, segment: Segment, response: Response) -> tu
     x, y, z = delayed(unit_vectors(lon, lat).T, segment, response.lag_s, slice(None) if missing is None else ~missing)
     offset: Any = complex(response.offset_x_arcmin, response.offset_y_arcmin)
     if response.turning_arcmin:
-        slots = np.arange(len(lon)) if segment.slots is None else segment.slots
-        offset += response.turning_arcmin * segment.turn_at(segment.start_s + slots / segment.rate_hz)
+        offset += response.turning_arcmin * segment.turn_at(segment.times_s())
     east, north = np.radians([offset.real, offset.imag]) / 60
     across = np.maximum(np.sqrt(x * x + y * y), 1e-300)
     moved = x - (east * y + north * z * x) / across, y + (east * x - north * z * y) / across, z + north * across

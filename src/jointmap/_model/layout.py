@@ -197,11 +197,8 @@ def split_streams(
     dropped: Counter[str] = Counter()
     known: dict[tuple[object, ...], tuple[list[Segment], Counter[str]]] = {}
     for number, stream in enumerate(streams):
-        labels = (
-            id(stream.segment),
-            stream.observation if isinstance(stream.observation, str) else id(stream.observation),
-        )
-        clock = (id(stream.time_s), labels, stream.sample_rate_hz, len(stream.signal))
+        observation = stream.observation if isinstance(stream.observation, str) else id(stream.observation)
+        clock = (id(stream.time_s), id(stream.segment), observation, stream.sample_rate_hz, len(stream.signal))
         if clock not in known:
             lost: Counter[str] = Counter()
             found = find_segments(stream, number, lost)

@@ -22,6 +22,7 @@ from .._timestream import Lazy, Timestream, take
 
 Track = Callable[[Array], Array]  # from times to vectors of (3, times), in the pointing's frame
 
+_COORDINATES, _WITH_ANGLE = ["lon_deg", "lat_deg"], ["lon_deg", "lat_deg", "psi_rad"]
 _BLOCK = 2**16
 _TRACK_STEP_S = 120.0  # the Moon keeps to a straight line within 0.04 arcsec
 _OFFSETS_DEG = 5.0
@@ -72,10 +73,10 @@ def on_the_sky(streams: list[Timestream], site: Sequence[float] | None, polarise
             found.append(stream)
             continue
         place = _site_of(stream, site, "pointing in az and el")
-        names = ["lon_deg", "lat_deg", *["psi_rad"] * (polarised or stream.psi_rad is not None)]
+        names = _WITH_ANGLE if polarised or stream.psi_rad is not None else _COORDINATES
         key = place, *map(id, (stream.time_s, stream.az_deg, stream.el_deg, stream.psi_rad))
         if key not in done:
-            done[key] = _computed(stream, partial(_from_horizontal, stream, place, len(names) == 3), names)
+            done[key] = _computed(stream, partial(_from_horizontal, stream, place, names is _WITH_ANGLE), names)
         notes = [
             f"Az and el were turned into ICRS for the site {place[0]:.5f}, {place[1]:.5f}, {place[2]:.0f} m. They were "
             "taken to be free of refraction."
@@ -106,11 +107,8 @@ def _from_horizontal(stream: Timestream, site: Site, with_angle: bool, rows: sli
     lon, lat = lon_lat_deg(seen.T)
     if not with_angle:
         return [lon, lat]
-    return [
-        lon,
-        lat,
-        (0 if stream.psi_rad is None else take(stream.psi_rad, rows)) - parallactic_angle_rad(lon, lat, zenith),
-    ]
+    on_the_mount = 0 if stream.psi_rad is None else take(stream.psi_rad, rows)
+    return [lon, lat, on_the_mount - parallactic_angle_rad(lon, lat, zenith)]
 
 
 def with_elevation(stream: Timestream, site: Sequence[float] | None) -> Timestream:
@@ -188,7 +186,7 @@ def in_offsets(stream: Timestream, target: str, track_for: Callable[[Timestream]
         if around_origin:
             return replace(stream, notes=(*stream.notes, note))
         raise
-    names = ["lon_deg", "lat_deg", *["psi_rad"] * (stream.psi_rad is not None)]
+    names = _COORDINATES if stream.psi_rad is None else _WITH_ANGLE
     moved = replace(stream, **_computed(stream, partial(_offsets, stream, track), names))  # type: ignore[arg-type]
     nearest_deg = np.fmin.reduce(
         np.hypot((moved.lon_deg[first] + 180) % 360 - 180, moved.lat_deg[first]), initial=np.inf

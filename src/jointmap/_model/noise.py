@@ -138,8 +138,7 @@ class Noise:
     @cached_property
     def ties(self) -> tuple[Array, Array]:
         """For each level, a number for its band and one for its zone."""
-        numbered = [np.array(g.ties()).reshape(2, -1) + at
-                    for g, at in zip(self.groups, self._starts, strict=False)]  # fmt: skip
+        numbered = [np.array(group.ties()).reshape(2, -1) + self._starts[i] for i, group in enumerate(self.groups)]
         bands, zones = np.concatenate(numbered, axis=1)
         return bands, zones
 

@@ -13,7 +13,7 @@ _PIECE, _LOOKED_AT_PEAKS, _CHECKED_PEAKS = 4096, 4096, 16
 _LEAST_HITS, _LEAST_SURROUNDED = 30, 0.65
 _LEAST_STEPS = 1.5  # of the scan between samples, across a pixel
 _SIZES_ARCMIN = np.outer(10.0 ** np.arange(-3, 3), [1, 1.5, 2, 3, 5, 7]).ravel().round(6)
-_WIDEST_PATCH_ARCMIN = 3600
+_WIDEST_PATCH_ARCMIN, _NSIDE_1_ARCMIN = 3600, 3518
 _BRIGHT = 30.0  # times a sample's noise: a source whose width one crossing shows
 _FEWEST_HITS, _PIXELS_A_SOURCE = 4, 2.5  # where there is such a source
 _FEWEST_CROSSINGS = 3
@@ -53,15 +53,15 @@ def suitable_pixels(streams: list[Timestream]) -> Pixels | None:
     x, y = 60 * ((lon + 180) % 360 - 180) * np.cos(np.radians(lat)), 60 * lat  # a projection that keeps areas
     width = max(np.ptp(x), np.ptp(y))
     # Samples in no order have steps as wide as the field.
-    least, step_arcmin = np.sqrt(np.ptp(x) * np.ptp(y) / len(x)) / 30, step_arcmin * (step_arcmin < width / 20)
+    step_arcmin = step_arcmin if step_arcmin < width / 20 else 0.0
+    least = np.sqrt(np.ptp(x) * np.ptp(y) / len(x)) / 30
     resolving = _source_arcmin([(take(s.signal, r), *own) for (s, r), own in zip(chosen, pieces, strict=True)])
     resolving = _SIZES_ARCMIN[resolving / _PIXELS_A_SOURCE >= _SIZES_ARCMIN].max(initial=0)
     for size in _SIZES_ARCMIN[max(least, step_arcmin) < _SIZES_ARCMIN]:
         hits = _FEWEST_HITS if size >= resolving else _LEAST_HITS if size > _LEAST_STEPS * step_arcmin else np.inf
         if _is_filled(x // size, y // size, hits / thinning):
-            return Pixels(
-                float(size), 2 ** max(round(np.log2(3518 / size)), 0) if width > _WIDEST_PATCH_ARCMIN else None
-            )
+            nside = 2 ** max(round(np.log2(_NSIDE_1_ARCMIN / size)), 0)
+            return Pixels(float(size), nside if width > _WIDEST_PATCH_ARCMIN else None)
     return None
 
 

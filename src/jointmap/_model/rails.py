@@ -13,9 +13,7 @@ _FAR = 10.0  # a fill value lies further than this many ranges of the other samp
 
 def _repeated_extreme(values: Array, top: float) -> str | None:
     """`top` is the largest of the values."""
-    if (count := np.count_nonzero(values == top)) < _FEWEST:
-        return None
-    rest = values[values < top]
+    count, rest = np.count_nonzero(values == top), values[values < top]
     first = max(len(rest) - _NEIGHBOURS * int(count) - 1024, 0)
     distinct, counts = np.unique(np.partition(rest, first)[first:] if len(rest) else rest, return_counts=True)
     if len(distinct) < _NEIGHBOURS:  # a few levels are all that coarse data have
@@ -38,9 +36,8 @@ def on_rails(values: Array, lost: Array) -> list[tuple[str, float]]:
     for sign in (1, -1):
         for _ in range(2):  # a rail may hide behind a fill value
             extreme = (good.max if sign > 0 else good.min)() if len(good) else 0.0
-            if np.count_nonzero(good == extreme) < _FEWEST or not (
-                why := _repeated_extreme(sign * good, sign * extreme)
-            ):
+            repeats = np.count_nonzero(good == extreme) >= _FEWEST
+            if not (repeats and (why := _repeated_extreme(sign * good, sign * extreme))):
                 break
             found.append((why, float(extreme)))
             good = good[good != extreme]

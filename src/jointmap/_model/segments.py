@@ -45,6 +45,15 @@ class Segment:
     def stop_s(self) -> float:
         return self.start_s + self.length / self.rate_hz
 
+    @property
+    def has_samples(self) -> bool:
+        """A part may hold only missing ones."""
+        return self.slots is None or len(self.slots) > 0
+
+    def times_s(self) -> Array:
+        """Of its samples."""
+        return self.start_s + (np.arange(self.length) if self.slots is None else self.slots) / self.rate_hz
+
     def turn_at(self, times_s: Array) -> Array:
         return np.zeros(len(times_s), complex) if self.turn is None else np.interp(times_s, *self.turn)
 
@@ -62,7 +71,7 @@ class Segment:
 
     def cut(self, places: list[int]) -> list["Segment"]:
         parts = [self.part(a, b) for a, b in pairwise([0, *places, self.length])]
-        return [part for part in parts if part.slots is None or len(part.slots)]
+        return [part for part in parts if part.has_samples]
 
 
 def _subset(rows: slice | Array, low: int, high: int) -> slice | Array:

@@ -110,7 +110,7 @@ def repeated_data(streams: list[Timestream], segments: list[Segment]) -> list[st
     def opening(segment: Segment, from_s: float) -> Array:
         skipped = round((from_s - segment.start_s) * segment.rate_hz)
         part = segment.part(skipped, min(skipped + _COMPARED, segment.length))
-        return take(streams[part.stream].signal, part.rows) if part.slots is None or len(part.slots) else np.zeros(1)
+        return take(streams[part.stream].signal, part.rows) if part.has_samples else np.zeros(1)
 
     for own in by_detector.values():
         own.sort(key=lambda segment: segment.start_s)

@@ -55,6 +55,14 @@ def descend(
     so far. Then no combination of parameters is off by more than sqrt(chi2_error) of its sigma.
     The bound is that of Meurant & Tichy (2019), with the smallest Ritz value seen, here or in
     earlier solves, standing for the smallest eigenvalue.
+
+    Args:
+        apply: x -> A x.
+        precondition: r -> about A^-1 r.
+        dot: The product of two vectors, over all ranks.
+        precision: The share of the first squared residual, under which the descent is `exhausted`.
+        smallest_eigenvalue: Of the preconditioned matrix, as earlier solves have seen it; or 1.
+        most_kept: How many vectors of Lanczos's method to return.
     """
     direction = preconditioned = precondition(residual)
     size = first_size = dot(residual, direction)

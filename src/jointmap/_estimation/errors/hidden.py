@@ -69,19 +69,25 @@ def _hidden_variance(fit: Fit, apart: bool) -> Array:
     whole, counts = spectra(white.__getitem__), spectra(None)
     data = spectra(lambda i: design.panels[i].bridged(design.panels[i].signal.copy()))
     residual = spectra(lambda i: design.panels[i].signal - system.model(i, fit.solver.solution))
-    for k, (count, group) in enumerate(zip(counts, fit.noise.groups, strict=True)):
-        # Of shared noise, a small share is enough to measure if it stands above the detectors' own.
-        clearness = 1 if apart else group.n_detectors * _modelled(group, False) / _modelled(group, True)
-        excess = np.where(count > 0, np.minimum(clearness * left[k] / (whole[k] + 1e-300), 1) - MEASURED_SHARE, 0)
-        hidden = np.arange(len(excess)) <= np.cumsum(excess).argmin()  # one bin holds too few modes to say
-        measured = (count > 0) & (_MIDDLES[hidden].max(initial=0) * 1.5 < _MIDDLES)
-        if count[hidden].any() and measured.sum() > 2:
-            level = np.where(measured, residual[k], data[k]) / np.maximum(count, 1)
-            red = _expected_red(level, count * (hidden | measured), measured)
-            variance[k] = (hidden + ~(hidden | measured) / 2) * np.maximum(red - 1.5 * _modelled(group, apart), 0)
-            # Red weights can keep such noise out of the map all the same. It is then in the residual.
-            variance[k] *= residual[k] < _IN_THE_RESIDUAL * data[k]
+    for k, group in enumerate(fit.noise.groups):
+        variance[k] = _of_a_group(group, apart, counts[k], left[k] / (whole[k] + 1e-300), data[k], residual[k])
     return variance
+
+
+def _of_a_group(group: GroupNoise, apart: bool, count: Array, left: Array, data: Array, residual: Array) -> Array:
+    """From each bin's modes, the share of white noise that the map leaves, and the data's and the residual's power."""
+    # Of shared noise, a small share is enough to measure if it stands above the detectors' own.
+    clearness = 1 if apart else group.n_detectors * _modelled(group, False) / _modelled(group, True)
+    excess = np.where(count > 0, np.minimum(clearness * left, 1) - MEASURED_SHARE, 0)
+    hidden = np.arange(len(excess)) <= np.cumsum(excess).argmin()  # one bin holds too few modes to say
+    measured = (count > 0) & (_MIDDLES[hidden].max(initial=0) * 1.5 < _MIDDLES)
+    if not count[hidden].any() or measured.sum() < 3:
+        return np.zeros(len(count))
+    level = np.where(measured, residual, data) / np.maximum(count, 1)
+    red = _expected_red(level, count * (hidden | measured), measured)
+    share = np.select([hidden, measured], [1, 0], 0.5)  # the bins between are half hidden
+    # Red weights can keep such noise out of the map all the same. It is then in the residual.
+    return np.where(residual < _IN_THE_RESIDUAL * data, share * np.maximum(red - 1.5 * _modelled(group, apart), 0), 0)
 
 
 def _as_white(group: GroupNoise) -> GroupNoise:
@@ -138,13 +144,8 @@ def _expected_red(level: Array, dof: Array, measured: Array) -> Array:
     dof = np.minimum(dof, 200) * (np.arange(len(dof)) < first + 10)  # no law holds to under 10%, or over many octaves
     knees = np.geomspace(_MIDDLES[dof > 0][0] / 4, 2, 120)[:, None]
     # A detector's own 1/f may lie over the law, where that is measured.
-    shapes = np.vstack(
-        [
-            1 + own * _MIDDLES[first] / _MIDDLES + (knees / _MIDDLES) ** slope
-            for slope in _SLOPES
-            for own in (0, 0.5, 2, 8)
-        ]
-    )
+    beneath = [1 + own * _MIDDLES[first] / _MIDDLES for own in (0, 0.5, 2, 8)]
+    shapes = np.vstack([own + (knees / _MIDDLES) ** slope for slope in _SLOPES for own in beneath])
     laws = shapes * np.average(level / shapes, 1, dof * measured, keepdims=True)
     ratio = np.maximum(level / np.maximum(laws, 1e-300), 1e-300)
     deviance = dof * (ratio - 1 - np.log(ratio))

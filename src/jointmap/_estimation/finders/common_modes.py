@@ -89,12 +89,16 @@ def _loadings(smooth: list[Array], rough: Array, cells: list[Covariance], owns: 
         if number == 0 and len(sizes) > 1 and power[0] > _STRONG * expected[0]:
             excess[1] = max(power[1] - expected[1], expected[1] * np.sqrt(2 / (n * sizes[1])))
         rms = np.repeat(np.sqrt(excess / sizes), sizes)
-        root = np.transpose(np.linalg.qr(whitened[:, m:], "r"))
-        values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, found[m:, m:]).T))
-        kept = values > (1 + np.sqrt(len(values) / n)) ** 2  # Marchenko & Pastur
-        mixed = rough.T @ root @ vectors[:, kept] * np.sqrt(values[kept] - 1)
-        loadings = np.hstack([(patterns[:m].T * rms)[:, rms > 0], mixed])
+        loadings = np.hstack([(patterns[:m].T * rms)[:, rms > 0], _mixtures(rough, whitened[:, m:], found[m:, m:], n)])
         yield loadings[:, np.argsort(-np.sum(loadings.T**2 / own, axis=1))]
+
+
+def _mixtures(rough: Array, whitened: Array, found: Array, dof: float) -> Array:
+    """The loadings of those mixtures of the rough patterns that a cell has more of than chance would give it."""
+    root = np.transpose(np.linalg.qr(whitened, "r"))
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, found).T))
+    kept = values > (1 + np.sqrt(len(values) / dof)) ** 2  # Marchenko & Pastur
+    return rough.T @ root @ vectors[:, kept] * np.sqrt(values[kept] - 1)
 
 
 def _covariances(solver: MatrixFreeSolver, noise: Noise, number: int, dof: Array) -> Iterator[Covariance]:

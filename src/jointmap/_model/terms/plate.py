@@ -77,8 +77,7 @@ def plate_angle_rad(layout: Layout, sheet: Sheet) -> Array:
 
 def plate_block(layout: Layout, sheet: Sheet, orders: int, owners: Array, start: int) -> Block:
     """The cosine and sine of each harmonic of the plate's angle, for each detector."""
-    angle = (plate_angle_rad(layout, sheet).reshape(-1, 1) % (2 * np.pi)).astype(np.float32) * np.arange(
-        1, orders + 1, dtype=np.float32
-    )
+    within_a_turn = (plate_angle_rad(layout, sheet) % (2 * np.pi)).astype(np.float32)
+    angle = np.outer(within_a_turn, np.arange(1, orders + 1, dtype=np.float32))
     weight = np.nan_to_num(np.stack([np.cos(angle), np.sin(angle)], axis=-1))
     return Block(np.repeat(owners.astype(np.int32), sheet.length)[:, None], weight.reshape(-1, 1, 2 * orders), start)
