@@ -11,7 +11,7 @@ from .fit import Fit
 from .priors import Estimate
 
 _MOST_WIDENING = 1.5  # of errors from the scatter over time, where the noise model expects more
-_PRIOR_LOOKS = 8  # that all observations' scatter counts for, in that of one
+_PRIOR_CHUNKS = 8  # that all observations' scatter counts for, in that of one
 _COUPLING = 0.9  # a little less than all of it keeps the step finite
 _Pairs = Callable[[int], Iterable[tuple[Array, Array]]]  # for a panel, pairs of arrays of samples
 
@@ -34,14 +34,13 @@ def twins_of(fit: Fit, sure: Derivatives, terms: list[Quantity]) -> Callable[[in
     return lambda i: (twin(fit, sure.pattern(i, term)) for term in terms)
 
 
-def _looks(weights: Array) -> Array:
-    """How many of the chunks count."""
+def _chunks_that_count(weights: Array) -> Array:
     return weights.sum(axis=-1) ** 2 / np.maximum(np.sum(weights**2, axis=-1), 1e-300)
 
 
 def scatter_of(left: Array, weights: Array, n_fitted: int = 1) -> Array:
     """The variance of the summed votes, from what a step of `n_fitted` terms leaves of them."""
-    n = _looks(weights)
+    n = _chunks_that_count(weights)
     return np.sum(left**2, axis=-1) * n / np.maximum(n - np.sqrt(n_fitted), n / 10 + 1e-9)
 
 
@@ -68,8 +67,8 @@ def solved_steps(votes: Array, weights: Array, expected: Array, pooled: bool = T
         ratios = scatter_of(left[k], weights[k, k], len(votes)) / (model := np.maximum(expected[k], 1e-100))
         ratio = max(np.sum(used * ratios) / max(used.sum(), 1), 1e-6)
         if not pooled:
-            looks = _looks(weights[k, k])
-            ratio = (looks * ratios + _PRIOR_LOOKS * ratio) / (looks + _PRIOR_LOOKS)
+            n = _chunks_that_count(weights[k, k])
+            ratio = (n * ratios + _PRIOR_CHUNKS * ratio) / (n + _PRIOR_CHUNKS)
         sigma = np.sqrt(ratio * model / diagonal[:, k] * np.abs(inverse[:, k, k]))
         steps.append(Estimate(used * value, sigma * np.clip(ratio**-0.5, 1, _MOST_WIDENING) + 1e-300).only(used))
     return steps

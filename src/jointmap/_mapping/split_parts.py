@@ -105,7 +105,7 @@ def _in_time(fit: Fit, n: int) -> list[list[Segment]]:
 def _longest_even_pieces(fit: Fit, spans: list[_When], n: int) -> tuple[Array, Array]:
     """Each piece's split, and the number of pieces in each span. Shorter ones are tried until the hits are even."""
     lengths = np.array([length for _, length in spans])
-    span, place, cell = _looks(fit, {when: number for number, when in enumerate(spans)})
+    span, place, cell = _some_samples(fit, {when: number for number, when in enumerate(spans)})
     tried, longest = [], lengths.sum() / (4 * n)
     for _ in range(5):
         counts = np.maximum(np.minimum(np.ceil(lengths / longest), lengths // _SHORTEST_PIECE), 1).astype(int)
@@ -118,7 +118,7 @@ def _longest_even_pieces(fit: Fit, spans: list[_When], n: int) -> tuple[Array, A
     return next((owners, counts) for evenness, owners, counts in tried if evenness >= best - 0.05)
 
 
-def _looks(fit: Fit, numbers: dict[_When, int]) -> Array:
+def _some_samples(fit: Fit, numbers: dict[_When, int]) -> Array:
     """For some of the good samples on all ranks: the number of their span, their place in it, and a piece of sky."""
     design, found = fit.design, []
     stride = 1 + 2 * (design.n_good // (2 * _LOOKED_AT))

@@ -26,7 +26,7 @@ def find_intruders(fit: Fit) -> Proposal | None:
     surest, owner, limits = np.zeros(len(sky.pixels)), np.zeros(len(sky.pixels), int), np.zeros((2, len(sky.pixels)))
     leader, witnesses, cells = owner.copy(), np.zeros(len(sky.pixels)), sky.neighbourhoods(WIDTH_PIXELS)
     for number in range(len(names)):
-        count, mean, error = (x[cells] for x in _looks(fit, number, cells))
+        count, mean, error = (x[cells] for x in _mean_contrasts(fit, number, cells))
         typical = np.median(error[count > 0]) if count.any() else 0.0
         sure = (mean > np.maximum(sigmas(len(names) * len(cells)) * typical, _MARGIN_SIGMA * error)) * mean
         owner, surest = np.where(sure > surest, number, owner), np.maximum(sure, surest)
@@ -44,7 +44,7 @@ def find_intruders(fit: Fit) -> Proposal | None:
     )
 
 
-def _looks(fit: Fit, number: int, cells: Array) -> Array:
+def _mean_contrasts(fit: Fit, number: int, cells: Array) -> Array:
     """For each piece of sky: one observation's contrasts there, their mean and its error. All are zero if too few."""
     n = int(cells.max()) + 1
     count, total, squares = summed_looks(
