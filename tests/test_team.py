@@ -1,5 +1,6 @@
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,9 @@ from support import QUICK, all_sky, red_noise, rms
 
 import jointmap
 from jointmap import _team
+from jointmap._model.blocks import Block
+from jointmap._model.design import Design
+from jointmap._model.panel import Panel
 from jointmap._team import Team
 
 
@@ -124,3 +128,24 @@ def test_vectors_in_many_slices_give_the_same_map(monkeypatch, interpolation):
     whole = jointmap.make_map(stream, threads=1, **settings).map
     monkeypatch.setattr(_team, "_SLICE_ROWS", 101)
     assert rms(jointmap.make_map(stream, threads=3, **settings).map - whole) < 1e-7 * rms(whole)
+
+
+def test_what_work_on_one_panel_asks_of_a_design_needs_no_other_rank():
+    """One that has no such panel would never join the sum, and the job would hang or abort."""
+    calls = []
+
+    class Pair(Team):
+        def sum(self, values):
+            calls.append("sum")
+            return 2 * values
+
+        def join(self, items):
+            calls.append("join")
+            return 2 * items
+
+    sky = Block(np.arange(64, dtype=np.int32)[:, None] // 4)
+    panel = Panel(0, np.arange(1), np.zeros((1, 1, 64)), np.zeros(0, np.int32), (sky,))
+    design = Design([panel], 16, team=Pair(1, SimpleNamespace(rank=0, size=2)))
+    calls.clear()
+    assert (design.samples_across(2), design.crossings, design.n_loose, design.interpolates) == (8, 2, 0, False)
+    assert calls == []

@@ -21,6 +21,6 @@ def test_a_source_is_kept_whole_however_noisy_the_gradient_under_it(tilt_rms):
     source, rng = point_source(300)(*lon_lat_deg(directions)), np.random.default_rng(0)
     tilts = (directions - directions.mean(axis=0))[:, :2].T
     noise, probe = tilt_rms * tilts / tilts.std(axis=1, keepdims=True) + rng.normal(0, 0.1, tilts.shape)
-    solver = SimpleNamespace(solution=source + noise, probe_solutions=[probe], residual_dof=lambda noise: None)
+    solver = SimpleNamespace(solution=source + noise, probe_solutions=[probe], update_probes=lambda noise: None)
     sure = sure_sky(SimpleNamespace(design=problem.design, sky=problem.sky, solver=solver, noise=None))
     assert np.ptp(sure - source) < 3 + tilt_rms  # a little of the tilt passes for sky at the edges

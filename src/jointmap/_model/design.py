@@ -22,6 +22,7 @@ from .patches import link_rows, link_to
 from .prior import Prior
 
 _NO_WEIGHT = 1e-3  # of one sample's
+_OF_ALL_RANKS = ("n_good", "n_loose", "interpolates", "samples_per_pixel")  # what work on one panel may ask for
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,9 @@ class Design:
     def __post_init__(self) -> None:
         if not isinstance(self.panels, Trimming):
             object.__setattr__(self, "panels", Trimming(self.panels))
+        # All ranks make a design together. Left to its first use, a sum over them might be begun by only some.
+        for name in _OF_ALL_RANKS if self.team.size > 1 else ():
+            getattr(self, name)
 
     @property
     def n_sky(self) -> int:
