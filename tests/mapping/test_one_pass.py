@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import QUICK, rms, warned
 
-from jointmap import NoiseTable, Timestream, load_map, make_map
+from jointmap import InputError, NoiseTable, Timestream, load_map, make_map
 from jointmap._estimation.noise_table import known_noise
 from jointmap._mapping.assembly import Assembler
 from jointmap._mapping.prepare import prepare
@@ -110,3 +110,12 @@ def test_a_stored_result_keeps_the_prior_that_links_rows(tmp_path):
     fresh, stored = (System(*own._model()[:2]) for own in (result, load_map(tmp_path / "map")))
     assert fresh.design.links is not None
     np.testing.assert_allclose(weight_matrix(stored), weight_matrix(fresh), rtol=1e-9, atol=1e-12)
+
+
+def test_a_stored_model_whose_means_lack_a_row_is_refused(tmp_path):
+    drift(np.random.default_rng(0).normal(size=N), **QUICK)[0].write(tmp_path / "map", report=False)
+    with np.load(path := tmp_path / "map/covariance_model.npz") as stored:
+        arrays = dict(stored)
+    np.savez(path, **arrays | {"means_indptr": arrays["means_indptr"][:-1]})
+    with pytest.raises(InputError, match="covariance_model"):
+        load_map(tmp_path / "map")._model()

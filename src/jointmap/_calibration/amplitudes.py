@@ -31,9 +31,9 @@ def template_weights(layout: Layout, system: System, with_sky: bool) -> tuple[Ar
             sky = Block(sheet_pixels(layout, layout.sheets[i]).reshape(-1, 1), start=n)
             panel = replace(panel, blocks=(*panel.blocks, sky))
         alone = System(Design([panel], n_templates=n + n_pixels), system.noise, weights=[system.weights[i]])
-        total.reshape(n, -1)[columns] += reduced_columns(alone, columns, sky=False).T
+        total[columns] += reduced_columns(alone, columns, sky=False).T
 
-    total = system.design.summed(add, n * (n + n_pixels)).reshape(n, -1)
+    total = system.design.summed(add, n, n + n_pixels)
     return (total[:, :n] + total[:, :n].T) / 2, total[:, n:]
 
 

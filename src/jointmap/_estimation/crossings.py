@@ -77,7 +77,7 @@ def seen_by_others(
         height = witnesses.height[near] * np.sign(events.height[k])
         apart = np.sort(witnesses.moment[near][(height > along) | (-height > against)] - events.moment[k])
         counts[k] = np.count_nonzero(np.diff(apart[np.abs(apart) > SAME_CROSSING], prepend=-np.inf) > SAME_CROSSING)
-    area = 1 if not sky.is_located else max(np.pi * radius_pixels**2, 1)
+    area = max(np.pi * radius_pixels**2, 1) if sky.is_located else 1
     expected = rates * area * sky.hits[events.pixel]
     return (counts > 0) & (pdtrc(np.maximum(counts - 1, 0), expected) < min(_SPARED, 0.5 / trials))
 

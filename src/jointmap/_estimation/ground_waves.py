@@ -153,7 +153,7 @@ def _is_in_all_detectors(fit: Fit, waves: dict[int, Array], observations: list[A
         own = sum(np.sum(pattern(i) * system.weighted_residual(i, solution, source)) for i in waves)
         return design.team.total(own) - system.dot(mapped, system.gradient(solution, source))
 
-    pattern, mapped = design.team.collect(ground, system.design.numbers).__getitem__, np.zeros(design.size)
+    pattern, mapped = design.team.collect(ground, design.numbers).__getitem__, np.zeros(design.size)
     system.solve(mapped, pattern, tolerance_sigma=1.0, max_iterations=_MOST_ITERATIONS)
     found, expected = against_ground(fit.solver.solution, None), against_ground(mapped, pattern)
     return bool(found > (_LEAST_SHARE + wrong) * expected > 0 and found**2 > limit * expected)

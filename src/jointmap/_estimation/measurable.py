@@ -15,17 +15,12 @@ LEAST_SHARE = 0.1  # of a pattern, that the sky must leave over for the scan to 
 _FEW_CROSSINGS = 4  # with fewer, a scan has pixels nearly to itself, and the map takes up its errors of pointing
 
 
-def is_located(fit: Fit) -> bool:
-    has_coordinates = all(stream.lon_deg is not None for stream in fit.layout.streams)
-    return fit.design.interpolates and has_coordinates
-
-
 def is_crossed(fit: Fit) -> bool:
     return fit.design.crossings >= _FEW_CROSSINGS
 
 
 def measurable(fit: Fit) -> list[Quantity]:
-    terms, several, located = fit.options.terms, len(fit.layout.detectors) > 1, is_located(fit)
+    terms, several, located = fit.options.terms, len(fit.layout.detectors) > 1, fit.design.interpolates
     crossed = located and is_crossed(fit)
     turning = any(epoch[0].turn for group in fit.layout.groups for epoch in group.epochs)
     allowed = {

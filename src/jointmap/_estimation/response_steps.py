@@ -13,7 +13,7 @@ from .chance import hinted
 from .derivatives import Derivatives, Quantity, sure_sky, twin
 from .evidence import Voters, firm_residual, weighted_residual
 from .fit import Fit
-from .measurable import LEAST_SHARE, is_crossed, is_located, measurable, worth_a_look
+from .measurable import LEAST_SHARE, is_crossed, measurable, worth_a_look
 from .priors import Estimate
 from .shared_steps import patterns_as_data, refitted_without_slack, shared_steps
 from .votes import solved_steps, twins_of, votes_of
@@ -45,7 +45,7 @@ def sky_steps(fit: Fit) -> dict[Quantity, Estimate]:
 def observation_steps(fit: Fit) -> dict[Quantity, Estimate]:
     """Each observation's gain and offsets, against the mean of those that share some of the sky's structure."""
     wanted: list[Quantity] = [Quantity.GAIN] if "transmission" in fit.options.terms else []
-    if "pointing" in fit.options.terms and is_located(fit):
+    if "pointing" in fit.options.terms and fit.design.interpolates:
         wanted += [Quantity.EAST, Quantity.NORTH]
     if not (wanted and fit.design.n_pixels and is_crossed(fit) and (sky := sure_sky(fit)).any()):
         return {}
@@ -108,7 +108,7 @@ def _own_steps(
         return {}
     design, system, n = fit.design, fit.system, len(terms)
     derivatives, twins = Derivatives(fit, fit.solver.solution), twins_of(fit, sure, terms)
-    has_misfit, squares = bool(design.n_loose) and is_located(fit), np.zeros((len(design.panels), 2))
+    has_misfit, squares = bool(design.n_loose) and fit.design.interpolates, np.zeros((len(design.panels), 2))
 
     def pairs(i: int) -> Iterator[tuple[Array, Array]]:
         panel, own, residual = design.panels[i], _own_weights(system.weights[i]), weighted_residual(fit, i)

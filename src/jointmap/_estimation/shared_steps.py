@@ -11,7 +11,7 @@ from .._solvers.system import System
 from .._solvers.taken_up import taken_up
 from .derivatives import Derivatives, Quantity
 from .fit import Fit
-from .measurable import LEAST_SHARE, is_crossed, is_located
+from .measurable import LEAST_SHARE, is_crossed
 from .priors import Estimate
 from .votes import scatter_of, solved_steps, twins_of, votes_of
 
@@ -90,7 +90,7 @@ def patterns_as_data(
     fit: Fit, sure: Derivatives, terms: list[Quantity], panels: list[Panel]
 ) -> list[Callable[[int], Array]]:
     """Each quantity's pattern, and then the pixels' own misfit, as data for a solve."""
-    derivatives, located = Derivatives(fit, fit.solver.solution), is_located(fit)
+    derivatives, located = Derivatives(fit, fit.solver.solution), fit.design.interpolates
 
     def of_panel(i: int) -> list[Array]:
         misfit = sure.within_pixels(i) if located else np.zeros(panels[i].signal.size)

@@ -63,7 +63,7 @@ def _loss_warning(survey: Survey, fit: Fit, loss: Recovery, still: Recovery | No
 def check_errors(survey: Survey, fit: Fit, means: Sparse | None, watcher: Watcher) -> Checked:
     """These each cost a few solves."""
     layout, solver, noise, sky = fit.layout, fit.solver, fit.noise, fit.sky
-    system = solver.system(noise)
+    system = fit.system
     done = {} if survey.bilinear else {"pixelisation": checks.pixelisation_loss(layout, system, sky)}
     watcher.progress("checks", 0.3)
     done["unconstrained_modes"] = checks.unconstrained_modes(system, means, sky.polarised)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -61,8 +60,8 @@ def _calibrated(
         scale, unit = kelvin, "K"
     if scale not in (None, 1):
         signal = derive(partial(np.multiply, scale, dtype=float), signal)
-    remarks: dict[str, Any] = {"warnings": (*stream.warnings, *warnings), "notes": (*stream.notes, *notes)}
-    return replace(stream, signal=signal, unit=divided_unit if unit is None else unit, **remarks)
+    stream = replace(stream, signal=signal, unit=divided_unit if unit is None else unit)
+    return replace(stream, warnings=(*stream.warnings, *warnings), notes=(*stream.notes, *notes))
 
 
 def _require_gains(gains: Mapping[str, Array], streams: list[Timestream]) -> None:

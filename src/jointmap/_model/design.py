@@ -19,7 +19,7 @@ from .._team import Team
 from .blocks import Block
 from .panel import Panel
 from .patches import link_rows, link_to
-from .prior import Prior
+from .prior import ON_LINKS, ON_TEMPLATES, Prior
 
 _NO_WEIGHT = 1e-3  # of one sample's
 _OF_ALL_RANKS = ("n_good", "n_loose", "interpolates", "samples_per_pixel")  # what work on one panel may ask for
@@ -188,10 +188,10 @@ class Design:
 
     @cached_property
     def priors(self) -> list[Prior]:
-        found = [] if self.links is None else [Prior(self.links, 2)]
+        found = [] if self.links is None else [Prior(self.links, ON_LINKS)]
         if self.template_prior is not None:
             centre, weight = self.template_prior
-            found.append(Prior.on_each(weight, self.n_sky, self.n_shared, 0, centre))
+            found.append(Prior.on_each(weight, self.n_sky, self.n_shared, ON_TEMPLATES, centre))
         return found
 
     def without_slack(self) -> "Design":

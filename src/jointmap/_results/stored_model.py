@@ -37,9 +37,7 @@ class StoredModel(NamedTuple):
 
     design: Design
     noise: Noise
-    means: (
-        Sparse | None
-    )  # the sparse matrix from bilinear nodes to the map's values; None if those are what was solved for
+    means: Sparse | None  # from bilinear nodes to the map's values; None if those are what was solved for
 
 
 def write_model(path: Path, design: Design, noise: Noise, means: Sparse | None) -> None:
@@ -87,17 +85,18 @@ def read_model(path: Path) -> StoredModel:
                 raise InputError(f"{path} is damaged: an index is out of range")
             panels.append(Panel(group, arrays[f"panel{i}_epochs"], signal, gaps, blocks, *loose))
         design = Design(panels, n_pixels, n_stokes, n_templates, bool(periodic), Team())
-        means, links = (_sparse_from(arrays, name, design.n_shared) for name in ("means", "links"))
+        means = _sparse_from(arrays, "means", design.n_shared, n_rows=design.n_shared)
+        links = _sparse_from(arrays, "links", design.n_shared)
         design = replace(design, links=links, **{name: arrays[name] for name in _OPTIONAL if name in arrays})
         return StoredModel(design, noise_from(arrays), means)
 
 
-def _sparse_from(arrays: Mapping[str, Any], name: str, n_columns: int) -> Sparse | None:
+def _sparse_from(arrays: Mapping[str, Any], name: str, n_columns: int, n_rows: int | None = None) -> Sparse | None:
     from scipy.sparse import csr_array
 
     if f"{name}_data" not in arrays:
         return None
     data, indices, pointers = (arrays[f"{name}_{part}"] for part in _SPARSE_PARTS)
-    matrix = csr_array((data, indices, pointers), shape=(len(pointers) - 1, n_columns))
+    matrix = csr_array((data, indices, pointers), shape=(n_rows or len(pointers) - 1, n_columns))
     matrix.check_format()
     return matrix

@@ -198,9 +198,8 @@ class MatrixFreeSolver:
 
     def _limits_of_a_probe(self) -> tuple[float, int]:
         """Its tolerance, and its most iterations. They follow the data's last solve."""
-        tolerance_sigma = min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma)
         if (most := self._effort.most_iterations) is None:
-            return tolerance_sigma, _MOST_PROBE_ITERATIONS
+            return min(_PROBE_TOLERANCE_SIGMA, 10 * self.tolerance_sigma), _MOST_PROBE_ITERATIONS
         # Where the data's own solve crawls, these weights will not last.
         return self._effort.tolerance_sigma, most if self.converged else most // (1 + len(self.probes))
 

@@ -197,7 +197,7 @@ class System:
         for prior in self.preconditioner.priors:
             centre = prior.centre if source is None else 0.0
             if isinstance(source, Probe):
-                centre = source.signs(_PRIORS, prior.number, np.arange(prior.rows.shape[0]))
+                centre = source.signs(_PRIORS, prior.kind, np.arange(prior.rows.shape[0]))
             out[: self.design.n_shared] += (centre - prior.rows @ solution[: self.design.n_shared]) @ prior.rows
         return out
 
@@ -257,7 +257,7 @@ class System:
         if self._smallest > _WORTH_MEASURING or count == self._measured_with:
             return
         self._measured_with, residual = count, np.zeros(design.size)
-        for is_sky, span in ((True, slice(design.n_sky)), (False, slice(design.n_sky, design.n_shared))):
+        for is_sky, span in ((True, slice(design.n_sky)), (False, design.templates)):
             pull = np.zeros(design.size)
             pull[span] = np.random.default_rng(0).standard_normal(len(pull[span]))
             pull[: design.n_shared] = design.centre(pull)

@@ -144,8 +144,8 @@ def _expected_red(level: Array, dof: Array, measured: Array) -> Array:
     dof = np.minimum(dof, 200) * (np.arange(len(dof)) < first + 10)  # no law holds to under 10%, or over many octaves
     knees = np.geomspace(_MIDDLES[dof > 0][0] / 4, 2, 120)[:, None]
     # A detector's own 1/f may lie over the law, where that is measured.
-    beneath = [1 + own * _MIDDLES[first] / _MIDDLES for own in (0, 0.5, 2, 8)]
-    shapes = np.vstack([own + (knees / _MIDDLES) ** slope for slope in _SLOPES for own in beneath])
+    own_noise = [1 + own * _MIDDLES[first] / _MIDDLES for own in (0, 0.5, 2, 8)]
+    shapes = np.vstack([own + (knees / _MIDDLES) ** slope for slope in _SLOPES for own in own_noise])
     laws = shapes * np.average(level / shapes, 1, dof * measured, keepdims=True)
     ratio = np.maximum(level / np.maximum(laws, 1e-300), 1e-300)
     deviance = dof * (ratio - 1 - np.log(ratio))

@@ -79,7 +79,7 @@ def _in_the_residual(fit: Fit, patterns: dict[int, Array]) -> tuple[Estimate, fl
         return patterns[i] if i in patterns else np.zeros(design.panels[i].signal.shape)
 
     mapped, sums = taken_up(system, pattern), np.zeros(3)
-    for i in system.design.numbers:
+    for i in design.numbers:
         left = system.weighted_residual(i, mapped, pattern)
         for k, (solution, source) in enumerate(((fit.solver.solution, None), (mapped, pattern))):
             sums[k] += np.sum(left * system.to_samples(system.residual_modes(i, solution, source)))

@@ -49,12 +49,12 @@ def find_spikes(fit: Fit) -> Proposal | None:
         )
         return events, witnesses, sigma[i][peaks // panel.length]
 
-    found = team.map(lambda i: _events(fit, i, scores(i), sigma[i]), system.design.numbers)
+    found = team.map(lambda i: _events(fit, i, scores(i), sigma[i]), design.numbers)
     spikes = team.join([event.places for part in found for event in part])
     if spikes and design.n_pixels:
         from scipy.special import ndtr
 
-        parts = team.map(look_again, system.design.numbers)
+        parts = team.map(look_again, design.numbers)
         events, witnesses = (Excursions.joined([part[k] for part in parts], team) for k in range(2))
         size, noise = np.abs(events.height), np.concatenate(team.join([part[2] for part in parts]))
         bar = np.maximum(size / 4, _WITNESS_SIGMA * noise)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import Array, compiled
 from ..._model.design import Design
-from ..._model.prior import Prior
+from ..._model.prior import ON_POLARISATION, Prior
 from .factors import factorised
 from .overlap import Overlap
 
@@ -38,7 +38,7 @@ class SkyPreconditioner:
             weight = np.zeros((design.n_pixels, n))
             weight[pixels, 1:] = _WEAK_PRIOR * blocks[n * n * pixels, None]
             blocks.reshape(-1, n * n)[:, :: n + 1] += weight
-            self.priors.append(Prior.on_each(weight.ravel(), 0, design.n_shared, 1))
+            self.priors.append(Prior.on_each(weight.ravel(), 0, design.n_shared, ON_POLARISATION))
         self.root = np.zeros((design.n_pixels, n, n))
         design.team.sliced(_inverse_roots, blocks.reshape(-1, n, n), self.root)
         self.overlap = Overlap(design, row_weights) if design.interpolates else None

@@ -56,7 +56,7 @@ class TemplatePreconditioner:
         self._from_gaps, self._from_kinds = [part.T.tocsr() for part in self._in_gaps], self._kinds.T.tocsr()
 
     def add_to(self, out: Array, residual: Array) -> None:
-        design, span = self._design, slice(self._design.n_sky, self._design.n_shared)
+        design, span = self._design, self._design.templates
         pulls = (part @ residual[own] for own, part in zip(design.own, self._from_gaps, strict=True))
         pull = residual[span] + design.team.sum(sum(pulls, np.zeros(design.n_templates)))
         alike = self._together @ (self._kinds @ pull).reshape(len(self._together), -1, 1)
